@@ -1,0 +1,1 @@
+"""Measurements of qnjax beside its peers. Not part of the installed package."""

@@ -1,0 +1,97 @@
+"""CUTEst problems from sif2jax, cached with jax.export: importing it takes minutes."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+CACHE = Path(__file__).parent / "cache"
+
+SMALL = """
+    AKIVA ARGLINA ARGLINC BARD BENNETT5LS BOX3 BROWNBS CHNROSNB CHWIRUT1LS CLIFF
+    COATING CUBE DENSCHNA DENSCHNC DENSCHNE DEVGLA1 DIXMAANA1 DMN15102LS EGGCRATE
+    ENGVAL2 EXP2 GAUSS1LS GAUSS3LS GROWTHLS HAIRY HATFLDE HATFLDFLS HEART8LS HILBERTA
+    HIMMELBCLS HIMMELBH JENSMP KIRBY2LS LANCZOS1LS LOGHAIRY LSC2LS LUKSAN12LS
+    LUKSAN14LS LUKSAN16LS LUKSAN21LS MEXHAT MGH10LS MGH17LS MISRA1ALS MISRA1CLS
+    NELSONLS OSBORNEB PALMER1D PALMER3C PALMER5C PALMER6C PALMER8C POWERSUM PRICE4
+    RAT42LS ROSENBR S308 SNAIL TRIGON1 VARDIM VESUVIOLS VIBRBEAM WAYSEA2
+""".split()
+
+LARGE = """
+    10FOLDTRLS BDQRTIC BROYDN3DLS COSINE CURLY10 CURLY30 DIXMAANC DIXMAANE1 DIXMAANG
+    DIXMAANI1 DIXMAANK DIXMAANM1 DIXMAANO DIXON3DQ DQRTIC DRCAV2LQ EG2 EIGENBLS ENGVAL1
+    FLETCBV2 FLETCHCR FMINSURF GENROSE LIARWHD MSQRTBLS NONDQUAR POWER SBRYBND SCURLY20
+    SROSENBR WOODS
+""".split()
+
+# The bound-constrained set follows a rule that was fixed before any solver ran on it:
+# of sif2jax's bounded problems with at most BOUNDED_SIZE variables, in alphabetical
+# order, BOUNDED_COUNT at even spacing.
+BOUNDED_SIZE = 5000
+BOUNDED_COUNT = 48
+
+
+class Problem(NamedTuple):
+    name: str
+    fun: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def names(suite: str) -> list[str]:
+    """The problems of the suite "small", "large" or "bounded"."""
+    index = CACHE / "index.json"
+    if not index.exists():
+        index.write_text(json.dumps(_export_all()))
+    return json.loads(index.read_text())[suite]
+
+
+def load(name: str) -> Problem:
+    exported = jax.export.deserialize(bytearray((CACHE / f"{name}.bin").read_bytes()))
+    data = np.load(CACHE / f"{name}.npz")
+
+    @jax.custom_jvp
+    def fun(x: jax.Array) -> jax.Array:
+        return exported.call(x)[0]
+
+    @fun.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        value, grad = exported.call(*primals)
+        return value, jnp.sum(grad * tangents[0])
+
+    bounds = (data["lower"], data["upper"]) if "lower" in data else None
+    return Problem(name, fun, data["x0"], bounds)
+
+
+def _export_all() -> dict[str, list[str]]:
+    import sif2jax
+
+    CACHE.mkdir(exist_ok=True)
+    free = {p.name: p for p in sif2jax.unconstrained_minimisation_problems}
+    boxed = {
+        p.name: p
+        for p in (*sif2jax.bounded_minimisation_problems, *sif2jax.bounded_quadratic_problems)
+        if p.num_variables() <= BOUNDED_SIZE
+    }
+    picks = np.linspace(0, len(boxed) - 1, BOUNDED_COUNT).round().astype(int)
+    bounded = [sorted(boxed)[i] for i in picks]
+    for name in SMALL + LARGE:
+        _export(free[name])
+    for name in bounded:
+        lower, upper = (ravel_pytree(side)[0] for side in boxed[name].bounds)
+        _export(boxed[name], lower=np.asarray(lower, float), upper=np.asarray(upper, float))
+    return {"small": SMALL, "large": LARGE, "bounded": bounded}
+
+
+def _export(problem: Any, **bounds: Any) -> None:
+    flat, unravel = ravel_pytree(problem.y0)
+    x0, args = np.asarray(flat, float), problem.args
+    both = jax.value_and_grad(lambda x: problem.objective(unravel(x), args))
+    exported = jax.export.export(jax.jit(both))(x0)
+    (CACHE / f"{problem.name}.bin").write_bytes(exported.serialize())
+    np.savez(CACHE / f"{problem.name}.npz", x0=x0, **bounds)

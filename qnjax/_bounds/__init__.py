@@ -1,0 +1,1 @@
+"""Box bounds: reading them, and the projected quasi-Newton step."""

@@ -1,0 +1,125 @@
+"""Give a finished solve its derivatives with respect to the data θ and the bounds.
+
+At a minimiser the gradient g(x, θ) is zero in the free variables, and the held ones equal their
+bounds. Differentiating both gives G ẋ = -∂g/∂θ θ̇ in the free variables. The value needs no ẋ
+for those, since g is zero there. Each rule calls the solution again, so derivatives of any
+order follow.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from qnjax._derivative import linear
+from qnjax._space.objective import Objective, Point
+from qnjax._space.program import compiled
+from qnjax._space.vector import Vector, each
+
+
+class Solved(NamedTuple):
+    """What the solve found. All of it is constant under differentiation."""
+
+    point: Point
+    valid: Array  # whether the point is a minimiser
+    model: Any  # an inverse Hessian with `apply`, or None
+
+
+class Inputs(NamedTuple):
+    data: list[Any]
+    box: Any  # None without bounds
+
+
+def differentiable(objective: Objective, inputs: Inputs, solved: Solved) -> Point:
+    """`solved.point`, with derivatives on `x`, `fun` and `aux`."""
+    x, fun, aux = (_known(name, objective, inputs, solved) for name in ("x", "fun", "aux"))
+    return solved.point._replace(x=x, fun=fun, aux=aux)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _known(name: str, objective: Objective, inputs: Inputs, solved: Solved) -> Any:
+    return getattr(solved.point, name)
+
+
+@functools.partial(_known.defjvp, symbolic_zeros=True)
+def _known_jvp(name: str, objective: Objective, primals: Any, tangents: Any) -> Any:
+    inputs, solved = primals
+    out = _known(name, objective, inputs, solved)
+    if not jax.tree.leaves(out):
+        return out, out
+    # Inputs that do not vary are left out: 0 times an infinite partial derivative is NaN.
+    leaves = jax.tree.leaves(tangents[0])
+    moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
+    x = _known("x", objective, inputs, solved)
+    tangent = compiled(_tangent, name, objective, objective.program.rules)
+    dot = tangent(inputs, solved, x, moving)
+    return out, jax.tree.map(_typed, out, dot)
+
+
+def _tangent(
+    name: str,
+    objective: Objective,
+    rules: Any,
+    inputs: Inputs,
+    solved: Solved,
+    x: Vector,
+    moving: dict[int, Array],
+) -> Any:
+    del rules  # only keeps programs with different derivative rules apart in the cache
+    leaves, treedef = jax.tree.flatten(inputs)
+    free = _free(inputs.box, solved.point)
+
+    def evaluate(x: Vector, moved: dict[int, Array]) -> Point:
+        data, box = treedef.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        return objective(data, _pinned(box, solved.point, x))
+
+    def forward(part: Callable[[Point], Any], x_dot: Vector | None = None) -> Any:
+        moved = {i: leaves[i] for i in moving}
+        if x_dot is None:
+            return jax.jvp(lambda moved: part(evaluate(x, moved)), (moved,), (moving,))[1]
+        return jax.jvp(lambda *both: part(evaluate(*both)), (x, moved), (x_dot, moving))[1]
+
+    if name == "fun":
+        dot = forward(lambda point: point.fun)
+        return dot * jnp.where(solved.valid, 1, jnp.nan).astype(dot.dtype)
+
+    def hessian(v: Vector) -> Vector:
+        product = jax.jvp(lambda x: objective(inputs.data, x).g, (x,), (free(v),))[1]
+        return free(product, v)
+
+    def preconditioner(v: Vector) -> Vector:
+        return v if solved.model is None else free(solved.model.apply(free(v)), v)
+
+    pull = free(forward(lambda point: -point.g))
+    x_dot = linear.solve(hessian, pull, preconditioner, objective.eps, solved.valid)
+    return forward(lambda point: jax.tree.map(_if_float, getattr(point, name)), x_dot)
+
+
+def _free(box: Any, point: Point) -> Callable[..., Vector]:
+    """A function that takes the free entries from one vector, and the held from another or 0."""
+    if box is None:
+        return lambda v, otherwise=None: v
+    held = box.held(point.x, point.g)
+    return lambda v, otherwise=0: each(jnp.where, held, otherwise, v)
+
+
+def _pinned(box: Any, point: Point, x: Vector) -> Vector:
+    """`x`, with each held variable replaced by the bound that holds it."""
+    if box is None:
+        return x
+    bound = each(lambda g, low, high: jnp.where(g > 0, low, high), point.g, *box)
+    return _free(box, point)(x, bound)
+
+
+def _if_float(leaf: Array) -> Array:
+    return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else jnp.zeros(())
+
+
+def _typed(primal: Any, tangent: Array) -> Any:
+    if jnp.issubdtype(primal.dtype, jnp.inexact):
+        return tangent
+    return SymbolicZero(jax.typeof(primal).to_tangent_aval())

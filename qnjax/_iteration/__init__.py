@@ -1,0 +1,1 @@
+"""The iteration that every front end shares. It knows no formula."""

@@ -1,0 +1,185 @@
+"""A method is a secant rule, a Hessian model and a line search. The named ones are listed here."""
+
+import dataclasses
+import difflib
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+from qnjax import hessian, secant
+from qnjax.hessian._scaling import SCALINGS
+from qnjax.hessian._updates import Update
+from qnjax.linesearch._conditions import LINE_SEARCHES, LineSearch, Wolfe
+from qnjax.secant._window import Rule
+
+# Methods that leave the choice open are dense up to this n: see docs/benchmarks.md.
+DENSE_UP_TO = 200
+# No method builds a matrix beyond this n, where one copy takes 3.2 GB in float64.
+DENSE_LIMIT = 20_000
+# Pairs in limited memory, as in SciPy and optax.
+PAIRS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A quasi-Newton method, composed from parts. The defaults make textbook BFGS or L-BFGS.
+
+    Attributes:
+      secant: a function from a `qnjax.secant.Window` to the pair (u, v) of B u = v.
+      update: a formula from `qnjax.hessian`.
+      memory: "dense", a number of pairs, 0 for a memoryless update, or None to choose from n.
+      scaling: "none", "initial", "self", "latest" or "diagonal". None is "initial" for a dense
+        matrix and otherwise "latest". "adaptive" is "diagonal", or "self" for a large dense
+        matrix, starting from the sizes of the variables where those differ widely.
+      line_search: a search from `qnjax.linesearch`, or "wolfe", "paper" or "yuan-wei-lu".
+    """
+
+    secant: Rule = secant.ordinary
+    update: Update = hessian.BFGS
+    memory: int | str | None = None
+    scaling: str | None = None
+    line_search: LineSearch | str = "wolfe"
+
+    def __post_init__(self) -> None:
+        if not callable(self.secant) or isinstance(self.secant, type):
+            raise TypeError(
+                f"secant={self.secant!r} is not a rule. Pass a function of the window, or an "
+                "instance such as qnjax.secant.MultiStep()."
+            )
+        if not isinstance(self.update, Update):
+            raise TypeError(f"update={self.update!r} is not a formula from qnjax.hessian.")
+        is_count = isinstance(self.memory, numbers.Integral) and not isinstance(self.memory, bool)
+        if not (self.memory in (None, "dense") or (is_count and int(self.memory or 0) >= 0)):
+            raise ValueError(
+                f"memory={self.memory!r} is not known. Pass 'dense', a number of pairs, or None."
+            )
+        if self.scaling is not None:
+            _known("scaling", self.scaling, (*SCALINGS, "adaptive"))
+        if not isinstance(self.line_search, LineSearch):
+            _known("line_search", self.line_search, tuple(LINE_SEARCHES))
+        _check_combination(self)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A method with every choice made."""
+
+    secant: Rule
+    update: Update
+    memory: int | str
+    scaling: str
+    line_search: LineSearch
+    sized: bool  # whether the initial matrix comes from the sizes of the start
+
+    @property
+    def label(self) -> str:
+        """What a saved state records. Constants are left out, so that they may be retuned."""
+        parts = (self.secant, self.update)
+        names = (name for name, m in METHODS.items() if (m.secant, m.update) == parts)
+        own = "+".join(getattr(part, "__name__", type(part).__name__) for part in parts)
+        memory = self.memory if isinstance(self.memory, str) else f"{self.memory}-pairs"
+        return f"{next(names, own)},{memory},{self.scaling}"
+
+
+def _known(option: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        close = difflib.get_close_matches(str(value), choices, 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"Unknown {option} {value!r}.{hint} Choose from {', '.join(choices)}.")
+
+
+def _check_combination(method: Method) -> None:
+    update, memory, scaling = method.update, method.memory, method.scaling
+    if update != hessian.BFGS and memory not in (None, "dense", 0):
+        raise ValueError(
+            f"{update} cannot use memory={memory}: only the BFGS update can forget old pairs and "
+            "stay positive definite. Use memory='dense', or the BFGS update."
+        )
+    if update != hessian.BFGS and memory != 0 and scaling in ("latest", "diagonal"):
+        raise ValueError(
+            f"{update} cannot use scaling={scaling!r}, which changes the initial matrix: only "
+            "the BFGS update is linear in it. Use 'none', 'initial' or 'self'."
+        )
+    if isinstance(update, hessian.SSBroyden):
+        if memory == 0 or scaling not in (None, "self", "adaptive"):
+            raise ValueError(
+                "SSBroyden scales a stored matrix by a rule of its own. "
+                "Use memory='dense' and scaling='self'."
+            )
+        if method.secant is not secant.ordinary:
+            raise ValueError(
+                "SSBroyden needs u·Bu/u·v, which is known only for the pair (s, y). "
+                "Use the ordinary secant rule, or the BFGS update with scaling='self'."
+            )
+    if isinstance(update, hessian.SR1) and memory == 0 and scaling != "none":
+        raise ValueError("Scaling makes the memoryless SR1 update vanish. Use scaling='none'.")
+
+
+METHODS: Mapping[str, Method] = MappingProxyType(
+    {
+        "nmbfgs": Method(secant=secant.NMBFGS(), scaling="adaptive"),
+        "nmbfgs-paper": Method(secant=secant.NMBFGSPaper(), line_search="paper"),
+        "bfgs": Method(memory="dense"),
+        "lbfgs": Method(memory=PAIRS),
+        "ssbfgs": Method(memory="dense", scaling="self"),
+        "ssbroyden": Method(update=hessian.SSBroyden(), scaling="self"),
+        # DFP corrects a poor model slowly unless the search is accurate (Fletcher 1987).
+        "dfp": Method(update=hessian.DFP, line_search=Wolfe(curvature=0.1)),
+        "sr1": Method(update=hessian.SR1()),
+        "msbfgs": Method(secant=secant.MultiStep()),
+        "powell": Method(secant=secant.Powell()),
+        "zhang-deng-chen": Method(secant=secant.FunctionValue()),
+        "wei-li-qi": Method(secant=secant.FunctionValue(weight=1.0)),
+        "li-fukushima": Method(secant=secant.LiFukushima()),
+        "waziri": Method(secant=secant.FunctionValue(along="y")),
+        "yuan": Method(secant=secant.FunctionValue(weight=1.0, positive=True)),
+        "dehghani-hosseini": Method(secant=secant.FunctionValue()),
+        "woldu": Method(secant=secant.FunctionValue(positive=True)),
+        "dehghani": Method(secant=secant.Dehghani()),
+        # The update is built for the nearly exact searches of conjugate gradients.
+        "caliciotti": Method(update=hessian.Caliciotti(), line_search=Wolfe(curvature=0.1)),
+        "faramarzi-amini": Method(secant=secant.FunctionValue(positive=True, along="y")),
+        "nakayama": Method(secant=secant.spectral, memory=0, scaling="none"),
+    }
+)
+
+_SCIPY_NAMES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs"}
+
+
+def choose(method: str | Method, **overrides: Any) -> Method:
+    """A method by name, with those of its parts replaced that are not None."""
+    if not isinstance(method, Method):
+        name = str(method).lower()
+        name = _SCIPY_NAMES.get(name, name)
+        _known("method", name, tuple(METHODS))
+        method = METHODS[name]
+    return dataclasses.replace(method, **{k: v for k, v in overrides.items() if v is not None})
+
+
+def plan(method: Method, n: int) -> Plan:
+    """Make the choices that `method` leaves open, for n variables."""
+    memory, scaling, search = method.memory, method.scaling, method.line_search
+    other_update = method.update != hessian.BFGS
+    if memory is None:
+        memory = "dense" if n <= DENSE_UP_TO or other_update else PAIRS
+    dense = memory == "dense"
+    if dense and n > DENSE_LIMIT:
+        raise ValueError(
+            f"A dense matrix for {n:,} variables would hold {n * n:,} numbers; the limit is "
+            f"{DENSE_LIMIT:,} variables. Use method='nmbfgs' or 'lbfgs' with memory={PAIRS}."
+        )
+    sized = scaling == "adaptive"
+    if sized:  # a dense "diagonal" needs a second matrix, and more than twice the time
+        scaling = "self" if dense and (n > DENSE_UP_TO or other_update) else "diagonal"
+    if isinstance(method.update, hessian.SSBroyden):
+        scaling = "self"
+    return Plan(
+        method.secant,
+        method.update,
+        memory if dense else int(memory),
+        scaling or ("initial" if dense else "latest"),
+        LINE_SEARCHES[search] if isinstance(search, str) else search,
+        sized,
+    )

@@ -1,0 +1,104 @@
+"""The solver's state. Users save it: its field names and shapes are a file format."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._iteration.method import Plan
+from qnjax._iteration.status import Status
+from qnjax._space.program import is_traced
+from qnjax._space.vector import Vector, full_like, select
+from qnjax.hessian import _model
+from qnjax.secant._window import Window, points_of
+
+VERSION = 1
+
+
+class Monitor(NamedTuple):
+    """What the stopping rules remember."""
+
+    floor: Vector  # the size below which a variable counts as near zero
+    horizon: Array  # beyond this size, x has run away
+    f_mark: Array  # the value and gradient norm at the last real progress
+    g_mark: Array
+    idle: Array  # iterations since then
+    probes: Array  # probes since then
+    probing: Array  # whether the next search is a probe
+    stationary: Array  # whether one of those probes found a minimum nearby
+
+
+class State(NamedTuple):
+    """No field is named `count`, `value` or `grad`: optax looks those names up at any depth."""
+
+    version: Array
+    method: dict[str, Array]  # one key, the method's label, which so survives tracing
+    window: Window
+    model: Any
+    monitor: Monitor
+    gnorm: Array
+    first_trial: Array  # the step length that the next search tries first
+    nit: Array
+    nfev: Array
+    status: Array
+
+
+def blank(plan: Plan, x: Vector) -> State:
+    """The state before any evaluation."""
+    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
+    return State(
+        version=jnp.int32(VERSION),
+        method={plan.label: count},
+        window=lone_point(points_of(plan.secant), x, zero, full_like(x, 0)),
+        model=_model.blank(x, plan.memory, plan.scaling),
+        monitor=Monitor(full_like(x, 1), zero, zero, zero, count, count, no, no),
+        gnorm=zero,
+        first_trial=zero + 1,
+        nit=count,
+        nfev=count,
+        status=jnp.int32(Status.RUNNING.value),
+    )
+
+
+def lone_point(points: int, x: Vector, f: Array, g: Vector) -> Window:
+    """A window with no steps in it."""
+    return Window((x,) * points, (f,) * points, (g,) * points, jnp.int32(0))
+
+
+def pushed(window: Window, x: Vector, f: Array, g: Vector, wanted: Any) -> Window:
+    """The window with one more point, if `wanted`."""
+    steps = jnp.minimum(window.steps + 1, len(window.x) - 1)
+    new = Window((*window.x[1:], x), (*window.f[1:], f), (*window.g[1:], g), steps)
+    return select(wanted, new, window)
+
+
+def check_saved(saved: Any, expected: Any) -> None:
+    """Refuse, with the reason, a state that does not fit where `expected` would."""
+    if type(saved) is not type(expected):
+        raise TypeError(
+            f"The state must be a qnjax {type(expected).__name__}, but it is a "
+            f"{type(saved).__name__}. Pass res.state; to restore one from disk, give the loader "
+            "a fresh state of the same problem as its target."
+        )
+    if not is_traced(saved.version) and np.any(np.asarray(saved.version) != VERSION):
+        raise ValueError(
+            f"The state has format version {saved.version}, but this release of qnjax reads "
+            f"version {VERSION}. Upgrade qnjax, or start afresh from the saved x."
+        )
+    if saved.method.keys() != expected.method.keys():
+        raise ValueError(
+            f"The state is of method {[*saved.method]}, but this call uses {[*expected.method]}. "
+            "Pass the same method, memory and scaling, or start afresh from the saved x."
+        )
+    if _signature(saved) != _signature(expected):
+        raise ValueError(
+            f"The state is for variables of shape and dtype {_signature(saved.window.x[-1])}, but "
+            f"this call has {_signature(expected.window.x[-1])}, or its arrays differ otherwise. "
+            "Pass a start like the one that the state came from."
+        )
+
+
+def _signature(tree: Any) -> list[tuple[tuple[int, ...], str]]:
+    return [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(tree)]

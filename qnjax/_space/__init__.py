@@ -1,0 +1,1 @@
+"""What the solver computes on: vectors, their layout, and the traced objective."""

@@ -1,0 +1,155 @@
+"""The map between a user's pytree and the real vector that the solver moves."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._space.vector import Vector, explicit_sharding, joined, largest, parted
+
+
+class Variable(NamedTuple):
+    """A leaf that the solver moves. A complex one takes two blocks."""
+
+    position: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sharding: Any
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.complexfloating)
+
+    @property
+    def struct(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which leaves of a pytree are variables, and how they are packed. Holds no arrays.
+
+    A `flat` layout joins all blocks into one, as a dense matrix needs. Otherwise each block
+    keeps the shape, and with it the sharding, of its leaf.
+    """
+
+    treedef: Any
+    variables: tuple[Variable, ...]
+    flat: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(v.shape) * (1 + v.is_complex) for v in self.variables)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The solver's dtype: the widest of the variables, and at least float32."""
+        widest = max(jnp.finfo(v.dtype).bits for v in self.variables)
+        return np.dtype(np.float64 if widest == 64 else np.float32)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the coarsest variable."""
+        return max(float(jnp.finfo(v.dtype).eps) for v in self.variables)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(v.is_complex for v in self.variables)
+
+    def leaves(self, tree: Any) -> list[Any]:
+        """The entries of `tree` that stand where the variables do."""
+        leaves = self.treedef.flatten_up_to(tree)
+        return [leaves[v.position] for v in self.variables]
+
+    def tree(self, leaves: list[Any], rest: Any = None) -> Any:
+        """The inverse of `leaves`. Other entries come from the tree `rest`, or are None."""
+        full = [None] * self.treedef.num_leaves if rest is None else jax.tree.leaves(rest)
+        for variable, leaf in zip(self.variables, leaves):
+            full[variable.position] = leaf
+        return self.treedef.unflatten(full)
+
+    def pack(self, leaves: list[Any], *, gradient: bool = False) -> Vector:
+        """Leaves as a vector. A `gradient` is conjugated: that is JAX's convention."""
+        blocks = []
+        for variable, leaf in zip(self.variables, leaves):
+            blocks.append(jnp.real(leaf))
+            if variable.is_complex:
+                blocks.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
+        vector = Vector(tuple(jnp.asarray(block, self.dtype) for block in blocks))
+        return Vector((joined(vector),)) if self.flat else vector
+
+    def unpack(self, vector: Vector, *, gradient: bool = False) -> list[Array]:
+        """The inverse of `pack`, in the dtypes of the variables."""
+        if self.flat:
+            like = [v.struct for v in self.variables for _ in range(1 + v.is_complex)]
+            vector = parted(vector.blocks[0], like)
+        blocks = iter(vector.blocks)
+        leaves = []
+        for variable in self.variables:
+            leaf = next(blocks)
+            if variable.is_complex:
+                leaf = jax.lax.complex(leaf, -next(blocks) if gradient else next(blocks))
+            leaves.append(leaf.astype(variable.dtype))
+        return leaves
+
+    def norm(self, vector: Vector) -> Array:
+        """The largest entry in size, a complex entry counting by its modulus."""
+        if self.is_complex:
+            vector = Vector(tuple(self.unpack(vector)))
+        return largest(vector).astype(self.dtype)
+
+
+def as_start(x0: Any) -> Any:
+    """`x0` with its lists of numbers as arrays, and as floats if it has only integers."""
+    x0 = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if _is_number_list(leaf) else leaf,
+        x0,
+        is_leaf=_is_number_list,
+    )
+    if any(_is_variable(leaf) for leaf in jax.tree.leaves(x0)):
+        return x0
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float) if _has_dtype(leaf, jnp.integer) else leaf, x0
+    )
+
+
+def layout_of(tree: Any) -> Layout:
+    leaves, treedef = jax.tree.flatten(tree)
+    variables = tuple(
+        Variable(i, np.shape(leaf), jax.typeof(leaf).dtype, explicit_sharding(leaf))
+        for i, leaf in enumerate(leaves)
+        if _is_variable(leaf)
+    )
+    if not variables:
+        raise ValueError(
+            f"The start {tree!r} holds no numbers to optimise. "
+            "Pass a number, an array, or a pytree with at least one non-empty array."
+        )
+    return Layout(treedef, variables)
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.generic)
+
+
+def _has_dtype(leaf: Any, kind: Any) -> bool:
+    if is_array(leaf):
+        return jnp.issubdtype(leaf.dtype, kind)
+    return isinstance(leaf, int | float | complex) and jnp.issubdtype(type(leaf), kind)
+
+
+def _is_variable(leaf: Any) -> bool:
+    return _has_dtype(leaf, jnp.inexact) and np.size(leaf) > 0
+
+
+def _is_number_list(node: Any) -> bool:
+    if type(node) is not list or not node:
+        return False
+    if all(isinstance(item, numbers.Number) for item in node):
+        return True
+    return all(map(_is_number_list, node)) and len({np.shape(item) for item in node}) == 1

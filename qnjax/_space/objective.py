@@ -1,0 +1,190 @@
+"""A user's objective as a program from a vector to its value, gradient and aux."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._space.layout import Layout, is_array
+from qnjax._space.program import Program, trace
+from qnjax._space.vector import Vector
+
+Jac = Callable[..., Any] | bool | str | None
+
+
+class Point(NamedTuple):
+    """One evaluation. `f` is in the solver's dtype; `fun` is the value as it was returned."""
+
+    x: Vector
+    f: Array
+    g: Vector
+    fun: Array
+    aux: Any
+
+
+class Objective(NamedTuple):
+    """The hashable half of a traced objective; `data` is the other half."""
+
+    program: Program
+    layout: Layout
+
+    def __call__(self, data: list[Any], x: Vector) -> Point:
+        fun, grad, aux = self.program(data, self.layout.unpack(x))
+        return Point(x, fun.astype(x.dtype), self.layout.pack(grad, gradient=True), fun, aux)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the objective: that of its coarsest input, or of its value."""
+        return max(self.layout.eps, float(jnp.finfo(self.program.shapes[0].dtype).eps))
+
+
+def trace_objective(
+    fun: Callable[..., Any],
+    x: Any,
+    layout: Layout,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    jac: Jac = None,
+) -> tuple[Objective, list[Any]]:
+    """Trace `fun(x, *args)` and its gradient."""
+    if not callable(fun):
+        raise TypeError(f"The objective must be a function of x, but it is {fun!r}.")
+    if not (callable(jac) or isinstance(jac, bool | None) or jac == "forward"):
+        raise ValueError(
+            f"jac={jac!r} is not known. Leave it out to use jax.grad, or pass 'forward', a "
+            "function jac(x, *args), or True if the objective returns (value, gradient)."
+        )
+    evaluate = functools.partial(_evaluate, fun, x, layout, has_aux, jac)
+    like = [variable.struct for variable in layout.variables]
+    try:
+        program, data = _trace_with_args(evaluate, like, args)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "The objective needs concrete values, but qnjax traces it with JAX. Use jax.numpy in "
+            "place of numpy and math, and jnp.where or lax.cond in place of `if`. For an "
+            "objective that JAX cannot trace, use scipy.optimize.minimize(fun, x0, jac=..., "
+            "method=qnjax.scipy_method)."
+        ) from error
+    return Objective(program, layout), data
+
+
+def _trace_with_args(
+    evaluate: Callable[..., Any], like: list[Any], args: tuple[Any, ...]
+) -> tuple[Program, list[Any]]:
+    """Trace with as much of `args` as possible as data, so that new values do not recompile.
+
+    An integer may be a count or a shape, and a float may steer an `if`. Only trying tells.
+    """
+    leaves, treedef = jax.tree.flatten(args)
+
+    def attempt(chosen: tuple[int, ...]) -> tuple[Program, list[Any]]:
+        def call(x: list[Array], given: dict[int, Array]) -> Any:
+            return evaluate(x, treedef.unflatten(given.get(i, a) for i, a in enumerate(leaves)))
+
+        return trace(call, like, {i: leaves[i] for i in chosen})
+
+    choices = [
+        tuple(i for i, leaf in enumerate(leaves) if _is_data(leaf, types))
+        for types in ((int, float, complex), (float, complex), ())
+    ]
+    *bolder, safest = dict.fromkeys([*choices, ()])
+    for chosen in bolder:
+        try:
+            return attempt(chosen)
+        except Exception:  # the last attempt raises whatever is truly wrong
+            continue
+    return attempt(safest)
+
+
+def _is_data(leaf: Any, python_types: tuple[type, ...]) -> bool:
+    return is_array(leaf) or type(leaf) in python_types
+
+
+def _evaluate(
+    fun: Callable[..., Any],
+    rest: Any,
+    layout: Layout,
+    has_aux: bool,
+    jac: Jac,
+    leaves: list[Array],
+    args: tuple[Any, ...],
+) -> tuple[Array, list[Array], Any]:
+    def value_and_aux(leaves: list[Array]) -> tuple[Array, Any]:
+        return _split(fun(layout.tree(leaves, rest), *args), has_aux)
+
+    if jac is True:
+        both = fun(layout.tree(leaves, rest), *args)
+        if not (isinstance(both, tuple | list) and len(both) == 2):
+            raise TypeError(
+                "With jac=True the objective must return (value, gradient), or with has_aux "
+                f"((value, aux), gradient), but it returned {_describe(both)}."
+            )
+        (value, aux), grad = _split(both[0], has_aux), _gradient(both[1], layout)
+    elif callable(jac):
+        value, aux = value_and_aux(leaves)
+        grad = _gradient(jac(layout.tree(leaves, rest), *args), layout)
+    elif jac == "forward":
+        value, grad, aux = _forward(value_and_aux, layout, leaves)
+    else:
+        (value, aux), grad = jax.value_and_grad(value_and_aux, has_aux=True)(leaves)
+    return value, grad, aux
+
+
+def _forward(
+    value_and_aux: Callable[..., Any], layout: Layout, leaves: list[Array]
+) -> tuple[Array, list[Array], Any]:
+    def twice(x: Vector) -> tuple[Array, Any]:
+        value, aux = value_and_aux(layout.unpack(x))
+        return value, (value, aux)
+
+    grad, (value, aux) = jax.jacfwd(twice, has_aux=True)(layout.pack(leaves))
+    return value, layout.unpack(grad, gradient=True), aux
+
+
+def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(
+            "With has_aux=True the objective must return (value, aux), but it returned "
+            f"{_describe(output)}. Return a pair, or drop has_aux."
+        )
+    value, aux = output if has_aux else (output, None)
+    if not (is_array(value) or isinstance(value, int | float | complex)):
+        raise TypeError(
+            f"The objective must return a real scalar, but it returned {_describe(value)}. If it "
+            "returns (value, aux), pass has_aux=True; if (value, gradient), pass jac=True."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise TypeError(
+            f"The objective must return a scalar, but it returned shape {value.shape}. "
+            "Reduce it to one number, for example with jnp.sum(residuals**2)."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"The objective must return a real scalar, but it returned {value.dtype}. "
+            "Complex numbers have no order: take jnp.abs or jnp.real of the value."
+        )
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    return value.reshape(()).astype(value.dtype if floating else float), aux
+
+
+def _gradient(tree: Any, layout: Layout) -> list[Array]:
+    """The leaves of a gradient that the user computed."""
+    shapes = [v.shape for v in layout.variables]
+    try:
+        leaves = [jnp.asarray(leaf) for leaf in layout.leaves(tree)]
+    except (TypeError, ValueError):
+        leaves = []
+    if [leaf.shape for leaf in leaves] != shapes:
+        raise TypeError(
+            f"jac must return a gradient with the structure of x, {layout.treedef} with shapes "
+            f"{shapes}, but it returned {_describe(tree)}."
+        )
+    return [leaf.astype(v.dtype) for leaf, v in zip(leaves, layout.variables)]
+
+
+def _describe(tree: Any) -> str:
+    return repr(jax.tree.map(lambda leaf: jax.typeof(leaf) if is_array(leaf) else leaf, tree))

@@ -1,0 +1,118 @@
+"""A traced function, split into a hashable program and the arrays that it reads.
+
+An objective is traced anew at each call, so nothing that it closes over goes stale. Two traces
+that compute the same thing compare equal, so they share one compiled solver; and since the
+arrays stay outside the program, that solver neither embeds them nor keeps them alive.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p)
+
+# Compiled solvers kept at one time. Each holds a few megabytes, and fresh closures over
+# different Python numbers are different programs, so the cache must have an end.
+CACHE_SIZE = 32
+
+
+class Program:
+    """Call as `program(data, x)`. Equal programs give equal values on equal input."""
+
+    def __init__(self, jaxpr: core.Jaxpr, shapes: Any) -> None:
+        self._jaxpr = jaxpr
+        self._tree = jax.tree.structure(shapes)
+        rules: list[Any] = []
+        self._key = (_fingerprint(jaxpr, rules), self._tree)
+        self._hash = hash(self._key)
+        self.shapes = shapes
+        # Equality ignores custom derivative rules. Whoever differentiates must compare these too.
+        self.rules = _Identity(*rules)
+
+    def __call__(self, data: list[Any], x: Any) -> Any:
+        count = len(self._jaxpr.constvars)
+        fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, data[:count]))
+        return self._tree.unflatten(fn(*data[count:], *jax.tree.leaves(x)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+def trace(fn: Callable[[Any, Any], Any], x: Any, given: Any) -> tuple[Program, list[Any]]:
+    """The program of `fn(x, given)`, and its data: what `fn` closes over, then `given`."""
+    # The lambda is new each time, which keeps JAX from reusing a stale trace.
+    closed, shapes = jax.make_jaxpr(lambda a, x: fn(x, a), return_shape=True)(given, x)
+    return Program(closed.jaxpr, shapes), [*closed.consts, *jax.tree.leaves(given)]
+
+
+@functools.lru_cache(CACHE_SIZE)
+def compiled(fn: Callable[..., Any], *static: Hashable, donate: int | None = None) -> Any:
+    """`fn` jitted with its first arguments fixed. Unlike `static_argnums`, this lets go."""
+    return jax.jit(functools.partial(fn, *static), donate_argnums=() if donate is None else donate)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class _Identity:
+    """Compares objects by identity, and keeps them so that their ids stay theirs."""
+
+    def __init__(self, *objects: Any) -> None:
+        self._objects = objects
+        self._ids = tuple(map(id, objects))
+
+    def __hash__(self) -> int:
+        return hash(self._ids)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self._ids == other._ids
+
+
+def _fingerprint(jaxpr: core.Jaxpr, rules: list[Any]) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def define(variables: Any) -> Hashable:
+        numbers.update({var: len(numbers) + i for i, var in enumerate(variables)})
+        return tuple(var.aval for var in variables)
+
+    def use(atoms: Any) -> Hashable:
+        return tuple(
+            (atom.aval, _constant(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+            for atom in atoms
+        )
+
+    def equation(eqn: core.JaxprEqn) -> Hashable:
+        params = eqn.params
+        if eqn.primitive in _CUSTOM_RULES:
+            rules.append(eqn)
+            params = {k: v for k, v in params.items() if isinstance(v, core.ClosedJaxpr)}
+        keys = tuple((name, _parameter(value, rules)) for name, value in sorted(params.items()))
+        return eqn.primitive, keys, use(eqn.invars), define(eqn.outvars)
+
+    inputs = define(jaxpr.constvars), define(jaxpr.invars)
+    return inputs, tuple(map(equation, jaxpr.eqns)), use(jaxpr.outvars)
+
+
+def _parameter(value: Any, rules: list[Any]) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return _fingerprint(value.jaxpr, rules), tuple(map(_constant, value.consts))
+    if isinstance(value, core.Jaxpr):
+        return _fingerprint(value, rules)
+    if isinstance(value, tuple | list):
+        return tuple(_parameter(item, rules) for item in value)
+    return value if isinstance(value, Hashable) else _Identity(value)
+
+
+def _constant(value: Any) -> Hashable:
+    if isinstance(value, jax.Array):  # immutable, and perhaps not on this host
+        return _Identity(value)
+    array = np.asarray(value)
+    return array.dtype, array.shape, array.tobytes()

@@ -1,0 +1,126 @@
+"""A real vector kept in blocks, so that each block keeps its shape and sharding."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+T = TypeVar("T")
+
+# Accelerators multiply float32 at reduced precision unless told otherwise.
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Vector(NamedTuple):
+    """A vector with `+ - * /` entry by entry, and `@` for the inner product."""
+
+    blocks: tuple[Array, ...]
+
+    __array_ufunc__ = None  # type: ignore[misc]  # NumPy scalars defer to the methods below
+
+    def __add__(self, other: Any) -> Vector:  # type: ignore[override]
+        return each(operator.add, self, other)
+
+    def __sub__(self, other: Any) -> Vector:
+        return each(operator.sub, self, other)
+
+    def __mul__(self, other: Any) -> Vector:
+        return each(operator.mul, self, other)
+
+    def __rmul__(self, other: Any) -> Vector:
+        return each(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> Vector:
+        return each(operator.truediv, self, other)
+
+    def __neg__(self) -> Vector:
+        return each(operator.neg, self)
+
+    def __abs__(self) -> Vector:
+        return each(jnp.abs, self)
+
+    def __matmul__(self, other: Vector) -> Array:
+        """The inner product; one for each row if `self` is a stack of vectors."""
+        return functools.reduce(operator.add, map(_contract, self.blocks, other.blocks))
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.blocks[0].dtype
+
+
+def joined(v: Vector) -> Array:
+    """All entries in one 1-D array, whole on every device."""
+    return jnp.concatenate([_reshard(block, None).ravel() for block in v.blocks])
+
+
+def parted(flat: Array, like: Sequence[Any]) -> Vector:
+    """The inverse of `joined`, for blocks with the shapes and shardings of `like`."""
+    parts = jnp.split(flat, np.cumsum([block.size for block in like])[:-1])
+    return Vector(tuple(_reshard(p.reshape(b.shape), explicit_sharding(b)) for p, b in zip(parts, like)))
+
+
+def each(fn: Callable[..., Any], *operands: Any) -> Vector:
+    """Apply `fn` block by block. Operands that are not vectors go to every block."""
+    count = next(len(v.blocks) for v in operands if isinstance(v, Vector))
+    columns = (v.blocks if isinstance(v, Vector) else [v] * count for v in operands)
+    return Vector(tuple(map(fn, *columns)))
+
+
+def largest(v: Vector) -> Array:
+    """The maximum norm."""
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block)) for block in v.blocks))
+
+
+def all_finite(v: Vector) -> Array:
+    return functools.reduce(operator.and_, (jnp.isfinite(block).all() for block in v.blocks))
+
+
+def full_like(v: Vector, value: Any) -> Vector:
+    """A constant vector that depends on `v`, so that the compiler shards it like `v`."""
+    return each(lambda block: 0 * jnp.nan_to_num(block) + value, v)
+
+
+def zero_rows(v: Vector, count: int) -> Vector:
+    """A stack of `count` zero vectors, each sharded like `v`."""
+    return each(lambda block: jax.lax.broadcast(block, (count,)), full_like(v, 0))
+
+
+def combine(weights: Array, rows: Vector) -> Vector:
+    """The weighted sum of a stack of vectors."""
+    return each(lambda block: jnp.tensordot(weights, block, 1, precision=HIGHEST), rows)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` on whole pytrees, with one scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def explicit_sharding(array: Any) -> Any:
+    """The sharding in the type of `array`, or None if no Explicit mesh axis splits it."""
+    sharding = jax.typeof(array).sharding
+    return sharding if any(axis is not None for axis in sharding.spec) else None
+
+
+def _reshard(block: Array, sharding: Any) -> Array:
+    if sharding is None and (current := explicit_sharding(block)):
+        sharding = current.update(spec=PartitionSpec())
+    return jax.sharding.reshard(block, sharding) if sharding else block
+
+
+def _contract(rows: Array, block: Array) -> Array:
+    sharding = explicit_sharding(block)
+    whole = sharding and sharding.update(spec=PartitionSpec())
+    axes = tuple(range(rows.ndim - block.ndim, rows.ndim)), tuple(range(block.ndim))
+    return jax.lax.dot_general(rows, block, (axes, ((), ())), HIGHEST, out_sharding=whole)

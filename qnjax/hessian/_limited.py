@@ -1,0 +1,73 @@
+"""Limited-memory BFGS as matrix-vector products: O(mn) a step.
+
+With the pairs as rows of U and V, and R the upper triangle of U Vᵀ, the compact form of Byrd,
+Nocedal and Schnabel (1994) factors as
+
+    H = Aᵀ D A + Uᵀ R⁻ᵀ W R⁻¹ U,    A = I - Vᵀ R⁻¹ U,    W = diag(u·v)
+
+The rows form a ring. R⁻¹ is kept in ring order, and a row whose entries in R⁻¹ are zero has
+no effect, so forgetting a pair never touches the large buffers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._space.vector import HIGHEST, Vector, combine, each, full_like, select, zero_rows
+from qnjax.hessian._scaling import REBASING, factor, rebase
+from qnjax.hessian._updates import Secant, Update
+
+
+class Limited(NamedTuple):
+    pairs: Array  # updates since the last restart
+    diagonal: Vector
+    u: Vector
+    v: Vector
+    inverse: Array  # R⁻¹
+    weights: Array
+
+    @staticmethod
+    def blank(x: Vector, m: int) -> "Limited":
+        inverse, weights = jnp.zeros((m, m), x.dtype), jnp.zeros(m, x.dtype)
+        rows = zero_rows(x, m), zero_rows(x, m)
+        return Limited(jnp.int32(0), full_like(x, 1), *rows, inverse, weights)
+
+    def apply(self, g: Vector) -> Vector:
+        inverse = jnp.where(self.pairs > 0, self.inverse, 0)
+        a = jnp.matmul(inverse, self.u @ g, precision=HIGHEST)
+        r = self.diagonal * (g - combine(a, self.v))
+        b = jnp.matmul(self.weights * a - self.v @ r, inverse, precision=HIGHEST)
+        return r + combine(b, self.u)
+
+    def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Limited":
+        del formula  # always BFGS
+        m, first = len(self.weights), self.pairs == 0
+        slot = self.pairs % m
+        weights = self.weights
+        if scaling in REBASING:
+            diagonal = rebase(scaling, self.diagonal, pair)
+        else:
+            vDv = pair.v @ (self.diagonal * pair.v)
+            c = factor(scaling, first, pair, vDv)
+            weights = weights * c
+            if scaling == "self":  # τ only ever enlarges H₀, which no pair corrects once forgotten
+                c = jnp.where(self.pairs >= m, pair.uv / vDv, c)
+            diagonal = self.diagonal * jnp.where((c > 0) & (c < jnp.inf), c, 1)
+
+        def store(rows: Array, row: Array) -> Array:
+            old = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)
+            return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(wanted, row, old), slot, 0)
+
+        u, v = each(store, self.u, pair.u), each(store, self.v, pair.v)
+        here = jnp.arange(m) == slot
+        kept = jnp.where(first | here[:, None] | here[None, :], 0, self.inverse)
+        column = jnp.where(here, 1, -jnp.matmul(kept, u @ pair.v, precision=HIGHEST)) / pair.uv
+        inverse = jnp.where(here[None, :], column[:, None], kept)
+        diagonal, inverse, weights = select(
+            wanted,
+            (diagonal, inverse, jnp.where(here, pair.uv, weights)),
+            (self.diagonal, self.inverse, self.weights),
+        )
+        return Limited(self.pairs + wanted.astype(jnp.int32), diagonal, u, v, inverse, weights)

@@ -1,0 +1,23 @@
+"""The forms that the inverse Hessian model takes. Each has `apply` and `update`."""
+
+from jax import Array
+
+from qnjax._space.vector import Vector, select
+from qnjax.hessian._dense import Dense, Memoryless, Rebased
+from qnjax.hessian._limited import Limited
+from qnjax.hessian._scaling import REBASING
+
+Model = Dense | Rebased | Limited | Memoryless
+
+
+def blank(x: Vector, memory: int | str, scaling: str) -> Model:
+    """The identity."""
+    if isinstance(memory, str):
+        return Rebased.blank(x) if scaling in REBASING else Dense.blank(x)
+    return Limited.blank(x, memory) if memory else Memoryless.blank(x)
+
+
+def restart(model: Model, diagonal: Vector, wanted: Array) -> Model:
+    """If `wanted`, forget every pair and start again from `diagonal`."""
+    pairs, diagonal = select(wanted, (0 * model.pairs, diagonal), (model.pairs, model.diagonal))
+    return model._replace(pairs=pairs, diagonal=diagonal)

@@ -1,0 +1,63 @@
+"""Scalings: how the size of H follows the problem."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._space.vector import Vector, each, largest
+from qnjax.hessian._updates import Secant, self_scaling
+
+SCALINGS = ("none", "initial", "self", "latest", "diagonal")
+# These change the initial matrix H₀ underneath the stored pairs. The others multiply all of H.
+REBASING = ("latest", "diagonal")
+# The variance of log|x| for a normal x is π²/8. Twice that leaves random starts alone.
+CHANCE_VARIANCE = math.pi**2 / 4
+
+
+def factor(scaling: str, first: Array, pair: Secant, vHv: Array) -> Any:
+    """The number that multiplies H before an update. The first is Shanno and Phua's (1978)."""
+    if scaling == "none":
+        return 1.0
+    later = 1 / self_scaling(pair.b) if scaling == "self" else 1
+    return jnp.where(first, pair.uv / vHv, later)
+
+
+def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
+    """The next H₀, a diagonal D.
+
+    "latest" rescales it so that v·Dv = u·v (Liu and Nocedal 1989). "diagonal" then takes the
+    diagonal of the BFGS update of D⁻¹ (Gilbert and Lemaréchal 1989).
+    """
+    u, v = pair.u, pair.v
+    stiffness = v @ (diagonal * v) / pair.uv
+    if scaling == "latest":
+        return each(_if_positive, diagonal / stiffness, diagonal)
+    uBu = u @ (u / diagonal)
+
+    def entry(d: Array, u: Array, v: Array) -> Array:
+        kept = jnp.maximum(1 - u * (u / d) / uBu, jnp.finfo(d.dtype).eps)
+        return _if_positive(d / (stiffness * kept + d * v * v / pair.uv), d)
+
+    return each(entry, diagonal, u, v)
+
+
+def from_sizes(x: Vector) -> Vector:
+    """An initial diagonal from the sizes of the start: D = x², as far as x tells of scales.
+
+    Typed starts such as (500, 1e-4) do tell. Random ones do not, though they too vary in size.
+    So only the variance of log|x| beyond what chance gives counts, as in a James-Stein estimate.
+    Entries that are zero, or rounding beside the rest, get the typical size.
+    """
+    least = largest(x) * float(jnp.finfo(x.dtype).eps) ** (2 / 3)
+    known = each(lambda x: (jnp.abs(x) > least).astype(x.dtype), x)
+    logs = each(lambda x, known: jnp.log(jnp.where(known, jnp.abs(x), 1)), x, known)
+    count = jnp.maximum(known @ known, 1)
+    spread = known * (logs - (logs @ known) / count)
+    trust = jnp.maximum(1 - CHANCE_VARIANCE * count / (spread @ spread), 0)
+    return each(jnp.exp, spread * (2 * trust))
+
+
+def _if_positive(new: Array, old: Array) -> Array:
+    return jnp.where((new > 0) & (new < jnp.inf), new, old)

@@ -1,0 +1,99 @@
+"""The search for an acceptable step, as a machine that takes one trial at a time.
+
+It keeps an interval [low, high] that holds an acceptable step: at `low` the value is low enough
+but still falling steeply; at `high` it is too high, rising, or not finite.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._space.vector import select
+from qnjax.linesearch._conditions import Line, LineSearch, Trial
+
+# Bisect unless two trials shrink the interval to this share (Moré and Thuente 1994).
+SHRINK = 0.66
+# A trial keeps this share of the interval from its ends (Fletcher 1987, section 2.6).
+MARGIN = 0.1
+# The default search may go much nearer the low end: a first step can be far too long.
+LOW_MARGIN = 1e-4
+
+
+class Search(NamedTuple):
+    alpha: Array  # the step to try next
+    low: Trial
+    high: Trial  # high.alpha is inf until the interval closes
+    width: Array  # of the interval one trial ago
+    trials: Array
+    accepted: Array
+    done: Array
+
+
+def begin(line: Line, alpha: Array) -> Search:
+    zero, inf, no = jnp.zeros_like(alpha), jnp.full_like(alpha, jnp.inf), jnp.bool_(False)
+    low, high = Trial(zero, line.value, line.slope), Trial(inf, zero, zero)
+    downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(alpha)
+    return Search(jnp.minimum(alpha, line.longest), low, high, inf, jnp.int32(0), no, ~downhill)
+
+
+def advance(rule: LineSearch, line: Line, search: Search, value: Array, slope: Array) -> Search:
+    """Take in φ and φ' at `search.alpha`, and accept that step or choose the next."""
+    trial = Trial(search.alpha, value, slope)
+    low_enough, flat = rule._judge(line, trial)
+    low_enough &= jnp.isfinite(value) & jnp.isfinite(slope)
+    short = low_enough & (slope < 0) & (value <= search.low.value + line.noise)
+    accepted = (low_enough & flat) | (short & (trial.alpha >= line.longest))
+
+    low, high = select(short, (trial, search.high), (search.low, trial))
+    width, trials = high.alpha - low.alpha, search.trials + 1
+    # Each further miss in one direction makes the next move bolder: 2, 4, 8, ...
+    boldness = jnp.exp2(trials.astype(value.dtype))
+    if rule.doubling:
+        longer = 2 * trial.alpha
+        share = jnp.clip(_cubic(low, high), MARGIN, 1 - MARGIN)
+    else:
+        longer = _extrapolate(search.low, trial, boldness)
+        share = jnp.clip(_interpolate(low, high, line.noise), LOW_MARGIN, 1 - MARGIN)
+    # With no model to go by, or a model that is not shrinking the interval, split it.
+    blind = jnp.isnan(share) | ~jnp.isfinite(high.value) | (width > SHRINK * search.width)
+    from_zero = jnp.where(jnp.isfinite(high.value), 0.5, 0.5 / boldness) * high.alpha
+    split = jnp.where(low.alpha > 0, jnp.sqrt(low.alpha) * jnp.sqrt(high.alpha), from_zero)
+    inside = jnp.where(blind, split, low.alpha + share * width)
+    alpha = jnp.where(jnp.isinf(width), jnp.minimum(longer, line.longest), inside)
+
+    collapsed = width <= line.shortest + jnp.finfo(value.dtype).eps * low.alpha
+    done = accepted | collapsed | (trials >= rule.max_evaluations)
+    return Search(alpha, low, high, search.high.alpha - search.low.alpha, trials, accepted, done)
+
+
+def _extrapolate(before: Trial, last: Trial, boldness: Array) -> Array:
+    """Where the slope would reach zero, but between 2 and 2 boldness² times as far."""
+    root = last.alpha + (last.alpha - before.alpha) * last.slope / (before.slope - last.slope)
+    guess = jnp.where(last.slope > before.slope, root, 2 * boldness * last.alpha)
+    return jnp.clip(guess, 2 * last.alpha, 2 * boldness**2 * last.alpha)
+
+
+def _cubic(low: Trial, high: Trial) -> Array:
+    """The minimiser of the Hermite cubic, as a share of the interval.
+
+    Nocedal and Wright (2006), equation (3.59), divided through by the slopes against overflow.
+    """
+    size = jnp.abs(low.slope) + jnp.abs(high.slope)
+    a, b = low.slope / size, high.slope / size
+    d1 = a + b - 3 * (high.value - low.value) / (high.alpha - low.alpha) / size
+    d2 = jnp.sqrt(d1**2 - a * b)
+    return (d2 + d1 - a) / (b - a + 2 * d2)
+
+
+def _interpolate(low: Trial, high: Trial, noise: Array) -> Array:
+    """The minimiser of φ(low) + φ'(low) t + c tᵖ if p > 3, and otherwise of the cubic.
+
+    A cubic cannot follow steeper growth, and would cut an overshoot only threefold a trial.
+    Where values are lost in rounding the slopes decide alone, which is p = 2.
+    """
+    width, rise, bend = high.alpha - low.alpha, high.value - low.value, high.slope - low.slope
+    flat = jnp.abs(rise) <= noise
+    power = jnp.where(flat, 2, bend / (rise / width - low.slope))
+    share = (-low.slope / bend) ** (1 / (power - 1))
+    return jnp.where((flat | (power > 3)) & (high.slope > 0), share, _cubic(low, high))
