@@ -15,6 +15,7 @@ import numpy as np
 
 from qnjax._frontends.progress import Bar
 from qnjax._iteration.loop import Run
+from qnjax._iteration.ring import Ring
 from qnjax._iteration.status import Status
 from qnjax._space.layout import Layout
 from qnjax._space.program import compiled, is_traced
@@ -129,14 +130,15 @@ def _drive_traced(advance: Advance, run: Run, layout: Layout, host: Host) -> Run
 
 
 def _glance(layout: Layout, run: Run, host: Host) -> _Glance:
-    state, point, iterate = run.state, run.point, None
+    state, iterate = run.state, None
     if host.callback is not None:
-        x, jac = compiled(_unpacked, layout)(point.x, point.g)
+        x, jac = compiled(_unpacked, layout)(state.window)
         iterate = Iterate(x, run.fun, jac, run.aux, state.nit, state.nfev)
-    return _Glance(state.status, state.nit, point.f, state.gnorm, iterate)
+    return _Glance(state.status, state.nit, run.fun, state.gnorm, iterate)
 
 
-def _unpacked(layout: Layout, x: Any, g: Any) -> tuple[Any, Any]:
+def _unpacked(layout: Layout, window: Ring) -> tuple[Any, Any]:
+    x, _, g = window.at()
     return layout.tree(layout.unpack(x)), layout.tree(layout.unpack(g, gradient=True))
 
 

@@ -17,7 +17,7 @@ from qnjax._frontends.stages import Setup
 from qnjax._iteration.loop import Run
 from qnjax._iteration.method import Method, Plan, choose
 from qnjax._iteration.problem import Everywhere, Limits
-from qnjax._iteration.state import State, blank, check_saved
+from qnjax._iteration.state import State, check_saved
 from qnjax._iteration.status import Status, is_success
 from qnjax._space.layout import as_start
 from qnjax._space.objective import Jac, trace_objective
@@ -175,18 +175,19 @@ class _Solve(NamedTuple):
         return lambda run, steps: stage(run, *fixed, steps)
 
     def result(self, run: Run) -> Result:
-        objective, state, point = self.setup.objective, run.state, run.point
-        layout = objective.layout
+        objective, state, x = self.setup.objective, run.state, None
+        layout, fun, aux = objective.layout, run.fun, run.aux
         if is_traced((self.data, self.region)):
             valid = is_success(state.status) | (state.status == Status.GTOL_NOT_MET.value)
             model = None if isinstance(self.setup.plan.update, SR1) else state.model
             box = None if isinstance(self.region, Everywhere) else self.region
-            point = differentiable(objective, Inputs(self.data, box), Solved(point, valid, model))
-        out = compiled(stages.report, layout)(point, self.region, run.log)
+            solved = Solved(run.point, valid, model)
+            x, _, _, fun, aux = differentiable(objective, Inputs(self.data, box), solved)
+        out = compiled(stages.report, layout)(run, _constant(self.region), x)
         history = out.history and out.history._replace(x=out.history.x and layout.tree(out.history.x))
-        x, jac = layout.tree(out.x, self.x0), layout.tree(out.jac)
+        tree, jac = layout.tree(out.x, self.x0), layout.tree(out.jac)
         active = out.active and layout.tree(out.active)
-        return Result(x, point.fun, jac, point.aux, active, history, state, layout)
+        return Result(tree, fun, jac, aux, active, history, state, layout)
 
 
 def _open(
@@ -208,7 +209,7 @@ def _open(
     limits = options.read_limits(layout, limits)
     rows = options.history_length(history, limits.maxiter)
     if saved is not None:
-        check_saved(saved, jax.eval_shape(lambda x: blank(plan, layout.pack(x)), leaves))
+        check_saved(saved, options.expected_state(plan, layout))
     objective, data = trace_objective(fun, x0, layout, _as_tuple(args), has_aux, jac)
     setup, leaves = Setup(plan, objective), _constant(leaves)
 

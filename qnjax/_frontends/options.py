@@ -1,6 +1,7 @@
 """Checking the options that the front ends share."""
 
 import dataclasses
+import functools
 import numbers
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from qnjax._iteration import method as methods
 from qnjax._iteration.method import Method, Plan
 from qnjax._iteration.problem import Limits
+from qnjax._iteration.state import State, blank
 from qnjax._space.layout import Layout, is_array, layout_of
-from qnjax._space.program import is_traced
+from qnjax._space.program import CACHE_SIZE, is_traced
 
 # SciPy's L-BFGS-B allows 15,000 iterations and its BFGS 200 n. Small ill-conditioned fits need
 # a few thousand, and under vmap one hopeless member holds up its batch for all of them.
@@ -27,6 +29,13 @@ def arrange(method: Method, x: Any) -> tuple[Plan, Layout]:
     layout = layout_of(x)
     plan = methods.plan(method, layout.size)
     return plan, dataclasses.replace(layout, flat=plan.memory == "dense")
+
+
+@functools.lru_cache(CACHE_SIZE)
+def expected_state(plan: Plan, layout: Layout) -> State:
+    """The shapes and dtypes that a saved state must have."""
+    like = [variable.struct for variable in layout.variables]
+    return jax.eval_shape(lambda x: blank(plan, layout.pack(x)), like)
 
 
 def read_limits(layout: Layout, limits: Limits) -> Limits:

@@ -41,7 +41,7 @@ def region_of(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Any:
 
 def first_point(layout: Layout, region: Any, leaves: list[Any], saved: State | None) -> Vector:
     """Where a call makes its first evaluation."""
-    x = layout.pack(leaves) if saved is None else saved.window.x[-1]
+    x = layout.pack(leaves) if saved is None else saved.window.at()[0]
     return region.project(x)
 
 
@@ -82,11 +82,13 @@ def main_stage(
     return loop.iterate(problem, lambda x: setup.objective(data, x), run, until)
 
 
-def report(layout: Layout, point: Point, region: Any, log: Any) -> Report:
+def report(layout: Layout, run: Run, region: Any, x: Vector | None = None) -> Report:
+    """`x`, if given, is the run's own point with derivatives attached."""
+    point, log = run.point, run.log
     active = history = None
     if not isinstance(region, Everywhere):
         sides = layout.unpack(jax.tree.map(lambda s: s.astype(layout.dtype), region.side(point.x)))
         active = [jnp.real(side).astype(jnp.int8) for side in sides]
     if log is not None:
         history = log.rows._replace(x=log.rows.x and jax.vmap(layout.unpack)(log.rows.x))
-    return Report(layout.unpack(point.x), layout.unpack(point.g, gradient=True), active, history)
+    return Report(layout.unpack(x or point.x), layout.unpack(point.g, gradient=True), active, history)

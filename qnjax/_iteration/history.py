@@ -41,5 +41,5 @@ def noted(log: Log, state: State) -> Log:
 
 
 def _row(state: State, with_x: bool) -> History:
-    window = state.window
-    return History(window.f[-1], state.gnorm, state.nfev, window.x[-1] if with_x else None)
+    x, f, _ = state.window.at()
+    return History(f, state.gnorm, state.nfev, x if with_x else None)

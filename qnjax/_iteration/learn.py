@@ -20,7 +20,7 @@ def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Mode
     scaling = plan.scaling
     for u, v in _pairs(plan.secant(window)):
         uv = u @ v
-        if plan.secant is not ordinary:
+        if not (plan.secant is ordinary or getattr(plan.secant, "_guarded", False)):
             u, v, uv = select(_is_positive(uv), (u, v, uv), (s, y, sy))
         pair = Secant(u, problem.region.on_face(window.x[-1], u, v), uv, b)
         model = model.update(plan.update, scaling, pair, wanted & _is_positive(uv))

@@ -25,8 +25,7 @@ class Run(NamedTuple):
 
     @property
     def point(self) -> Point:
-        window = self.state.window
-        return Point(window.x[-1], window.f[-1], window.g[-1], self.fun, self.aux)
+        return Point(*self.state.window.at(), self.fun, self.aux)
 
 
 def iterate(problem: Problem, evaluate: Evaluate, run: Run, until: Array) -> Run:
@@ -40,18 +39,15 @@ def iterate(problem: Problem, evaluate: Evaluate, run: Run, until: Array) -> Run
         return (carry[0].status == Status.RUNNING.value) & (carry[0].nit < until)
 
     def trip(carry: tuple[State, step.Hunt, Log | None]) -> Any:
-        state, unfinished, log = carry
-        aim = step.aim(problem, state)
-        hunt = step.open_hunt(aim, None)
-        hunt = select(unfinished.search.done, hunt, unfinished._replace(best=None))
-        most = jnp.where(_in_batch(state.gnorm), hunt.search.trials + 1, jnp.iinfo(jnp.int32).max)
-        hunt = search(problem, evaluate, state, aim, hunt._replace(best=unfinished.best), most)
+        state, last, log = carry
+        batched = _in_batch(state.gnorm)  # a constant, so the compiler keeps one side of each choice
+        aim = step.aim(problem, state, select(batched, state.window.at(), last.best[:3]))
+        hunt = select(last.search.done | ~batched, step.open_hunt(aim, last.best), last)
+        hunt = search(problem, evaluate, state, aim, hunt, batched)
         state = step.conclude(problem, state, aim, hunt)
         return state, hunt, log and noted(log, state)
 
-    idle = step.open_hunt(step.aim(problem, run.state), run.point)
-    idle = jax.tree.map(jnp.zeros_like, idle._replace(best=None))._replace(best=run.point)
-    idle = idle._replace(search=idle.search._replace(done=jnp.bool_(True)))
+    idle = step.no_hunt(run.point)
     state, hunt, log = jax.lax.while_loop(going, trip, (run.state, idle, run.log))
     return Run(state, hunt.best.fun, hunt.best.aux, log)
 
@@ -62,13 +58,13 @@ def search(
     state: State,
     aim: step.Aim,
     hunt: step.Hunt,
-    most_trials: Any = None,
+    once: Any = False,
 ) -> step.Hunt:
-    """Run the line search to its end, or until it has made `most_trials`."""
+    """Run the line search to its end, or make one trial if `once`."""
+    before = hunt.search.trials
 
     def going(hunt: step.Hunt) -> Array:
-        allowed = True if most_trials is None else hunt.search.trials < most_trials
-        return ~hunt.search.done & allowed
+        return ~hunt.search.done & ~(once & (hunt.search.trials > before))
 
     def attempt(hunt: step.Hunt) -> step.Hunt:
         trial = evaluate(step.trial_point(problem, state, aim, hunt))

@@ -1,14 +1,18 @@
 """Placing a state at an evaluated point: to begin, to resume, or to follow a new objective."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._iteration import stopping
 from qnjax._iteration.problem import Problem
-from qnjax._iteration.state import VERSION, State, lone_point
+from qnjax._iteration.ring import Ring
+from qnjax._iteration.state import VERSION, State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, all_finite, each, largest, select
+from qnjax._space.vector import Vector, all_finite, each, largest
 from qnjax.hessian._model import restart
 from qnjax.hessian._scaling import from_sizes
 
@@ -21,22 +25,14 @@ def begin(problem: Problem, state: State, point: Point) -> State:
     """`state`, moved to `point` with nothing else in its window. The model is kept."""
     x, f, g = point.x, point.f, point.g
     gnorm = problem.gradient_norm(x, g)
-    status = first_of(
-        (state.version != VERSION, Status.INVALID_STATE),
-        (problem.region.is_empty(), Status.INVALID_BOUNDS),
-        (~all_finite(x), Status.NONFINITE_START),
-        (~jnp.isfinite(f), Status.NONFINITE_VALUE),
-        (~all_finite(g), Status.NONFINITE_GRADIENT),
-        (stopping.is_converged(problem, gnorm), Status.CONVERGED),
-    )
     if problem.plan.sized:
         state = state._replace(model=restart(state.model, from_sizes(x), state.model.pairs == 0))
     return state._replace(
-        window=lone_point(len(state.window.x), x, f, g),
+        window=Ring.around(len(state.window.f), x, f, g),
         monitor=stopping.watch(x, f, gnorm),
         gnorm=gnorm,
         first_trial=first_trial(state, x, problem.region.restrict(x, -g)),
-        status=status,
+        status=_status(problem, state, point, gnorm),
     )
 
 
@@ -45,7 +41,7 @@ def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:
 
     Also says which it was. The objective, its data or the bounds may all have changed.
     """
-    (*_, x_, x), f, g = state.window.x, state.window.f[-1], state.window.g[-1]
+    (x, f, g), (x_, _, _) = state.window.at(0), state.window.at(1)
     # x + (x_new - x) need not round to x_new, and two compilations need not round alike.
     slack = each(lambda a, b: 2 * problem.layout.eps * jnp.maximum(abs(a), abs(b)), x, x_)
     same = (
@@ -54,13 +50,29 @@ def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:
         & (jnp.abs(point.f - f) <= stopping.value_noise(problem, f))
         & (largest(point.g - g) <= problem.eps**0.5 * largest(g))
     )
-    anew = begin(problem, state, select(same, point._replace(x=x, f=f, g=g), point))
-    window, monitor, trial = select(
-        same,
-        (state.window, state.monitor, state.first_trial),
-        (anew.window, anew.monitor, anew.first_trial),
+
+    def go_on() -> Any:
+        status = _status(problem, state, Point(x, f, g, None, None), state.gnorm)
+        return state.window, state.monitor, state.model.diagonal, state.gnorm, state.first_trial, status
+
+    def anew() -> Any:
+        new = begin(problem, state, point)
+        return new.window, new.monitor, new.model.diagonal, new.gnorm, new.first_trial, new.status
+
+    window, monitor, diagonal, gnorm, trial, status = jax.lax.cond(same, go_on, anew)
+    model = state.model._replace(diagonal=diagonal)
+    return state._replace(window=window, monitor=monitor, model=model, gnorm=gnorm, first_trial=trial, status=status), same
+
+
+def _status(problem: Problem, state: State, point: Point, gnorm: Array) -> Array:
+    return first_of(
+        (state.version != VERSION, Status.INVALID_STATE),
+        (problem.region.is_empty(), Status.INVALID_BOUNDS),
+        (~all_finite(point.x), Status.NONFINITE_START),
+        (~jnp.isfinite(point.f), Status.NONFINITE_VALUE),
+        (~all_finite(point.g), Status.NONFINITE_GRADIENT),
+        (stopping.is_converged(problem, gnorm), Status.CONVERGED),
     )
-    return anew._replace(window=window, monitor=monitor, first_trial=trial), same
 
 
 def first_trial(state: State, x: Vector, descent: Vector) -> Array:

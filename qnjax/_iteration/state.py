@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from qnjax._iteration.method import Plan
+from qnjax._iteration.ring import Ring
 from qnjax._iteration.status import Status
 from qnjax._space.program import is_traced
-from qnjax._space.vector import Vector, full_like, select
+from qnjax._space.vector import Vector, full_like
 from qnjax.hessian import _model
-from qnjax.secant._window import Window, points_of
+from qnjax.secant._window import points_of
 
 VERSION = 1
 
@@ -35,7 +36,7 @@ class State(NamedTuple):
 
     version: Array
     method: dict[str, Array]  # one key, the method's label, which so survives tracing
-    window: Window
+    window: Ring
     model: Any
     monitor: Monitor
     gnorm: Array
@@ -51,7 +52,7 @@ def blank(plan: Plan, x: Vector) -> State:
     return State(
         version=jnp.int32(VERSION),
         method={plan.label: count},
-        window=lone_point(points_of(plan.secant), x, zero, full_like(x, 0)),
+        window=Ring.around(points_of(plan.secant), x, zero, full_like(x, 0)),
         model=_model.blank(x, plan.memory, plan.scaling),
         monitor=Monitor(full_like(x, 1), zero, zero, zero, count, count, no, no),
         gnorm=zero,
@@ -60,18 +61,6 @@ def blank(plan: Plan, x: Vector) -> State:
         nfev=count,
         status=jnp.int32(Status.RUNNING.value),
     )
-
-
-def lone_point(points: int, x: Vector, f: Array, g: Vector) -> Window:
-    """A window with no steps in it."""
-    return Window((x,) * points, (f,) * points, (g,) * points, jnp.int32(0))
-
-
-def pushed(window: Window, x: Vector, f: Array, g: Vector, wanted: Any) -> Window:
-    """The window with one more point, if `wanted`."""
-    steps = jnp.minimum(window.steps + 1, len(window.x) - 1)
-    new = Window((*window.x[1:], x), (*window.f[1:], f), (*window.g[1:], g), steps)
-    return select(wanted, new, window)
 
 
 def check_saved(saved: Any, expected: Any) -> None:
@@ -94,8 +83,8 @@ def check_saved(saved: Any, expected: Any) -> None:
         )
     if _signature(saved) != _signature(expected):
         raise ValueError(
-            f"The state is for variables of shape and dtype {_signature(saved.window.x[-1])}, but "
-            f"this call has {_signature(expected.window.x[-1])}, or its arrays differ otherwise. "
+            f"The state is for variables of shape and dtype {_signature(saved.monitor.floor)}, but "
+            f"this call has {_signature(expected.monitor.floor)}, or its arrays differ otherwise. "
             "Pass a start like the one that the state came from."
         )
 

@@ -9,7 +9,8 @@ from jax import Array
 from qnjax._iteration import stopping
 from qnjax._iteration.learn import learn
 from qnjax._iteration.problem import Everywhere, Problem
-from qnjax._iteration.state import State, pushed
+from qnjax._iteration.ring import Entry
+from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, largest, select
@@ -34,16 +35,19 @@ class Hunt(NamedTuple):
     rise: Array
 
 
-def aim(problem: Problem, state: State, heading: Vector | None = None) -> Aim:
-    """The direction to search. An optax chain may give a `heading` in place of the gradient."""
-    (*_, x), (*_, f), (*_, g), monitor = *state.window[:3], state.monitor
+def aim(problem: Problem, state: State, here: Entry, heading: Vector | None = None) -> Aim:
+    """The direction to search from `here`, the newest point.
+
+    An optax chain may give a `heading` in place of the gradient.
+    """
+    (x, f, g), monitor = here, state.monitor
     heading = g if heading is None else heading
     sizes = stopping.sizes(monitor, x)
     d, Bd = problem.region.direction(state.model, x, heading), -heading
     if isinstance(problem.plan.update, SR1):  # an indefinite model may point uphill
         d, Bd = select(g @ d > 0, (problem.region.restrict(x, -d), -Bd), (d, Bd))
     probe = problem.region.restrict(x, -(g / state.gnorm) * sizes * sizes)
-    d, Bd = select(monitor.probing, (probe, -g), (d, Bd))
+    d = select(monitor.probing, probe, d)
 
     reach = largest(d / sizes)
     line = Line(
@@ -51,7 +55,7 @@ def aim(problem: Problem, state: State, heading: Vector | None = None) -> Aim:
         slope=g @ d,
         noise=problem.eps**0.5 * jnp.abs(f),
         shortest=problem.layout.eps / reach,
-        longest=2 * monitor.horizon / largest(d),
+        longest=stopping.far(f.dtype) / stopping.NEAR_ZERO / reach,
         squared_length=d @ d,
     )
     first = jnp.where(monitor.probing, stopping.probe_distance(problem) / reach, state.first_trial)
@@ -63,8 +67,14 @@ def open_hunt(aim: Aim, here: Point) -> Hunt:
     return Hunt(_bracket.begin(aim.line, aim.first_trial), here, zero, zero)
 
 
+def no_hunt(here: Point) -> Hunt:
+    """A hunt that is over, and has found nothing."""
+    zero = jnp.zeros_like(here.f)
+    return Hunt(_bracket.begin(Line(*[zero] * len(Line._fields)), zero), here, zero, zero)
+
+
 def trial_point(problem: Problem, state: State, aim: Aim, hunt: Hunt) -> Vector:
-    return problem.region.project(state.window.x[-1] + aim.d * hunt.search.alpha)
+    return problem.region.project(state.window.at()[0] + aim.d * hunt.search.alpha)
 
 
 def record(problem: Problem, state: State, aim: Aim, hunt: Hunt, trial: Point) -> Hunt:
@@ -103,18 +113,16 @@ def conclude(problem: Problem, state: State, aim: Aim, hunt: Hunt) -> State:
     judged = over & (search.accepted | ~_out_of_evaluations(problem, nfev))
     unjudged = first_of((stopping.is_converged(problem, gnorm), Status.CONVERGED))
     status = jnp.where(judged, status, unjudged)
-    monitor = monitor._replace(floor=None)  # type: ignore[arg-type]
-    monitor = select(judged, monitor, state.monitor._replace(floor=None))._replace(floor=state.monitor.floor)
+    monitor = select(judged, monitor, state.monitor)
 
-    # A probe that moved restarts the model. One that ends the run leaves it for the result.
-    probed, running = state.monitor.probing, status == Status.RUNNING.value
-    restarted, sizes = probed & moved & running, stopping.sizes(state.monitor, state.window.x[-1])
-    window = pushed(state.window, best.x, best.f, best.g, moved)
-    window = window._replace(steps=jnp.where(restarted, 1, window.steps))
-    model = _model.restart(state.model, sizes * sizes * (hunt.alpha / gnorm_before), restarted)
-    Bs = aim.Bd * jnp.where(probed, 1, hunt.alpha)
-    seen = window._replace(alpha=hunt.alpha, Bs=Bs)
-    model = learn(problem, model, seen, moved & (running | ~probed))
+    probed = state.monitor.probing
+    window = state.window.pushed(best[:3], moved, is_new=hunt.alpha > 0)
+    seen = window.window(best[:3])._replace(alpha=hunt.alpha, Bs=aim.Bd * hunt.alpha)
+    model = learn(problem, state.model, seen, moved & ~probed)
+    # A probe that moved restarts the model, unless it ends the run: the result keeps the model.
+    sizes = stopping.sizes(state.monitor, best.x)
+    restarted = probed & moved & (status == Status.RUNNING.value)
+    model = _model.restart(model, sizes * sizes * (hunt.alpha / gnorm_before), restarted)
 
     # A model that is still blank has not learnt the scale of f, but the last step length has.
     first_trial = jnp.where((model.pairs > 0) | probed, 1, hunt.alpha)

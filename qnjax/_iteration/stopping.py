@@ -7,7 +7,7 @@ uphill, a minimum lies very near. If the probe makes real progress instead, the 
 fault, and it restarts. If neither happens, the solver has stalled.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -68,21 +68,24 @@ def sizes(monitor: Monitor, x: Vector) -> Vector:
     return each(lambda x, floor: jnp.maximum(jnp.abs(x), jnp.maximum(floor, least)), x, monitor.floor)
 
 
+def far(dtype: Any) -> float:
+    """A growth of x beyond any real minimiser, yet short of where x² overflows."""
+    return min(1e30, float(jnp.finfo(dtype).max) ** 0.35)
+
+
 def watch(x: Vector, f: Array, gnorm: Array) -> Monitor:
     """The monitor for a run that starts at `x`."""
     size = largest(x)
     typical = jnp.where(size > 0, size, 1)
     floor = each(lambda x: NEAR_ZERO * jnp.minimum(jnp.where(x == 0, typical, jnp.abs(x)), 1), x)
     floor = each(jnp.maximum, floor, float(jnp.finfo(x.dtype).tiny) ** 0.4)
-    # Far enough for any real minimiser, and near enough that x² does not overflow.
-    horizon = jnp.maximum(size, 1) * min(1e30, float(jnp.finfo(x.dtype).max) ** 0.4)
     zero, no = jnp.int32(0), jnp.bool_(False)
-    return Monitor(floor, horizon, f, gnorm, zero, zero, no, no)
+    return Monitor(floor, jnp.maximum(size, 1) * far(x.dtype), f, gnorm, zero, zero, no, no)
 
 
 def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]:
     """The monitor and the status after a search. `state` has the counts after it, too."""
-    old, limits, f = state.monitor, problem.limits, state.window.f[-1]
+    old, limits, f = state.monitor, problem.limits, state.window.at()[1]
     noise = value_noise(problem, f)
     lower = end.f < old.f_mark - noise
     progress = end.moved & (lower | (end.gnorm < GRADIENT_PROGRESS * old.g_mark))

@@ -17,6 +17,9 @@ T = TypeVar("T")
 
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 HIGHEST = jax.lax.Precision.HIGHEST
+# A sum of this few terms is best written out: it then fuses with its neighbours, and under vmap
+# it avoids a batch of tiny matrix products, which is slow.
+_SMALL = 16
 
 
 class Vector(NamedTuple):
@@ -84,12 +87,12 @@ def largest(v: Vector) -> Array:
 
 
 def all_finite(v: Vector) -> Array:
-    return functools.reduce(operator.and_, (jnp.isfinite(block).all() for block in v.blocks))
+    return v @ (v * 0) == 0
 
 
 def full_like(v: Vector, value: Any) -> Vector:
     """A constant vector that depends on `v`, so that the compiler shards it like `v`."""
-    return each(lambda block: 0 * jnp.nan_to_num(block) + value, v)
+    return each(lambda block: 0 * jnp.isnan(block).astype(block.dtype) + value, v)
 
 
 def zero_rows(v: Vector, count: int) -> Vector:
@@ -99,12 +102,20 @@ def zero_rows(v: Vector, count: int) -> Vector:
 
 def combine(weights: Array, rows: Vector) -> Vector:
     """The weighted sum of a stack of vectors."""
-    return each(lambda block: jnp.tensordot(weights, block, 1, precision=HIGHEST), rows)
+    if len(weights) > _SMALL:
+        return each(lambda block: jnp.tensordot(weights, block, 1, precision=HIGHEST), rows)
+    return each(lambda block: sum(weights[i] * block[i] for i in range(len(block))), rows)
+
+
+def matvec(matrix: Array, x: Array) -> Array:
+    if len(x) <= _SMALL:
+        return jnp.sum(matrix * x[None, :], axis=1)
+    return jnp.matmul(matrix, x, precision=HIGHEST)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` on whole pytrees, with one scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def explicit_sharding(array: Any) -> Any:
@@ -121,6 +132,8 @@ def _reshard(block: Array, sharding: Any) -> Array:
 
 def _contract(rows: Array, block: Array) -> Array:
     sharding = explicit_sharding(block)
+    if block.size <= _SMALL and rows.ndim == block.ndim:
+        return jnp.sum(rows * block)
     whole = sharding and sharding.update(spec=PartitionSpec())
     axes = tuple(range(rows.ndim - block.ndim, rows.ndim)), tuple(range(block.ndim))
     return jax.lax.dot_general(rows, block, (axes, ((), ())), HIGHEST, out_sharding=whole)

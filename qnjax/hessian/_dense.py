@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import HIGHEST, Vector, combine, each, full_like, select, zero_rows
+from qnjax._space.vector import Vector, combine, full_like, matvec, select, zero_rows
 from qnjax.hessian._scaling import factor, rebase
 from qnjax.hessian._updates import Change, Secant, SSBroyden, Update
 
@@ -61,13 +61,11 @@ class Rebased(NamedTuple):
         first = self.pairs == 0
         A = jnp.where(first, _diag(full_like(pair.u, 1)), self.projector)
         C = jnp.where(first, 0, self.matrix)
-        (u,), (v,) = (pair.u / pair.uv).blocks, pair.v.blocks
-
-        def project(M: Array) -> Array:
-            return M - jnp.outer(jnp.matmul(M, v, precision=HIGHEST), u)
-
-        C = project(project(C).T) + jnp.outer(pair.u.blocks[0], u)
-        new = Rebased(self.pairs + 1, rebase(scaling, self.diagonal, pair), project(A), C)
+        # BFGS multiplied out: its usual form divides by v·Cv, which is zero at first.
+        u, Av, Cv = pair.u / pair.uv, _times(A, pair.v), _times(C, pair.v)
+        z = pair.u * ((1 + (pair.v @ Cv) / pair.uv) / 2) - Cv
+        A, C = A - _outer(Av, u), C + _outer(z, u) + _outer(u, z)
+        new = Rebased(self.pairs + 1, rebase(scaling, self.diagonal, pair), A, C)
         return select(wanted, new, self)
 
 
@@ -128,7 +126,11 @@ def _changed(matrix: Array, change: Change, wanted: Array) -> Array:
 
 
 def _times(matrix: Array, g: Vector) -> Vector:
-    return each(lambda block: jnp.matmul(matrix, block, precision=HIGHEST), g)
+    return Vector((matvec(matrix, g.blocks[0]),))
+
+
+def _outer(a: Vector, b: Vector) -> Array:
+    return jnp.outer(a.blocks[0], b.blocks[0])
 
 
 def _diag(diagonal: Vector) -> Array:

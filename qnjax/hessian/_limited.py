@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import HIGHEST, Vector, combine, each, full_like, select, zero_rows
+from qnjax._space.vector import Vector, combine, each, full_like, matvec, select, zero_rows
 from qnjax.hessian._scaling import REBASING, factor, rebase
 from qnjax.hessian._updates import Secant, Update
 
@@ -36,15 +36,15 @@ class Limited(NamedTuple):
 
     def apply(self, g: Vector) -> Vector:
         inverse = jnp.where(self.pairs > 0, self.inverse, 0)
-        a = jnp.matmul(inverse, self.u @ g, precision=HIGHEST)
+        a = matvec(inverse, self.u @ g)
         r = self.diagonal * (g - combine(a, self.v))
-        b = jnp.matmul(self.weights * a - self.v @ r, inverse, precision=HIGHEST)
+        b = matvec(inverse.T, self.weights * a - self.v @ r)
         return r + combine(b, self.u)
 
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Limited":
         del formula  # always BFGS
         m, first = len(self.weights), self.pairs == 0
-        slot = self.pairs % m
+        slot = jax.lax.rem(self.pairs, jnp.int32(m))
         weights = self.weights
         if scaling in REBASING:
             diagonal = rebase(scaling, self.diagonal, pair)
@@ -57,13 +57,13 @@ class Limited(NamedTuple):
             diagonal = self.diagonal * jnp.where((c > 0) & (c < jnp.inf), c, 1)
 
         def store(rows: Array, row: Array) -> Array:
-            old = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)
-            return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(wanted, row, old), slot, 0)
+            at = rows.at[jnp.where(wanted, slot, m)]
+            return at.set(row, mode="drop", wrap_negative_indices=False)
 
         u, v = each(store, self.u, pair.u), each(store, self.v, pair.v)
         here = jnp.arange(m) == slot
         kept = jnp.where(first | here[:, None] | here[None, :], 0, self.inverse)
-        column = jnp.where(here, 1, -jnp.matmul(kept, u @ pair.v, precision=HIGHEST)) / pair.uv
+        column = jnp.where(here, 1, -matvec(kept, u @ pair.v)) / pair.uv
         inverse = jnp.where(here[None, :], column[:, None], kept)
         diagonal, inverse, weights = select(
             wanted,

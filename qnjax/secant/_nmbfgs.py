@@ -61,15 +61,17 @@ class NMBFGS:
     gamma: float = 0.5
     max_delta: float = 1.0
 
+    _guarded = True  # falls back by itself, which spares the solver two passes
+
     def __call__(self, window: Window) -> Pair:
         if self.gamma == 0:
             return ordinary(window)
         (s, y), (s_, y_) = window.step(0), window.step(1)
         f0, f1, f2 = window.f[-3:]
-        # These six products are all that the rule needs of the vectors.
-        new = [s @ g for g in window.g[-3:]]
-        old = [s_ @ g for g in window.g[-3:]]
-        sy, sy_ = new[2] - new[1], old[1] - old[0]
+        # Six inner products give all slopes: those of s and of s₋ at x₀, x₁ and x₂.
+        sy, sy_, sg, sg_ = s @ y, s_ @ y_, s @ window.g[-1], s_ @ window.g[-1]
+        new = [sg - sy - s @ y_, sg - sy, sg]
+        old = [sg_ - s_ @ y - sy_, sg_ - s_ @ y, sg_]
 
         curve = _Parabola(self.gamma * jnp.sqrt(sy / sy_))
         ug = [curve.tangent(*pair) for pair in zip(new, old)]

@@ -1,0 +1,59 @@
+"""The last three iterates, values and gradients, as the state stores them.
+
+They are rows of a ring, so that a step writes one point rather than moving three.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._space.vector import Vector
+from qnjax.secant._window import Window
+
+Entry = tuple[Vector, Array, Vector]
+
+
+class Ring(NamedTuple):
+    x: Vector
+    f: Array
+    g: Vector
+    newest: Array  # the row of the current point
+    steps: Array  # how many of the steps between the rows are real
+
+    @staticmethod
+    def around(points: int, x: Vector, f: Array, g: Vector) -> "Ring":
+        """A ring filled with one point."""
+        rows = jax.tree.map(lambda entry: jax.lax.broadcast(entry, (points,)), (x, f, g))
+        return Ring(*rows, jnp.int32(0), jnp.int32(0))
+
+    def at(self, age: int = 0) -> Entry:
+        """(x, f, g) of `age` steps ago."""
+        row = self._row(-age) if age else self.newest
+        pick = lambda rows: jax.lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)  # noqa: E731
+        return jax.tree.map(pick, self[:3])
+
+    def window(self, newest: Entry) -> Window:
+        """The points in order. The caller has the newest at hand, which saves copying it out."""
+        x, f, g = zip(*(self.at(age) for age in range(len(self.f) - 1, 0, -1)), newest)
+        return Window(x, f, g, self.steps)
+
+    def pushed(self, entry: Entry, moved: Array, is_new: Array | bool = True) -> "Ring":
+        """The ring with `entry` as its newest point, if `moved`.
+
+        Otherwise a new entry still takes the oldest row, which no later step needs: that spares
+        a pass over the vectors.
+        """
+        row = jnp.where(is_new, self._row(1), self.newest)
+
+        def write(rows: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(rows, new, row, 0, allow_negative_indices=False)
+
+        steps = jnp.minimum(self.steps + moved.astype(jnp.int32), len(self.f) - 1)
+        x, f, g = jax.tree.map(write, self[:3], entry)
+        return Ring(x, f, g, jnp.where(moved, row, self.newest), steps)
+
+    def _row(self, offset: int) -> Array:
+        points = jnp.int32(len(self.f))
+        return jax.lax.rem(self.newest + offset % len(self.f), points)

@@ -1,0 +1,49 @@
+"""Rerun the experiment of Moghrabi (2024) and write its tables, figures and rows."""
+
+import argparse
+import importlib
+import sys
+
+import jax
+
+from qnjax import Method
+from qnjax._extras import require
+from qnjax.study import report, run
+from qnjax.study._run import PAPER_METHODS
+
+
+def _method(word: str) -> str | Method:
+    """A name, or module:attribute for the user's own `Method` or secant rule."""
+    if ":" not in word:
+        return word
+    module, _, attribute = word.partition(":")
+    found = getattr(importlib.import_module(module), attribute)
+    return found if isinstance(found, Method) else Method(secant=found)
+
+
+def _main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m qnjax.study", description=__doc__)
+    parser.add_argument(
+        "methods",
+        nargs="*",
+        default=PAPER_METHODS,
+        help="the first is the baseline. Each is a name from qnjax.METHODS, 'default' for "
+        "minimize as shipped, or module:attribute for your own Method or secant rule",
+    )
+    parser.add_argument("--out", default="study", help="the folder to write to and resume from")
+    parser.add_argument("--quick", action="store_true", help="one small size of each class")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    try:
+        require("matplotlib", "plot")  # now, rather than after the runs
+        methods = {word: _method(word) for word in options.methods}
+        rows = run(methods, options.out, quick=options.quick)
+    except (ValueError, ImportError, AttributeError) as error:
+        parser.error(str(error))
+    except KeyboardInterrupt:
+        sys.exit("\nInterrupted. The same command goes on from here.")
+    print(report(rows, options.out))
+
+
+if __name__ == "__main__":
+    _main()

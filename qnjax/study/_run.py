@@ -1,0 +1,141 @@
+"""Making the runs, and keeping their rows."""
+
+import csv
+import functools
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from qnjax import Method, Status, minimize, problems
+from qnjax._iteration.method import PAIRS, choose
+from qnjax.hessian import BFGS, SSBroyden
+
+PAPER_METHODS = ("yuan", "msbfgs", "nmbfgs-paper", "nmbfgs")
+
+# The paper names its four size classes and each problem's range, but not the sizes that it ran.
+SIZES = (2, 4, 8, 12, 16, 20, 24, 28, 32, 40, 60, 100, 200, 1000, 2000, 5000, 10_000, 100_000)
+QUICK_SIZES = (8, 24, 60, 2000)
+_ONE_SIZE = {"powell-singular": 10_000, "helical-valley": 1000}
+
+# Nor does it give a tolerance or a budget. This tolerance is SciPy's.
+GTOL = 1e-5
+MAXFEV = 5000
+# Beyond this n, thousands of dense steps in each of hundreds of runs would take hours.
+DENSE_UP_TO = 1000
+
+
+class Row(NamedTuple):
+    method: str
+    problem: str
+    n: int
+    start: int
+    status: str
+    nfev: int
+    nit: int
+    seconds: float
+    fun: float
+
+    @property
+    def solved(self) -> bool:
+        return self.status == Status.CONVERGED.name
+
+
+def run(
+    methods: Sequence[str] | Mapping[str, str | Method] = PAPER_METHODS,
+    out: str | Path | None = None,
+    *,
+    quick: bool = False,
+    sizes: Sequence[int] | None = None,
+) -> list[Row]:
+    """Run each method from four starts on every problem at every size, and return the rows.
+
+    Methods get the paper's line search and initial scaling, except that a self-scaled method
+    keeps its scaling, and "default" is `minimize` as shipped. Needs float64.
+
+    Args:
+      methods: names, or a dict from labels to names or `Method`s. The first is the baseline.
+      out: a folder whose rows.csv gets each row as it is made. Rows already there are reused.
+      quick: one size from each of the paper's classes, in place of all.
+      sizes: the sizes to run, in place of either.
+    """
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError("The study needs float64: jax.config.update('jax_enable_x64', True).")
+    labelled = dict(methods if isinstance(methods, Mapping) else zip(methods, methods))
+    sizes = sizes or (QUICK_SIZES if quick else SIZES)
+    jobs = [(label, n, _as_in_paper(labelled[label], n)) for n in sizes for label in labelled]
+    path = None if out is None else Path(out) / "rows.csv"
+    saved, rows = _read(path), []
+    for index, (label, n, method) in enumerate(jobs, 1):
+        print(f"\r{index}/{len(jobs)}: n = {n}, {label}".ljust(50), end="", file=sys.stderr)
+        batch = [row for row in saved if (row.method, row.n) == (label, n)]
+        if not batch and method is not None:
+            batch = list(_runs(label, method, n))
+            saved += batch
+            _write(path, saved)
+        rows += batch
+    print(file=sys.stderr)
+    return rows
+
+
+def _as_in_paper(method: str | Method, n: int) -> Method | None:
+    """None for a method that has no limited-memory form, at a size that needs one."""
+    if method == "default":
+        return choose("nmbfgs")
+    chosen = choose(method, line_search="paper")
+    if chosen.scaling in (None, "adaptive") and not isinstance(chosen.update, SSBroyden):
+        chosen = choose(chosen, scaling="initial")
+    if chosen.memory not in (None, "dense"):
+        return chosen
+    if n <= DENSE_UP_TO:
+        return choose(chosen, memory="dense")
+    return choose(chosen, memory=PAIRS) if chosen.update == BFGS else None
+
+
+def _runs(label: str, method: Method, n: int) -> Iterator[Row]:
+    """All problems of one size share one compiled solver, which picks among them."""
+    names = (name for name in problems.NAMES if _ONE_SIZE.get(name, n) == n)
+    cases = [problems.get(name, n) for name in names if n in problems.sizes(name)]
+    if not cases:
+        return
+    branches = [jax.value_and_grad(case.fun) for case in cases]
+
+    def solve(x0: Any, index: Any) -> Any:
+        both = functools.partial(jax.lax.switch, index, branches)
+        res = minimize(both, x0, jac=True, method=method, gtol=GTOL, maxfev=MAXFEV)
+        return res.status, res.nfev, res.nit, res.fun
+
+    solver = jax.jit(solve).lower(cases[0].starts[0], 0).compile()
+    jax.block_until_ready(solver(cases[0].starts[0] * float("nan"), 0))  # the first call is slow
+    for index, case in enumerate(cases):
+        for start, x0 in enumerate(case.starts):
+            clock = time.perf_counter()
+            status, nfev, nit, fun = jax.block_until_ready(solver(x0, index))
+            seconds = time.perf_counter() - clock
+            name = Status(int(status)).name
+            yield Row(label, case.name, n, start, name, int(nfev), int(nit), seconds, float(fun))
+
+
+def _read(path: Path | None) -> list[Row]:
+    if path is None or not path.exists():
+        return []
+    with path.open(newline="", encoding="utf-8") as file:
+        header, *lines = [*csv.reader(file)] or [[]]
+    if tuple(header) != Row._fields:
+        raise ValueError(f"{path} is not as the study wrote it. Remove it, or use another folder.")
+    kinds = Row.__annotations__.values()
+    return [Row._make(kind(cell) for kind, cell in zip(kinds, line)) for line in lines]
+
+
+def _write(path: Path | None, rows: list[Row]) -> None:
+    """All at once, so that an interruption leaves the old file or the new."""
+    if path is None:
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_suffix(".tmp")
+    with draft.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([Row._fields, *rows])
+    draft.replace(path)
