@@ -34,7 +34,9 @@ def _lanczos(b, x):
 
 def _enso(b, x):
     waves = ((12, b[1], b[2]), b[3:6], b[6:9])
-    return b[0] + sum(c * jnp.cos(2 * pi * x / p) + s * jnp.sin(2 * pi * x / p) for p, c, s in waves)
+    return b[0] + sum(
+        c * jnp.cos(2 * pi * x / p) + s * jnp.sin(2 * pi * x / p) for p, c, s in waves
+    )
 
 
 MODELS = {

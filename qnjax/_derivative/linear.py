@@ -37,6 +37,8 @@ def solve(hessian: Product, b: Vector, preconditioner: Product, eps: float, vali
         # A zero cotangent stays zero, so that a failed member of a batch can be masked out.
         return select(size == 0, b, z * jnp.where(valid & solved, size, jnp.nan))
 
+    # JAX transposes a solve only if every block of b depends on the tangents. Now each does.
+    b = b + 0 * sum(jnp.sum(block) for block in b.blocks)
     return jax.lax.custom_linear_solve(hessian, b, checked, symmetric=True)
 
 

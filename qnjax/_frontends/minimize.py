@@ -89,9 +89,11 @@ def minimize(
     solve, run = _open(fun, x0, args, chosen, has_aux, jac, bounds, limits, history, state)
     first = 0 if is_traced(run) else int(run.state.nit)
     # The first stage made this run, so its buffers may be overwritten in place.
-    run = drive(solve.advance(donate=True), run, solve.setup.objective.layout, host)
+    run = drive(solve.advance(donate=not is_traced(run)), run, solve.setup.objective.layout, host)
     result = solve.result(run)
-    return trimmed(result, int(result.nit) - first + 1) if history and not is_traced(run) else result
+    return (
+        trimmed(result, int(result.nit) - first + 1) if history and not is_traced(run) else result
+    )
 
 
 def init(
@@ -146,7 +148,9 @@ def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
         fun, res.x, res._layout, _as_tuple(args), stepper.has_aux, stepper.jac
     )
     solve = _Solve(Setup(stepper.plan, objective), res.x, data, stepper.region, stepper.limits)
-    run = solve.advance(donate=False)(_constant(Run(res.state, res.fun, res.aux, None)), np.int32(1))
+    run = solve.advance(donate=False)(
+        _constant(Run(res.state, res.fun, res.aux, None)), np.int32(1)
+    )
     return dataclasses.replace(solve.result(run), _stepper=stepper)
 
 
@@ -184,7 +188,9 @@ class _Solve(NamedTuple):
             solved = Solved(run.point, valid, model)
             x, _, _, fun, aux = differentiable(objective, Inputs(self.data, box), solved)
         out = compiled(stages.report, layout)(run, _constant(self.region), x)
-        history = out.history and out.history._replace(x=out.history.x and layout.tree(out.history.x))
+        history = out.history and out.history._replace(
+            x=out.history.x and layout.tree(out.history.x)
+        )
         tree, jac = layout.tree(out.x, self.x0), layout.tree(out.jac)
         active = out.active and layout.tree(out.active)
         return Result(tree, fun, jac, aux, active, history, state, layout)

@@ -40,13 +40,17 @@ def plot_convergence(
     lowest = np.inf
     for index, (label, history) in enumerate(histories.items()):
         length = history.nfev.shape[-1]
-        runs = (np.reshape(np.asarray(a), (-1, length)) for a in (history.nfev, getattr(history, y)))
+        runs = (
+            np.reshape(np.asarray(a), (-1, length)) for a in (history.nfev, getattr(history, y))
+        )
         for member, (nfev, values) in enumerate(zip(*runs)):
             used = nfev > 0
             along = nfev[used] if x == "nfev" else np.flatnonzero(used)
             ax.plot(along, values[used], color=f"C{index}", label=None if member else label)
             lowest = min(lowest, values[used].min())
-    ax.set_yscale(**({"value": "log", "nonpositive": "mask"} if lowest >= 0 else {"value": "linear"}))
+    ax.set_yscale(
+        **({"value": "log", "nonpositive": "mask"} if lowest >= 0 else {"value": "linear"})
+    )
     ax.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
     if len(histories) > 1:
         ax.legend()

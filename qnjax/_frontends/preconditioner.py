@@ -106,7 +106,9 @@ def _blank(plan: Plan, layout: Layout, leaves: list[Array]) -> State:
 
 
 def _init(method: Chooser, params: Any) -> PreconditionerState:
-    return PreconditionerState(jnp.int32(0), blank_for(*options.arrange(method(None), params), params))
+    return PreconditionerState(
+        jnp.int32(0), blank_for(*options.arrange(method(None), params), params)
+    )
 
 
 def _precondition(
@@ -121,8 +123,12 @@ def _precondition(
         value_fn, kwargs, remembered = recheck
         objective, data = trace_value_fn(value_fn, params, layout, kwargs)
     given = layout.leaves(params), value, layout.leaves(updates)
-    leaves, solver = compiled(_apply, plan, layout, objective)(state.solver, given, data, remembered)
-    return layout.tree(leaves, updates), PreconditionerState(optax.safe_increment(state.count), solver)
+    leaves, solver = compiled(_apply, plan, layout, objective)(
+        state.solver, given, data, remembered
+    )
+    return layout.tree(leaves, updates), PreconditionerState(
+        optax.safe_increment(state.count), solver
+    )
 
 
 def _apply(

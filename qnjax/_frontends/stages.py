@@ -53,7 +53,9 @@ def open_run(problem: Problem, point: Point, saved: State | None) -> tuple[Run, 
         state, _ = start.resume(problem, saved, point)
     limits = problem.limits
     limits = limits._replace(maxiter=limits.maxiter + state.nit, maxfev=limits.maxfev + state.nfev)
-    state = stopping.with_budgets(problem._replace(limits=limits), state._replace(nfev=state.nfev + 1))
+    state = stopping.with_budgets(
+        problem._replace(limits=limits), state._replace(nfev=state.nfev + 1)
+    )
     return Run(state, point.fun, point.aux, None), limits
 
 
@@ -91,4 +93,6 @@ def report(layout: Layout, run: Run, region: Any, x: Vector | None = None) -> Re
         active = [jnp.real(side).astype(jnp.int8) for side in sides]
     if log is not None:
         history = log.rows._replace(x=log.rows.x and jax.vmap(layout.unpack)(log.rows.x))
-    return Report(layout.unpack(x or point.x), layout.unpack(point.g, gradient=True), active, history)
+    return Report(
+        layout.unpack(x or point.x), layout.unpack(point.g, gradient=True), active, history
+    )

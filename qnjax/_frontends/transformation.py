@@ -112,7 +112,9 @@ def _searching(
         plan, layout = options.arrange(method(None), params)
         read_bounds(bounds, layout)
         solver = preconditioner.blank_for(plan, layout, params)
-        zeros = [jnp.zeros_like(x, v.dtype) for x, v in zip(layout.leaves(params), layout.variables)]
+        zeros = [
+            jnp.zeros_like(x, v.dtype) for x, v in zip(layout.leaves(params), layout.variables)
+        ]
         inf, one = (jnp.asarray(number, layout.dtype) for number in (jnp.inf, 1))
         return OptimizerState(jnp.int32(0), inf, layout.tree(zeros), one, jnp.int32(0), solver)
 
@@ -185,7 +187,9 @@ def _update(
 
     best = hunt.best
     steps = _steps(layout, problem.region, leaves, best.x, status)
-    state = OptimizerState(optax.safe_increment(state.count), best.f, None, hunt.alpha, hunt.search.trials, new)
+    state = OptimizerState(
+        optax.safe_increment(state.count), best.f, None, hunt.alpha, hunt.search.trials, new
+    )
     return steps, layout.unpack(best.g, gradient=True), state
 
 
@@ -211,7 +215,9 @@ def _read_point(
     return jax.lax.cond(largest(inside - x) > 0, afresh, lambda: (point, heading))
 
 
-def _steps(layout: Layout, region: Any, leaves: list[Array], x: Vector, status: Array) -> list[Array]:
+def _steps(
+    layout: Layout, region: Any, leaves: list[Array], x: Vector, status: Array
+) -> list[Array]:
     """The updates that take `leaves` to `x`. NaN if the state or the bounds cannot be used."""
     steps = [new - old for new, old in zip(layout.unpack(x), leaves)]
     if not isinstance(region, Everywhere):

@@ -68,7 +68,13 @@ def minimize_untraced(
 
 
 def _with_problem(
-    fn: Callable[..., Any], plan: Plan, layout: Layout, eps: float, region: Any, limits: Limits, *inputs: Any
+    fn: Callable[..., Any],
+    plan: Plan,
+    layout: Layout,
+    eps: float,
+    region: Any,
+    limits: Limits,
+    *inputs: Any,
 ) -> Any:
     return fn(Problem(plan, layout, eps, region, limits), *inputs)
 

@@ -40,7 +40,9 @@ def iterate(problem: Problem, evaluate: Evaluate, run: Run, until: Array) -> Run
 
     def trip(carry: tuple[State, step.Hunt, Log | None]) -> Any:
         state, last, log = carry
-        batched = _in_batch(state.gnorm)  # a constant, so the compiler keeps one side of each choice
+        batched = _in_batch(
+            state.gnorm
+        )  # a constant, so the compiler keeps one side of each choice
         aim = step.aim(problem, state, select(batched, state.window.at(), last.best[:3]))
         hunt = select(last.search.done | ~batched, step.open_hunt(aim, last.best), last)
         hunt = search(problem, evaluate, state, aim, hunt, batched)

@@ -14,8 +14,12 @@ from qnjax.hessian._updates import Update
 from qnjax.linesearch._conditions import LINE_SEARCHES, LineSearch, Wolfe
 from qnjax.secant._window import Rule
 
-# Methods that leave the choice open are dense up to this n: see docs/benchmarks.md.
-DENSE_UP_TO = 200
+# Methods that leave the choice open are dense up to this n, where a step costs about what one
+# evaluation of a small network does. docs/benchmarks.md has the measurements.
+DENSE_UP_TO = 800
+# A dense matrix with diagonal scaling needs a second matrix, and more than twice the time.
+# Up to this n both fit into a processor's own cache.
+REBASED_UP_TO = 200
 # No method builds a matrix beyond this n, where one copy takes 3.2 GB in float64.
 DENSE_LIMIT = 20_000
 # Pairs in limited memory, as in SciPy and optax.
@@ -171,8 +175,8 @@ def plan(method: Method, n: int) -> Plan:
             f"{DENSE_LIMIT:,} variables. Use method='nmbfgs' or 'lbfgs' with memory={PAIRS}."
         )
     sized = scaling == "adaptive"
-    if sized:  # a dense "diagonal" needs a second matrix, and more than twice the time
-        scaling = "self" if dense and (n > DENSE_UP_TO or other_update) else "diagonal"
+    if sized:
+        scaling = "self" if dense and (n > REBASED_UP_TO or other_update) else "diagonal"
     if isinstance(method.update, hessian.SSBroyden):
         scaling = "self"
     return Plan(

@@ -31,7 +31,9 @@ class Ring(NamedTuple):
     def at(self, age: int = 0) -> Entry:
         """(x, f, g) of `age` steps ago."""
         row = self._row(-age) if age else self.newest
-        pick = lambda rows: jax.lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)  # noqa: E731
+        pick = lambda rows: jax.lax.dynamic_index_in_dim(
+            rows, row, 0, False, allow_negative_indices=False
+        )  # noqa: E731
         return jax.tree.map(pick, self[:3])
 
     def window(self, newest: Entry) -> Window:
@@ -48,7 +50,9 @@ class Ring(NamedTuple):
         row = jnp.where(is_new, self._row(1), self.newest)
 
         def write(rows: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(rows, new, row, 0, allow_negative_indices=False)
+            return jax.lax.dynamic_update_index_in_dim(
+                rows, new, row, 0, allow_negative_indices=False
+            )
 
         steps = jnp.minimum(self.steps + moved.astype(jnp.int32), len(self.f) - 1)
         x, f, g = jax.tree.map(write, self[:3], entry)

@@ -46,14 +46,24 @@ def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:
     slack = each(lambda a, b: 2 * problem.layout.eps * jnp.maximum(abs(a), abs(b)), x, x_)
     same = (
         (state.nfev > 0)
-        & (largest(each(lambda a, b, most: jnp.maximum(abs(a - b) - most, 0), point.x, x, slack)) == 0)
+        & (
+            largest(each(lambda a, b, most: jnp.maximum(abs(a - b) - most, 0), point.x, x, slack))
+            == 0
+        )
         & (jnp.abs(point.f - f) <= stopping.value_noise(problem, f))
         & (largest(point.g - g) <= problem.eps**0.5 * largest(g))
     )
 
     def go_on() -> Any:
         status = _status(problem, state, Point(x, f, g, None, None), state.gnorm)
-        return state.window, state.monitor, state.model.diagonal, state.gnorm, state.first_trial, status
+        return (
+            state.window,
+            state.monitor,
+            state.model.diagonal,
+            state.gnorm,
+            state.first_trial,
+            status,
+        )
 
     def anew() -> Any:
         new = begin(problem, state, point)
@@ -61,7 +71,9 @@ def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:
 
     window, monitor, diagonal, gnorm, trial, status = jax.lax.cond(same, go_on, anew)
     model = state.model._replace(diagonal=diagonal)
-    return state._replace(window=window, monitor=monitor, model=model, gnorm=gnorm, first_trial=trial, status=status), same
+    return state._replace(
+        window=window, monitor=monitor, model=model, gnorm=gnorm, first_trial=trial, status=status
+    ), same
 
 
 def _status(problem: Problem, state: State, point: Point, gnorm: Array) -> Array:

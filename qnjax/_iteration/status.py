@@ -25,11 +25,16 @@ class Status(enum.IntEnum):
     INVALID_STATE = 12
 
 
+_GO_ON = (
+    "Raise it, or continue with state=res.state. If progress is slow and you passed jac, "
+    "check it against jax.grad."
+)
+
 MESSAGES = {
     Status.RUNNING: "Still running.",
     Status.CONVERGED: "Converged.",
-    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or continue with state=res.state.",
-    Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or continue with state=res.state.",
+    Status.MAX_ITERATIONS: f"Reached maxiter. {_GO_ON}",
+    Status.MAX_EVALUATIONS: f"Reached maxfev. {_GO_ON}",
     Status.STALLED: (
         "Stalled: no step lowers the objective, yet this point does not look like a minimiser. "
         "If you passed jac, check it against jax.grad. Otherwise the objective may be noisy, "
@@ -57,7 +62,9 @@ def is_success(status: Array) -> Array:
     return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
 
 
-def first_of(*cases: tuple[Array | bool, Status], default: Array | Status = Status.RUNNING) -> Array:
+def first_of(
+    *cases: tuple[Array | bool, Status], default: Array | Status = Status.RUNNING
+) -> Array:
     """The status of the first case that holds."""
     status = jnp.asarray(default.value if isinstance(default, Status) else default, jnp.int32)
     for holds, code in reversed(cases):

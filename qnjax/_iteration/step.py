@@ -18,6 +18,7 @@ from qnjax.hessian import SR1, _model
 from qnjax.linesearch import Wolfe, _bracket
 from qnjax.linesearch._conditions import Line
 
+
 class Aim(NamedTuple):
     d: Vector
     Bd: Vector  # the Hessian model times d
@@ -43,11 +44,13 @@ def aim(problem: Problem, state: State, here: Entry, heading: Vector | None = No
     (x, f, g), monitor = here, state.monitor
     heading = g if heading is None else heading
     sizes = stopping.sizes(monitor, x)
-    d, Bd = problem.region.direction(state.model, x, heading), -heading
+    inflation = jnp.where(monitor.probing, 1 / problem.eps, 1).astype(f.dtype)
+    model = state.model._replace(diagonal=state.model.diagonal * inflation)
+    d, Bd = problem.region.direction(model, x, heading), -heading
     if isinstance(problem.plan.update, SR1):  # an indefinite model may point uphill
         d, Bd = select(g @ d > 0, (problem.region.restrict(x, -d), -Bd), (d, Bd))
     probe = problem.region.restrict(x, -(g / state.gnorm) * sizes * sizes)
-    d = select(monitor.probing, probe, d)
+    d = select(stopping.is_steepest(monitor), probe, d)
 
     reach = largest(d / sizes)
     line = Line(
@@ -115,13 +118,15 @@ def conclude(problem: Problem, state: State, aim: Aim, hunt: Hunt) -> State:
     status = jnp.where(judged, status, unjudged)
     monitor = select(judged, monitor, state.monitor)
 
-    probed = state.monitor.probing
+    probed, steepest = state.monitor.probing, stopping.is_steepest(state.monitor)
     window = state.window.pushed(best[:3], moved, is_new=hunt.alpha > 0)
-    seen = window.window(best[:3])._replace(alpha=hunt.alpha, Bs=aim.Bd * hunt.alpha)
-    model = learn(problem, state.model, seen, moved & ~probed)
+    seen = window.window(best[:3])
+    # B s is not known along a probe; y in its place tells the rules that the model was right.
+    seen = seen._replace(alpha=hunt.alpha, Bs=select(probed, seen.y, aim.Bd * hunt.alpha))
+    model = learn(problem, state.model, seen, moved & ~steepest & ~(probed & monitor.probing))
     # A probe that moved restarts the model, unless it ends the run: the result keeps the model.
     sizes = stopping.sizes(state.monitor, best.x)
-    restarted = probed & moved & (status == Status.RUNNING.value)
+    restarted = steepest & moved & (status == Status.RUNNING.value)
     model = _model.restart(model, sizes * sizes * (hunt.alpha / gnorm_before), restarted)
 
     # A model that is still blank has not learnt the scale of f, but the last step length has.

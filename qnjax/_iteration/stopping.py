@@ -1,10 +1,16 @@
 """When to stop, and what to say. No rule here depends on the scale or the offset of f.
 
 A small step proves nothing, since the model may be wrong. So when the iteration settles or a
-search fails, the solver *probes*: it searches along the gradient, scaled by the sizes of the
-variables, starting a fixed small distance away. If the slope there is far steeper than here, and
-uphill, a minimum lies very near. If the probe makes real progress instead, the model was at
-fault, and it restarts. If neither happens, the solver has stalled.
+search fails, the solver *probes*: it searches along another direction, starting a fixed small
+distance away. If the slope there is uphill and far steeper than here, a minimum along that line
+lies very near. If a probe makes real progress instead, the run goes on. The directions are:
+
+0. the quasi-Newton direction with H₀ inflated, which leaves what the pairs have not explored:
+   the floor of a narrow valley, where the gradient itself is mostly rounding from the walls;
+1. the gradient, scaled by the sizes of the variables; a step along it restarts the model;
+2. the same with sizes of at least one, for variables that sit at zero.
+
+Only the last two can vouch for a minimiser. If none does, the solver has stalled.
 """
 
 from typing import Any, NamedTuple
@@ -24,8 +30,7 @@ GRADIENT_PROGRESS = 0.9
 # Iterations without progress before a probe, to which a quarter of all so far is added:
 # a slowly converging run has long spells without a new low.
 PATIENCE = 20
-# Fruitless probes before giving up: one for each way of sizing the variables.
-PROBES = 2
+PROBES = 3
 
 
 class Outcome(NamedTuple):
@@ -42,7 +47,7 @@ class Outcome(NamedTuple):
 
 def value_noise(problem: Problem, f: Array) -> Array:
     """Differences in f below this may be rounding, with room for a long sum and cancellation."""
-    return problem.eps ** 0.75 * jnp.abs(f)
+    return problem.eps**0.75 * jnp.abs(f)
 
 
 def probe_distance(problem: Problem) -> float:
@@ -51,21 +56,31 @@ def probe_distance(problem: Problem) -> float:
 
 
 def step_tolerance(problem: Problem) -> float:
-    """eps^⅔, as in Dennis and Schnabel (1983), section 7.2."""
-    return float(jnp.finfo(problem.layout.dtype).eps) ** (2 / 3)
+    """Ten digits, near the eps^⅔ of Dennis and Schnabel (1983), or nearly all that float32 has.
+
+    There eps^⅔ is too lax: a step that short along a steep wall hides a valley's whole slope.
+    """
+    return max(1e-10, 16 * float(jnp.finfo(problem.layout.dtype).eps))
 
 
-def is_certified(problem: Problem, monitor: Monitor, rise: Array) -> Array | bool:
+def is_certified(problem: Problem, monitor: Monitor, rise: Array) -> Array:
     """Whether a probe has put the minimum along its line within the step tolerance."""
     if problem.limits.gtol is not None:
-        return False
+        return jnp.bool_(False)
     return monitor.probing & (rise > probe_distance(problem) / step_tolerance(problem))
 
 
+def is_steepest(monitor: Monitor) -> Array:
+    """Whether the next search is a probe along the gradient."""
+    return monitor.probing & (monitor.probes > 0)
+
+
 def sizes(monitor: Monitor, x: Vector) -> Vector:
-    """The size of each variable. Every second probe takes it to be at least one."""
-    least = jnp.where(monitor.probing, monitor.probes % 2, 0).astype(x.dtype)
-    return each(lambda x, floor: jnp.maximum(jnp.abs(x), jnp.maximum(floor, least)), x, monitor.floor)
+    """The size of each variable. The last probe takes it to be at least one."""
+    least = (monitor.probing & (monitor.probes == PROBES - 1)).astype(x.dtype)
+    return each(
+        lambda x, floor: jnp.maximum(jnp.abs(x), jnp.maximum(floor, least)), x, monitor.floor
+    )
 
 
 def far(dtype: Any) -> float:
@@ -88,7 +103,8 @@ def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]
     old, limits, f = state.monitor, problem.limits, state.window.at()[1]
     noise = value_noise(problem, f)
     lower = end.f < old.f_mark - noise
-    progress = end.moved & (lower | (end.gnorm < GRADIENT_PROGRESS * old.g_mark))
+    certified, steepest = is_certified(problem, old, end.rise), is_steepest(old)
+    progress = end.moved & ~certified & (lower | (end.gnorm < GRADIENT_PROGRESS * old.g_mark))
     idle = jnp.where(progress, 0, old.idle + 1)
 
     # A few units in the last place: no smaller step can be taken.
@@ -100,17 +116,27 @@ def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]
     fruitless = old.probing & ~progress
     probes = jnp.where(progress, 0, old.probes + fruitless.astype(jnp.int32))
     # The minimum along the probe is then within eps^⅜: near the √eps that noise in f allows.
-    stationary = ~progress & (old.stationary | (old.probing & (end.rise > problem.eps**-0.125)))
+    stationary = ~progress & (old.stationary | (steepest & (end.rise > problem.eps**-0.125)))
     marks = select(progress, (jnp.minimum(end.f, old.f_mark), end.gnorm), (old.f_mark, old.g_mark))
-    probing = jnp.where(old.probing, ~end.moved, settled)
-    monitor = Monitor(old.floor, old.horizon, *marks, idle * (~old.probing).astype(jnp.int32), probes, probing, stationary)
+    probing = jnp.where(old.probing, ~progress & ~(steepest & end.moved), settled)
+    monitor = Monitor(
+        old.floor,
+        old.horizon,
+        *marks,
+        idle * (~old.probing).astype(jnp.int32),
+        probes,
+        probing,
+        stationary,
+    )
 
     small = _small_by_request(problem, f, end) & ~old.probing
     spent = probes >= PROBES
     ends: list[tuple[Array | bool, Status]]
     if limits.gtol is None:
-        certified = is_certified(problem, old, end.rise)
-        ends = [(small | certified, Status.CONVERGED), (stationary, Status.PRECISION_LIMIT)]
+        ends = [
+            (small | (certified & steepest), Status.CONVERGED),
+            (spent & stationary, Status.PRECISION_LIMIT),
+        ]
     else:
         ends = [(small | (spent & stationary), Status.GTOL_NOT_MET)]
     # A value this low leaves no room to go on before overflow.

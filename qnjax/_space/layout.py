@@ -68,7 +68,9 @@ class Layout:
 
     def tree(self, leaves: list[Any], rest: Any = None) -> Any:
         """The inverse of `leaves`. Other entries come from the tree `rest`, or are None."""
-        full = [None] * self.treedef.num_leaves if rest is None else self.treedef.flatten_up_to(rest)
+        full = (
+            [None] * self.treedef.num_leaves if rest is None else self.treedef.flatten_up_to(rest)
+        )
         for variable, leaf in zip(self.variables, leaves):
             full[variable.position] = leaf
         return self.treedef.unflatten(full)

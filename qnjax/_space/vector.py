@@ -71,7 +71,9 @@ def joined(v: Vector) -> Array:
 def parted(flat: Array, like: Sequence[Any]) -> Vector:
     """The inverse of `joined`, for blocks with the shapes and shardings of `like`."""
     parts = jnp.split(flat, np.cumsum([block.size for block in like])[:-1])
-    return Vector(tuple(_reshard(p.reshape(b.shape), explicit_sharding(b)) for p, b in zip(parts, like)))
+    return Vector(
+        tuple(_reshard(p.reshape(b.shape), explicit_sharding(b)) for p, b in zip(parts, like))
+    )
 
 
 def each(fn: Callable[..., Any], *operands: Any) -> Vector:
@@ -109,7 +111,7 @@ def combine(weights: Array, rows: Vector) -> Vector:
 
 def matvec(matrix: Array, x: Array) -> Array:
     if len(x) <= _SMALL:
-        return jnp.sum(matrix * x[None, :], axis=1)
+        return functools.reduce(operator.add, (matrix[:, j] * x[j] for j in range(len(x))))
     return jnp.matmul(matrix, x, precision=HIGHEST)
 
 

@@ -12,8 +12,8 @@ from qnjax.hessian._updates import Secant, self_scaling
 SCALINGS = ("none", "initial", "self", "latest", "diagonal")
 # These change the initial matrix H₀ underneath the stored pairs. The others multiply all of H.
 REBASING = ("latest", "diagonal")
-# The variance of log|x| for a normal x is π²/8. Twice that leaves random starts alone.
-CHANCE_VARIANCE = math.pi**2 / 4
+# The variance of log|x| for a normal x is π²/8.
+CHANCE_VARIANCE = math.pi**2 / 8
 
 
 def factor(scaling: str, first: Array, pair: Secant, vHv: Array) -> Any:

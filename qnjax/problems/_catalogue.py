@@ -51,7 +51,9 @@ _CATALOGUE = {
     "extended-rosenbrock": _Entry(f.extended_rosenbrock, _up_to(10_000, 2), _repeat(-1.2, 1)),
     "extended-powell": _Entry(f.extended_powell, _up_to(100_000, 4), _POWELL_START),
     "penalty-1": _Entry(f.penalty_1, _up_to(1000), lambda i: i, _PENALTY_MINIMA),
-    "variably-dimensioned": _Entry(f.variably_dimensioned, _up_to(10_000), lambda i: 1 - i / len(i)),
+    "variably-dimensioned": _Entry(
+        f.variably_dimensioned, _up_to(10_000), lambda i: 1 - i / len(i)
+    ),
     "trigonometric": _Entry(f.trigonometric, _up_to(10_000), lambda i: 1 / len(i), shrinks=True),
     "modified-trigonometric": _Entry(
         f.modified_trigonometric, _up_to(100_000), lambda i: 1 / len(i), shrinks=True
@@ -91,7 +93,9 @@ def get(name: str, n: int) -> Problem:
     x = np.broadcast_to(entry.start(i), n).astype(float)
     spread = np.abs(x) + (1 / n if entry.shrinks else 1)
     # Multiples of an irrational number, modulo 1, fill the interval evenly and need no seed.
-    shifts = (c * spread * (2 * (i * root % 1) - 1) for c, root in zip((0.1, 0.5, 1), np.sqrt([2, 3, 5])))
+    shifts = (
+        c * spread * (2 * (i * root % 1) - 1) for c, root in zip((0.1, 0.5, 1), np.sqrt([2, 3, 5]))
+    )
     starts = np.stack([x, *(x + shift for shift in shifts)])
     minimum = 0.0 if entry.minima is None else entry.minima.get(n)
     return Problem(name, lambda x: entry.formula(jnp.asarray(x)), starts, minimum)

@@ -1,0 +1,39 @@
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs a test as JAX comes, and again with x64 on."""
+    jax.config.update("jax_enable_x64", request.param == "float64")
+    yield np.dtype(request.param)
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def _compilation_log():
+    log = []
+
+    def listen(event, seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            log.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return log
+
+
+@pytest.fixture
+def compilations(_compilation_log):
+    """A list that grows by one with each compilation."""
+    _compilation_log.clear()
+    return _compilation_log

@@ -1,0 +1,88 @@
+"""Run by test_sharding.py in processes of its own: the devices are fixed when JAX starts."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import qnjax
+from tests.common import train
+
+rng = np.random.default_rng(0)
+X, Y = rng.standard_normal((32, 64)), rng.standard_normal(32)
+PARAMS = {"w": np.zeros(64), "table": np.ones((8, 16)), "bias": np.zeros(())}
+
+
+def loss(p, X, y):
+    residual = jnp.sum(X * p["w"], axis=1) + p["bias"] - y
+    return jnp.sum(residual**2) + jnp.sum(jnp.cosh(p["w"])) + jnp.sum(jnp.cosh(p["table"] - 2))
+
+
+def solve(params, X, y, **options):
+    return qnjax.minimize(loss, params, (X, y), **{"memory": 5, "maxiter": 10, **options})
+
+
+def sensitivity(params, X, y):
+    return jax.grad(lambda y: solve(params, X, y, maxiter=None).x["bias"])(y)
+
+
+def place(mesh, value, *spec):
+    sharding = NamedSharding(mesh, P(*spec))
+    return jax.make_array_from_callback(value.shape, sharding, value.__getitem__)
+
+
+def assert_same(ours, reference):
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(reference), strict=True):
+        for shard in a.addressable_shards:
+            assert_allclose(shard.data, np.asarray(b)[shard.index], atol=1e-8)
+
+
+def check(kind, rows, columns, thorough):
+    """Split the data over `rows` devices and the parameters over `columns`."""
+    reference = solve(PARAMS, X, Y).x
+    mesh = jax.make_mesh((rows, columns), ("data", "model"), (AxisType[kind],) * 2)
+    specs = {"w": ("model",), "table": (None, "model"), "bias": ()}
+    params = {name: place(mesh, PARAMS[name], *spec) for name, spec in specs.items()}
+    data = place(mesh, X, "data", "model"), place(mesh, Y, "data")
+    with jax.set_mesh(mesh):
+        res = solve(params, *data)
+    assert_same(res.x, reference)
+    for pairs in (res.state.model.u, res.state.model.v):
+        for block, leaf in zip(pairs.blocks, jax.tree.leaves(params)):
+            assert block.sharding.shard_shape(block.shape) == (
+                5,
+                *leaf.sharding.shard_shape(leaf.shape),
+            )
+    if not thorough:
+        return
+
+    expected = (
+        reference,
+        sensitivity(PARAMS, X, Y),
+        solve(PARAMS, X, Y, memory="dense", bounds=(0, 1.5)).x,
+    )
+    with jax.set_mesh(mesh):
+        text = jax.jit(solve).lower(params, *data).compile().as_text()
+        trained, _ = train(qnjax.nmbfgs(memory_size=5), lambda p: loss(p, *data), params, 10)
+        dense = solve(params, *data, memory="dense", bounds=(0, 1.5)).x
+        assert_same((trained, jax.jit(sensitivity)(params, *data), dense), expected)
+    assert "all-reduce" in text and not re.search("all-gather|all-to-all|collective-permute", text)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    kind, *cluster = sys.argv[1:]
+    jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
+    if cluster:
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(address, 2, int(cluster[1]), coordinator_bind_address=address)
+    else:
+        check(kind, 4, 1, thorough=False)
+        check(kind, 1, 4, thorough=False)
+    check(kind, 2, 2, thorough=not cluster)
+    print("agreed")

@@ -1,0 +1,78 @@
+"""qnjax as a method of SciPy's."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.optimize import rosen, rosen_der
+
+import qnjax
+from tests.common import START, rosenbrock
+
+
+def solve(fun=rosen, jac=rosen_der, **options):
+    return optimize.minimize(fun, START, jac=jac, method=qnjax.scipy_method, **options)
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [(rosenbrock, None), (rosen, rosen_der), (lambda x: (rosen(x), rosen_der(x)), True)],
+)
+def test_solves_in_float64_whatever_jax_is_set_to(dtype, fun, jac):
+    res = solve(fun, jac, tol=1e-9)
+    assert res.success and res.status == 0 and np.abs(res.jac).max() <= 1e-9
+    assert type(res.x) is np.ndarray and res.x.dtype == np.float64
+    assert_allclose(res.hess_inv.todense(), np.linalg.inv(optimize.rosen_hess(res.x)), rtol=0.2)
+    assert jax.config.jax_enable_x64 == (dtype == np.float64)
+
+
+def test_numpy_objectives_take_the_same_steps_and_are_counted_truly():
+    calls = []
+    res = solve(lambda x: calls.append(x) or rosen(x), options={"maxiter": 15})
+    assert (res.status, res.nit, res.nfev) == (1, 15, len(calls))
+    assert_allclose(res.x, qnjax.minimize(rosenbrock, START, maxiter=15).x, rtol=1e-7)
+
+
+def test_callbacks_and_return_all():
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    seen = []
+    res = solve(callback=seen.append, options={"return_all": True})
+    assert_allclose(res.allvecs, [START, *seen])
+    assert len(seen) == res.nit
+    res = solve(callback=stop)
+    assert not res.success and 0.01 < res.fun < 1
+
+
+@pytest.mark.parametrize("bounds", [[(None, 0.5), (-2, 2)], optimize.Bounds(-2, [0.5, 2])])
+def test_bounds(bounds):
+    res = solve(bounds=bounds, options={"method": "L-BFGS-B", "maxcor": 5, "maxls": 20})
+    assert_allclose(res.x, [0.5, 0.25])
+
+
+def test_basinhopping():
+    def fun(x):
+        return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
+
+    def jac(x):
+        return -14.5 * np.sin(14.5 * x - 0.3) + 2 * x + 0.2
+
+    local = {"method": qnjax.scipy_method, "jac": jac}
+    res = optimize.basinhopping(fun, [1.0], niter=30, minimizer_kwargs=local, rng=0)
+    grid = np.linspace(-2, 2, 400_001)
+    assert_allclose(res.x, grid[np.argmin(fun([grid]))], atol=1e-5)
+
+
+def test_nothing_is_ignored_silently():
+    for constraints in ({"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]):
+        with pytest.raises(ValueError, match="no other constraints"):
+            solve(constraints=constraints)
+    with pytest.warns(optimize.OptimizeWarning, match="hess, colour"):
+        solve(hess=optimize.rosen_hess, options={"colour": 1})
+    with pytest.raises(TypeError, match="jac="):
+        solve(lambda x: np.sum(np.sin(x)), None)
+    with pytest.raises(ZeroDivisionError):
+        solve(lambda x: 1 / 0)
