@@ -1,1 +1,5 @@
 """Measurements of qnjax beside its peers. Not part of the installed package."""
+
+from pathlib import Path
+
+RESULTS = Path(__file__).parent / "results"

@@ -11,7 +11,7 @@ from benchmarks import solvers
 from benchmarks.timing import compile_timed, geometric_mean, race, table, timed
 
 FITS, POINTS, BUDGET = 10_000, 40, 500
-SECONDS, SEEDS = 3.0, 3
+SECONDS, SEEDS = 2.0, 3
 
 
 def batch() -> str:

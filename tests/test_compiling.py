@@ -34,6 +34,7 @@ def test_new_data_does_not_compile_again(rng, compilations, closure):
     assert not compilations
 
 
+@pytest.mark.everywhere
 def test_closed_over_data_neither_goes_stale_nor_stays_alive():
     box = {"data": jnp.ones(3)}
 
@@ -47,6 +48,7 @@ def test_closed_over_data_neither_goes_stale_nor_stays_alive():
     assert old() is None
 
 
+@pytest.mark.everywhere
 def test_programs_differ_when_what_they_compute_does():
     def program(fn):
         return trace(lambda x, given: fn(x), 1.0, {})[0]
@@ -68,6 +70,7 @@ def test_the_cache_lets_go():
 
 
 @pytest.mark.parametrize("memory", [None, 4])
+@pytest.mark.everywhere
 def test_jit_vmap_and_scan_take_the_same_steps(rng, memory):
     def solve(x0):
         res = qnjax.minimize(rosenbrock, x0, memory=memory, maxiter=15)
@@ -83,6 +86,7 @@ def test_jit_vmap_and_scan_take_the_same_steps(rng, memory):
 def test_import_changes_nothing_and_loads_no_extra():
     code = (
         "import sys, jax, optax; before = dict(jax.config.values); import qnjax;"
-        "print(before == jax.config.values, {'matplotlib', 'tqdm', 'scipy.optimize'} & {*sys.modules})"
+        "extras = {'matplotlib', 'tqdm', 'scipy.optimize'};"
+        "print(before == jax.config.values, extras & {*sys.modules})"
     )
     assert output_of(python("-c", code)).strip() == "True set()"

@@ -15,6 +15,7 @@ def argmin(theta):
     return qnjax.minimize(lambda z: (6 - theta * z) ** 2 / 2, 0.0).x
 
 
+@pytest.mark.everywhere
 def test_first_and_second_derivatives(dtype):
     values = argmin(2.0), jax.grad(argmin)(2.0), jax.hessian(argmin)(2.0)
     assert_allclose(values, [3, -1.5, 1.5], rtol=1e-5)
@@ -121,6 +122,7 @@ def test_an_unconverged_solve_has_nan_derivatives_that_can_be_masked():
 
 
 @pytest.mark.parametrize("n", [2, 150], ids=["direct", "matrix-free"])
+@pytest.mark.everywhere
 def test_a_singular_hessian_gives_nan(n):
     def solve(c):
         return qnjax.minimize(lambda x: (x.sum() - c) ** 2, np.zeros(n))

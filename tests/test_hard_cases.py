@@ -111,6 +111,11 @@ def test_a_wrong_gradient_is_never_success_elsewhere(dtype, factors):
         assert "jac" in res.message
 
 
+def test_the_zero_of_a_wrong_gradient_is_not_success(dtype):
+    res = qnjax.minimize(lambda x: jnp.cosh(x - 1), 5.0, jac=lambda x: jnp.sinh(x - 2))
+    assert res.status == Status.STALLED or abs(res.x - 1) < 1e-2
+
+
 def test_every_budget_returns_a_consistent_point(dtype):
     for maxfev in range(1, 31):
         res = solve(maxfev=maxfev)
@@ -169,6 +174,7 @@ def test_variables_of_very_different_sizes(dtype):
     assert_allclose(res.x, target, rtol=tolerance(dtype))
 
 
+@pytest.mark.everywhere
 def test_a_batch_has_a_status_for_each_member(dtype, capfd):
     def fit(curvature, centre):
         return qnjax.minimize(lambda x: curvature * jnp.sum(jnp.cosh(x - centre)), np.zeros(2))

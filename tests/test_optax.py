@@ -27,6 +27,7 @@ def test_constructor_arguments_are_those_of_optax():
         assert [*inspect.signature(ours).parameters][: len(names)] == names
 
 
+@pytest.mark.everywhere
 def test_the_loop_from_optax_runs_unchanged(dtype):
     opt, both = qnjax.nmbfgs(), optax.value_and_grad_from_state(rosenbrock)
 

@@ -34,6 +34,7 @@ def test_numpy_objectives_take_the_same_steps_and_are_counted_truly():
     assert_allclose(res.x, qnjax.minimize(rosenbrock, START, maxiter=15).x, rtol=1e-7)
 
 
+@pytest.mark.everywhere
 def test_callbacks_and_return_all():
     def stop(intermediate_result):
         if intermediate_result.fun < 1:

@@ -43,6 +43,7 @@ def test_callback_sees_each_step_and_can_stop(recorded, transform):
     assert_allclose(seen, recorded.history.x[1:6])
 
 
+@pytest.mark.everywhere
 def test_callback_is_silent_for_finished_members():
     seen = []
     solve = jax.vmap(lambda x: qnjax.minimize(rosenbrock, x, callback=seen.append, gtol=1e-3))

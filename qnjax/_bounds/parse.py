@@ -96,6 +96,7 @@ def _per_variable(side: Any, missing: float, layout: Layout) -> list[Any]:
     def spread(side: Any, treedef: Any) -> list[Any]:
         if jax.tree_util.treedef_is_leaf(treedef) or _is_scalar(side) or is_array(side):
             return [side] * treedef.num_leaves
+        node: Any
         children, node = jax.tree.flatten(side, is_leaf=lambda item: item is not side)
         both_sequences = {type(side), treedef.node_data()[0]} <= {tuple, list}
         same_node = both_sequences or node.node_data() == treedef.node_data()

@@ -74,7 +74,9 @@ def _tangent(
     free = _free(inputs.box, solved.point)
 
     def evaluate(x: Vector, moved: dict[int, Array]) -> Point:
-        data, box = treedef.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        data, box = jax.tree.unflatten(
+            treedef, (moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        )
         return objective(data, _pinned(box, solved.point, x))
 
     def forward(part: Callable[[Point], Any], x_dot: Vector | None = None) -> Any:

@@ -94,7 +94,7 @@ def drive(advance: Advance, run: Run, layout: Layout, host: Host) -> Run:
         return _drive_traced(advance, run, layout, host) if watched else advance(run, _ALL)
     if jax.process_count() > 1 and host.callback is None:
         return advance(run, _ALL)  # the clocks of different processes would disagree
-    steps, nit = np.int32(1), int(run.state.nit)
+    steps, nit = np.ones((), np.int32), int(run.state.nit)
     host.start()
     try:
         while True:
@@ -125,7 +125,9 @@ def _drive_traced(advance: Advance, run: Run, layout: Layout, host: Host) -> Run
         )
         return _stopped(run, stop), steps
 
-    going = lambda carry: carry[0].state.status == _RUNNING  # noqa: E731
+    def going(carry: tuple[Run, Any]) -> Any:
+        return carry[0].state.status == _RUNNING
+
     return jax.lax.while_loop(going, stretch, (run, jnp.int32(1)))[0]
 
 

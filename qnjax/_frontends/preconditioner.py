@@ -25,7 +25,7 @@ Chooser = Callable[[State | None], Method]
 
 
 class PreconditionerState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have a method so named
     solver: State
 
 
@@ -153,7 +153,7 @@ def _apply(
         window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
     model = learn(problem, state.model, window._replace(Bs=window.y), ~first)
 
-    begun = start.begin(problem, state, Point(x, f, g, None, None))
+    begun = start.begin(problem, state, Point(x, f, g))
     ring, diagonal = select(first, (begun.window, begun.model.diagonal), (ring, model.diagonal))
     state = state._replace(window=ring, model=model._replace(diagonal=diagonal))
     d = state.model.apply(g)
@@ -169,7 +169,7 @@ def _on_this_objective(
     """The ring, or if the objective has changed, its newest point alone, evaluated again."""
 
     def again() -> Ring:
-        x, f, g = ring.at()
+        x, _, g = ring.at()
         point = objective(data, x)
         same = largest(point.g - g) <= objective.eps**0.5 * largest(g)
         return select(same, ring, Ring.around(len(ring.f), *point[:3]))

@@ -35,7 +35,7 @@ Further keyword arguments go to value_fn. This call lacks: """
 class OptimizerState(NamedTuple):
     """Named as in `optax.lbfgs`, for `optax.tree.get`. `value` and `grad` follow the update."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # hides tuple.count, as in optax
     value: Array
     grad: Any
     learning_rate: Array  # the length of the last step along its direction
@@ -161,7 +161,10 @@ def _update(
     layout, leaves = setup.objective.layout, given[0]
     # A tolerance of zero: when to stop is the business of the user's loop.
     problem = setup.problem(stages.region_of(layout, sides, leaves), Limits(gtol=0.0))
-    evaluate = functools.partial(setup.objective, data)
+
+    def evaluate(x: Vector) -> Point:
+        return Point(*setup.objective(data, x)[:3])
+
     point, heading = _read_point(setup, evaluate, problem.region, given, updates)
 
     solver, same = start.resume(problem, state.solver, point)
@@ -180,8 +183,8 @@ def _update(
     running = status == Status.RUNNING.value
     line = aim.line._replace(longest=longest, slope=jnp.where(running, aim.line.slope, 0))
     aim = aim._replace(first_trial=trial, line=line)
-    hunt = step.open_hunt(aim, Point(*here, None, None))
-    hunt = loop.search(problem, lambda x: Point(*evaluate(x)[:3], None, None), solver, aim, hunt)
+    hunt = step.open_hunt(aim, Point(*here))
+    hunt = loop.search(problem, evaluate, solver, aim, hunt)
     new = step.conclude(problem, solver, aim, hunt)
     new = new._replace(status=jnp.where(running, new.status, status))
 
@@ -199,11 +202,11 @@ def _read_point(
     """The point that the user evaluated, and the gradient as the chain so far has changed it."""
     layout = setup.objective.layout
     x, g = layout.pack(given[0]), layout.pack(given[2], gradient=True)
-    point = Point(x, jnp.asarray(given[1], layout.dtype).reshape(()), g, None, None)
+    point = Point(x, jnp.asarray(given[1], layout.dtype).reshape(()), g)
     heading, inside = layout.pack(updates), region.project(x)
 
     def afresh() -> tuple[Point, Vector]:
-        new = Point(*evaluate(inside)[:3], None, None)
+        new = evaluate(inside)
         return new, new.g
 
     if layout.is_complex:

@@ -41,9 +41,10 @@ def minimize_untraced(
                 f"fun must return a real scalar and jac {x0.size} numbers, but they returned "
                 f"{value.dtype} of shape {value.shape}, and shape {grad.shape}."
             )
-        f, g = value.astype(float).reshape(()), Vector((grad.astype(float).reshape(x0.shape),))
+        f: Any = value.astype(float).reshape(())
+        g: Any = grad.astype(float).reshape(x0.shape)
         eps = np.finfo(value.dtype if value.dtype.kind == "f" else float).eps
-        return Point(x, f, g, f, None), max(float(eps), layout.eps)  # type: ignore[arg-type]
+        return Point(x, f, Vector((g,)), f), max(float(eps), layout.eps)
 
     point, eps = evaluate(stages.first_point(layout, region, [x0], None))
 

@@ -17,9 +17,10 @@ from qnjax.secant._window import Rule
 # Methods that leave the choice open are dense up to this n, where a step costs about what one
 # evaluation of a small network does. docs/benchmarks.md has the measurements.
 DENSE_UP_TO = 800
-# A dense matrix with diagonal scaling needs a second matrix, and more than twice the time.
-# Up to this n both fit into a processor's own cache.
-REBASED_UP_TO = 200
+# Up to this n, "adaptive" scaling does two more things. It keeps the second matrix that dense
+# diagonal scaling needs, since both fit into a processor's own cache. And it reads scales from
+# the start: beyond this n that did more harm than good on the paper's problems.
+SMALL_UP_TO = 200
 # No method builds a matrix beyond this n, where one copy takes 3.2 GB in float64.
 DENSE_LIMIT = 20_000
 # Pairs in limited memory, as in SciPy and optax.
@@ -36,7 +37,7 @@ class Method:
       memory: "dense", a number of pairs, 0 for a memoryless update, or None to choose from n.
       scaling: "none", "initial", "self", "latest" or "diagonal". None is "initial" for a dense
         matrix and otherwise "latest". "adaptive" is "diagonal", or "self" for a large dense
-        matrix, starting from the sizes of the variables where those differ widely.
+        matrix; in a small problem it starts from the sizes of the variables.
       line_search: a search from `qnjax.linesearch`, or "wolfe", "paper" or "yuan-wei-lu".
     """
 
@@ -174,9 +175,9 @@ def plan(method: Method, n: int) -> Plan:
             f"A dense matrix for {n:,} variables would hold {n * n:,} numbers; the limit is "
             f"{DENSE_LIMIT:,} variables. Use method='nmbfgs' or 'lbfgs' with memory={PAIRS}."
         )
-    sized = scaling == "adaptive"
-    if sized:
-        scaling = "self" if dense and (n > REBASED_UP_TO or other_update) else "diagonal"
+    sized = scaling == "adaptive" and n <= SMALL_UP_TO
+    if scaling == "adaptive":
+        scaling = "self" if dense and (n > SMALL_UP_TO or other_update) else "diagonal"
     if isinstance(method.update, hessian.SSBroyden):
         scaling = "self"
     return Plan(

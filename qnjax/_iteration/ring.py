@@ -25,15 +25,16 @@ class Ring(NamedTuple):
     @staticmethod
     def around(points: int, x: Vector, f: Array, g: Vector) -> "Ring":
         """A ring filled with one point."""
-        rows = jax.tree.map(lambda entry: jax.lax.broadcast(entry, (points,)), (x, f, g))
-        return Ring(*rows, jnp.int32(0), jnp.int32(0))
+        x, f, g = jax.tree.map(lambda entry: jax.lax.broadcast(entry, (points,)), (x, f, g))
+        return Ring(x, f, g, jnp.int32(0), jnp.int32(0))
 
     def at(self, age: int = 0) -> Entry:
         """(x, f, g) of `age` steps ago."""
         row = self._row(-age) if age else self.newest
-        pick = lambda rows: jax.lax.dynamic_index_in_dim(
-            rows, row, 0, False, allow_negative_indices=False
-        )  # noqa: E731
+
+        def pick(rows: Array) -> Array:
+            return jax.lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)
+
         return jax.tree.map(pick, self[:3])
 
     def window(self, newest: Entry) -> Window:

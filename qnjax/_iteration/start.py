@@ -55,7 +55,7 @@ def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:
     )
 
     def go_on() -> Any:
-        status = _status(problem, state, Point(x, f, g, None, None), state.gnorm)
+        status = _status(problem, state, Point(x, f, g), state.gnorm)
         return (
             state.window,
             state.monitor,

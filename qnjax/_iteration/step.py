@@ -33,7 +33,7 @@ class Hunt(NamedTuple):
     search: _bracket.Search
     best: Point  # the point to move to; where the search began, until a better one is found
     alpha: Array  # of `best`
-    rise: Array
+    rise: Array  # see `stopping.Outcome`
 
 
 def aim(problem: Problem, state: State, here: Entry, heading: Vector | None = None) -> Aim:
@@ -56,9 +56,9 @@ def aim(problem: Problem, state: State, here: Entry, heading: Vector | None = No
     line = Line(
         value=f,
         slope=g @ d,
-        noise=problem.eps**0.5 * jnp.abs(f),
+        noise=problem.eps**0.5 * jnp.abs(f),  # generous, since the slopes still have to agree
         shortest=problem.layout.eps / reach,
-        longest=stopping.far(f.dtype) / stopping.NEAR_ZERO / reach,
+        longest=stopping.far(f.dtype) / stopping.NEAR_ZERO / reach,  # just past the horizon
         squared_length=d @ d,
     )
     first = jnp.where(monitor.probing, stopping.probe_distance(problem) / reach, state.first_trial)
@@ -90,8 +90,8 @@ def record(problem: Problem, state: State, aim: Aim, hunt: Hunt, trial: Point) -
     search = _bracket.advance(rule, aim.line, hunt.search, trial.f, slope)
 
     finite = jnp.isfinite(trial.f) & jnp.isfinite(slope)
-    rise = jnp.where(finite & (alpha <= aim.first_trial), slope / -aim.line.slope, 0)
-    rise = jnp.maximum(rise, hunt.rise)
+    counts = finite & (alpha <= aim.first_trial) & _is_convex(aim.line, alpha, trial.f, slope)
+    rise = jnp.maximum(jnp.where(counts, slope / -aim.line.slope, 0), hunt.rise)
     done = search.done | stopping.is_certified(problem, state.monitor, rise)
     done |= _out_of_evaluations(problem, state.nfev + search.trials)
     better = search.accepted | (finite & (trial.f < hunt.best.f))
@@ -103,39 +103,48 @@ def conclude(problem: Problem, state: State, aim: Aim, hunt: Hunt) -> State:
     """Move to the best point, judge the run and update the model; but not if the hunt goes on."""
     search, best, over = hunt.search, hunt.best, hunt.search.done
     moved = over & (hunt.alpha > 0)
-    gnorm_before = state.gnorm
     gnorm = jnp.where(moved, problem.gradient_norm(best.x, best.g), state.gnorm)
-    nfev = state.nfev + jnp.where(over, search.trials, 0)
-    state = state._replace(nit=state.nit + moved.astype(jnp.int32), nfev=nfev, gnorm=gnorm)
+    nit, nfev = state.nit + moved.astype(jnp.int32), state.nfev + jnp.where(over, search.trials, 0)
 
     end = stopping.Outcome(
         best.f, gnorm, largest(best.x), hunt.alpha * aim.reach, moved, search.accepted, hunt.rise
     )
-    monitor, status = stopping.judge(problem, state, end)
+    verdict = stopping.judge(problem, state._replace(nit=nit), end)
     # A search that the budget cut short is evidence of nothing.
     judged = over & (search.accepted | ~_out_of_evaluations(problem, nfev))
     unjudged = first_of((stopping.is_converged(problem, gnorm), Status.CONVERGED))
-    status = jnp.where(judged, status, unjudged)
-    monitor = select(judged, monitor, state.monitor)
+    monitor, status = select(judged, verdict, (state.monitor, unjudged))
 
-    probed, steepest = state.monitor.probing, stopping.is_steepest(state.monitor)
     window = state.window.pushed(best[:3], moved, is_new=hunt.alpha > 0)
-    seen = window.window(best[:3])
-    # B s is not known along a probe; y in its place tells the rules that the model was right.
-    seen = seen._replace(alpha=hunt.alpha, Bs=select(probed, seen.y, aim.Bd * hunt.alpha))
-    model = learn(problem, state.model, seen, moved & ~steepest & ~(probed & monitor.probing))
-    # A probe that moved restarts the model, unless it ends the run: the result keeps the model.
-    sizes = stopping.sizes(state.monitor, best.x)
-    restarted = steepest & moved & (status == Status.RUNNING.value)
-    model = _model.restart(model, sizes * sizes * (hunt.alpha / gnorm_before), restarted)
-
-    # A model that is still blank has not learnt the scale of f, but the last step length has.
-    first_trial = jnp.where((model.pairs > 0) | probed, 1, hunt.alpha)
-    first_trial = jnp.where(moved, first_trial, state.first_trial)
-    state = state._replace(
-        window=window, model=model, monitor=monitor, first_trial=first_trial, status=status
+    new = state._replace(
+        window=window, monitor=monitor, gnorm=gnorm, nit=nit, nfev=nfev, status=status
     )
-    return stopping.with_budgets(problem, state)
+    model = _next_model(problem, state, new, aim, hunt, moved)
+    # A model that is still blank has not learnt the scale of f, but the last step length has.
+    first_trial = jnp.where((model.pairs > 0) | state.monitor.probing, 1, hunt.alpha)
+    new = new._replace(model=model, first_trial=jnp.where(moved, first_trial, state.first_trial))
+    return stopping.with_budgets(problem, new)
+
+
+def _next_model(
+    problem: Problem, old: State, new: State, aim: Aim, hunt: Hunt, moved: Array
+) -> _model.Model:
+    """Learn from a step or a fruitful probe; restart after a probe along the gradient."""
+    probed, steepest = old.monitor.probing, stopping.is_steepest(old.monitor)
+    window = new.window.window(hunt.best[:3])
+    # B s is not known along a probe; y in its place tells the rules that the model was right.
+    window = window._replace(alpha=hunt.alpha, Bs=select(probed, window.y, aim.Bd * hunt.alpha))
+    model = learn(problem, old.model, window, moved & ~steepest & ~(probed & new.monitor.probing))
+    # A run that ends here keeps its model, for the result.
+    restarted = steepest & moved & (new.status == Status.RUNNING.value)
+    sizes = stopping.sizes(old.monitor, hunt.best.x)
+    return _model.restart(model, sizes * sizes * (hunt.alpha / old.gnorm), restarted)
+
+
+def _is_convex(line: Line, alpha: Array, value: Array, slope: Array) -> Array:
+    """Whether values and slopes fit a convex φ. At the zero of a wrong gradient they do not."""
+    change = value - line.value
+    return (alpha * line.slope - line.noise <= change) & (change <= alpha * slope + line.noise)
 
 
 def _out_of_evaluations(problem: Problem, nfev: Array) -> Any:

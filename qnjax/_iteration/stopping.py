@@ -30,7 +30,7 @@ GRADIENT_PROGRESS = 0.9
 # Iterations without progress before a probe, to which a quarter of all so far is added:
 # a slowly converging run has long spells without a new low.
 PATIENCE = 20
-PROBES = 3
+PROBES = 3  # one for each direction above
 
 
 class Outcome(NamedTuple):
@@ -93,13 +93,14 @@ def watch(x: Vector, f: Array, gnorm: Array) -> Monitor:
     size = largest(x)
     typical = jnp.where(size > 0, size, 1)
     floor = each(lambda x: NEAR_ZERO * jnp.minimum(jnp.where(x == 0, typical, jnp.abs(x)), 1), x)
+    # The square of a size must not underflow.
     floor = each(jnp.maximum, floor, float(jnp.finfo(x.dtype).tiny) ** 0.4)
     zero, no = jnp.int32(0), jnp.bool_(False)
     return Monitor(floor, jnp.maximum(size, 1) * far(x.dtype), f, gnorm, zero, zero, no, no)
 
 
 def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]:
-    """The monitor and the status after a search. `state` has the counts after it, too."""
+    """The monitor and the status after a search."""
     old, limits, f = state.monitor, problem.limits, state.window.at()[1]
     noise = value_noise(problem, f)
     lower = end.f < old.f_mark - noise
@@ -119,15 +120,8 @@ def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]
     stationary = ~progress & (old.stationary | (steepest & (end.rise > problem.eps**-0.125)))
     marks = select(progress, (jnp.minimum(end.f, old.f_mark), end.gnorm), (old.f_mark, old.g_mark))
     probing = jnp.where(old.probing, ~progress & ~(steepest & end.moved), settled)
-    monitor = Monitor(
-        old.floor,
-        old.horizon,
-        *marks,
-        idle * (~old.probing).astype(jnp.int32),
-        probes,
-        probing,
-        stationary,
-    )
+    idle = jnp.where(old.probing, 0, idle)
+    monitor = Monitor(old.floor, old.horizon, *marks, idle, probes, probing, stationary)
 
     small = _small_by_request(problem, f, end) & ~old.probing
     spent = probes >= PROBES

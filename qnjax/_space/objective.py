@@ -21,8 +21,8 @@ class Point(NamedTuple):
     x: Vector
     f: Array
     g: Vector
-    fun: Array
-    aux: Any
+    fun: Any = None
+    aux: Any = None
 
 
 class Objective(NamedTuple):
@@ -82,7 +82,8 @@ def _trace_with_args(
 
     def attempt(chosen: tuple[int, ...]) -> tuple[Program, list[Any]]:
         def call(x: list[Array], given: dict[int, Array]) -> Any:
-            return evaluate(x, treedef.unflatten(given.get(i, a) for i, a in enumerate(leaves)))
+            filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return evaluate(x, jax.tree.unflatten(treedef, filled))
 
         return trace(call, like, {i: leaves[i] for i in chosen})
 

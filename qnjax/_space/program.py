@@ -25,7 +25,7 @@ class Program:
 
     def __init__(self, jaxpr: core.Jaxpr, shapes: Any) -> None:
         self._jaxpr = jaxpr
-        self._tree = jax.tree.structure(shapes)
+        self._tree: Any = jax.tree.structure(shapes)
         rules: list[Any] = []
         self._key = (_fingerprint(jaxpr, rules), self._tree)
         self._hash = hash(self._key)

@@ -27,8 +27,6 @@ class Vector(NamedTuple):
 
     blocks: tuple[Array, ...]
 
-    __array_ufunc__ = None  # type: ignore[misc]  # NumPy scalars defer to the methods below
-
     def __add__(self, other: Any) -> Vector:  # type: ignore[override]
         return each(operator.add, self, other)
 
@@ -61,6 +59,10 @@ class Vector(NamedTuple):
     @property
     def dtype(self) -> jnp.dtype:
         return self.blocks[0].dtype
+
+
+# NumPy scalars then leave `scalar * vector` to the methods above.
+Vector.__array_ufunc__ = None  # type: ignore[attr-defined]
 
 
 def joined(v: Vector) -> Array:

@@ -87,7 +87,7 @@ def get(name: str, n: int) -> Problem:
     allowed = sizes(name)
     if n not in allowed:
         raise ValueError(
-            f"{name} takes n from {allowed[0]} to {allowed[-1]} in steps of {allowed.step}, not {n}."
+            f"{name} takes n = {allowed[0]} to {allowed[-1]} in steps of {allowed.step}, not {n}."
         )
     entry, i = _CATALOGUE[name], np.arange(1.0, n + 1)
     x = np.broadcast_to(entry.start(i), n).astype(float)

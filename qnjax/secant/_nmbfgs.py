@@ -128,9 +128,10 @@ def _second_derivative(first: Any, second: Any, slope: Array) -> Array:
     Write φ(t) = φ(0) + t φ'(0) + t² ψ(t). Then φ''(0) = 2 ψ(0), and ψ is a Hermite cubic.
     """
 
-    def term(t: Any, change: Array, slope_at_t: Array, other: Any) -> Array:
+    def term(known: Any, other: Any) -> Array:
+        t, change, slope_at_t = known
         psi = (change - t * slope) / t**2
         psi_slope = (slope_at_t - slope) / t**2 - 2 * psi / t
         return (other / (other - t)) ** 2 * (psi * (1 + 2 * t / (t - other)) - t * psi_slope)
 
-    return 2 * (term(*first, second[0]) + term(*second, first[0]))
+    return 2 * (term(first, second[0]) + term(second, first[0]))

@@ -1,0 +1,43 @@
+"""Run the benchmarks: `python -m benchmarks [section ...]`. Run nothing else meanwhile.
+
+Tables and profiles go to benchmarks/results. A section that is already there is kept, so an
+interrupted run goes on; remove the folder to measure afresh.
+"""
+
+import argparse
+from functools import partial
+
+import jax
+
+from benchmarks import RESULTS, applications, speed, suites
+
+SECTIONS = {
+    **{name: partial(suites.comparison, name) for name in suites.SUITES},
+    "ablation-small": partial(suites.ablation, "small"),
+    "ablation-large": partial(suites.ablation, "large"),
+    "as-printed": suites.as_printed,
+    "time-large": partial(speed.to_solution, "large"),
+    "time-bounded": partial(speed.to_solution, "bounded"),
+    "limited-iteration": speed.limited_iteration,
+    "dense-iteration": speed.dense_iteration,
+    "threshold": speed.threshold,
+    "overheads": speed.overheads,
+    "preconditioning": speed.preconditioning,
+    "batch": applications.batch,
+    "network": applications.network,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
+    chosen = parser.parse_args().sections or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    RESULTS.mkdir(exist_ok=True)
+    for name in chosen:
+        path = RESULTS / f"{name}.md"
+        if not path.exists():
+            path.write_text(SECTIONS[name]() + "\n", encoding="utf-8")
+        print(f"## {name}\n\n{path.read_text(encoding='utf-8')}", flush=True)
+        jax.clear_caches()

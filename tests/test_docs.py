@@ -1,0 +1,47 @@
+"""Everything that users are shown must run."""
+
+import doctest
+import importlib
+import re
+
+import pytest
+
+import qnjax
+from tests.common import ROOT, output_of, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=lambda page: page.name)
+def test_the_snippets_of_a_page_run_in_order(page):
+    output_of(python("-c", "\n".join(snippets(page))))
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_examples_run(script):
+    assert output_of(python(script))
+
+
+@pytest.mark.parametrize("name", ["_frontends.minimize", "_frontends.transformation", "problems"])
+def test_docstring_examples(name):
+    result = doctest.testmod(importlib.import_module(f"qnjax.{name}"))
+    assert result.attempted and not result.failed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+\.\w+|[\w./-]+/)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_public_name_method_and_status_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    modules = (qnjax, qnjax.secant, qnjax.hessian, qnjax.linesearch, qnjax.problems)
+    names = [name for module in modules for name in module.__all__]
+    names += [*qnjax.METHODS, *qnjax.Status.__members__, *qnjax.problems.NAMES]
+    assert [name for name in names if not re.search(rf"[`.\"]{name}\b", text)] == []
+    assert {name for name in dir(qnjax) if name[0] != "_"} - {"study"} == {*qnjax.__all__}
