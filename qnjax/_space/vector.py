@@ -27,7 +27,7 @@ class Vector(NamedTuple):
 
     blocks: tuple[Array, ...]
 
-    def __add__(self, other: Any) -> Vector:  # type: ignore[override]
+    def __add__(self, other: Any) -> Vector:
         return each(operator.add, self, other)
 
     def __sub__(self, other: Any) -> Vector:
