@@ -11,7 +11,7 @@ from benchmarks import solvers
 from benchmarks.timing import compile_timed, geometric_mean, race, table, timed
 
 FITS, POINTS, BUDGET = 10_000, 40, 500
-SECONDS, SEEDS = 2.0, 3
+SECONDS, SEEDS = 1.5, 3
 
 
 def batch() -> str:
@@ -73,7 +73,6 @@ def network() -> str:
 
     entrants = {
         "qnjax": solvers.ours,
-        'qnjax, memory="dense"': functools.partial(solvers.ours, memory="dense"),
         'qnjax, method="ssbroyden"': functools.partial(solvers.ours, method="ssbroyden"),
         "ssbroyden-optimistix": solvers.DENSE["ssbroyden-optimistix"],
         "optax L-BFGS": solvers.optax_lbfgs,
@@ -82,7 +81,9 @@ def network() -> str:
     for name, solver in entrants.items():
         run = jax.jit(lambda x, steps, s=solver: s(loss, x, steps, gtol=0.0)[0])
         run(starts[0], 1).block_until_ready()
-        steps = int(500 * SECONDS / timed(functools.partial(run, starts[0], 500))[1])
+        steps = 500
+        for _ in range(2):  # how many steps fit into the time
+            steps = int(steps * SECONDS / timed(functools.partial(run, starts[0], steps))[1])
         ends, seconds = zip(*(timed(functools.partial(run, x, steps)) for x in starts))
         losses = [float(jax.jit(loss)(x)) for x in ends]
         each = ", ".join(f"{value:.1e}" for value in losses)

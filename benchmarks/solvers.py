@@ -84,8 +84,8 @@ def with_optimistix(make, fun, x0, budget, gtol=GTOL):
         x, state, _ = solver.step(fn, carry[0], None, {}, eqx.combine(carry[1], rest), tags)
         return x, eqx.filter(state, eqx.is_array), carry[2] + 1
 
-    x, state, _ = jax.lax.while_loop(going, step, (x0, arrays, 0))
-    return x, state.num_accepted_steps
+    x, _, steps = jax.lax.while_loop(going, step, (x0, arrays, 0))
+    return x, steps  # as optimistix counts them, a rejected trial is a step too
 
 
 def with_scipy(method, both, x0, budget, gtol=GTOL, bounds=None):

@@ -77,6 +77,7 @@ class Plan:
     scaling: str
     line_search: LineSearch
     sized: bool  # whether the initial matrix comes from the sizes of the start
+    wary: bool  # whether a search starts short after one that had to
 
     @property
     def label(self) -> str:
@@ -187,4 +188,5 @@ def plan(method: Method, n: int) -> Plan:
         scaling or ("initial" if dense else "latest"),
         LINE_SEARCHES[search] if isinstance(search, str) else search,
         sized,
+        wary=method.scaling == "adaptive" and scaling == "self",
     )

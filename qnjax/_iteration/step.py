@@ -14,9 +14,14 @@ from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, largest, select
-from qnjax.hessian import SR1, _model
+from qnjax.hessian import SR1
+from qnjax.hessian._model import Model, restart
 from qnjax.linesearch import Wolfe, _bracket
 from qnjax.linesearch._conditions import Line
+from qnjax.secant._window import Window
+
+# A first trial much shorter than this would fail the curvature condition if the model is right.
+LEAST_TRIAL = 0.05
 
 
 class Aim(NamedTuple):
@@ -119,26 +124,37 @@ def conclude(problem: Problem, state: State, aim: Aim, hunt: Hunt) -> State:
     new = state._replace(
         window=window, monitor=monitor, gnorm=gnorm, nit=nit, nfev=nfev, status=status
     )
-    model = _next_model(problem, state, new, aim, hunt, moved)
-    # A model that is still blank has not learnt the scale of f, but the last step length has.
-    first_trial = jnp.where((model.pairs > 0) | state.monitor.probing, 1, hunt.alpha)
+    seen = window.window(best[:3])
+    # B s is not known along a probe; y in its place tells the rules that the model was right.
+    Bs = select(state.monitor.probing, seen.y, aim.Bd * hunt.alpha)
+    seen = seen._replace(alpha=hunt.alpha, Bs=Bs)
+    model = _next_model(problem, state, new, seen, moved)
+    first_trial = _next_trial(problem, state, model, seen)
     new = new._replace(model=model, first_trial=jnp.where(moved, first_trial, state.first_trial))
     return stopping.with_budgets(problem, new)
 
 
-def _next_model(
-    problem: Problem, old: State, new: State, aim: Aim, hunt: Hunt, moved: Array
-) -> _model.Model:
+def _next_model(problem: Problem, old: State, new: State, seen: Window, moved: Array) -> Model:
     """Learn from a step or a fruitful probe; restart after a probe along the gradient."""
     probed, steepest = old.monitor.probing, stopping.is_steepest(old.monitor)
-    window = new.window.window(hunt.best[:3])
-    # B s is not known along a probe; y in its place tells the rules that the model was right.
-    window = window._replace(alpha=hunt.alpha, Bs=select(probed, window.y, aim.Bd * hunt.alpha))
-    model = learn(problem, old.model, window, moved & ~steepest & ~(probed & new.monitor.probing))
+    model = learn(problem, old.model, seen, moved & ~steepest & ~(probed & new.monitor.probing))
     # A run that ends here keeps its model, for the result.
     restarted = steepest & moved & (new.status == Status.RUNNING.value)
-    sizes = stopping.sizes(old.monitor, hunt.best.x)
-    return _model.restart(model, sizes * sizes * (hunt.alpha / old.gnorm), restarted)
+    sizes = stopping.sizes(old.monitor, seen.x[-1])
+    return restart(model, sizes * sizes * (seen.alpha / old.gnorm), restarted)
+
+
+def _next_trial(problem: Problem, old: State, model: Model, seen: Window) -> Array:
+    """The step length that the next search tries first."""
+    trial = jnp.ones_like(seen.alpha)
+    if problem.plan.wary:
+        # Self-scaling only enlarges H, so the unit step is often too long, many times in a row.
+        # Try the geometric mean of the last step length and the one that would have been best.
+        ideal = (seen.s @ seen.Bs) / (seen.s @ seen.y)
+        known = (ideal > 0) & (old.model.pairs > 0)
+        trial = jnp.where(known, jnp.clip(jnp.sqrt(seen.alpha * ideal), LEAST_TRIAL, 1), 1)
+    # A model that is still blank has not learnt the scale of f, but the last step length has.
+    return jnp.where(old.monitor.probing, 1, jnp.where(model.pairs > 0, trial, seen.alpha))
 
 
 def _is_convex(line: Line, alpha: Array, value: Array, slope: Array) -> Array:
