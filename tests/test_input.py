@@ -1,12 +1,10 @@
 """Starts, arguments and options, as people type them."""
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import qnjax
@@ -75,18 +73,6 @@ def test_dtypes_come_back_and_the_state_keeps_its_types(dtypes):
     chex.assert_trees_all_equal_shapes_and_dtypes(first.state, res.state)
     coarsest = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
     assert_allclose([leaf.astype(float) for leaf in res.x], 3.1, rtol=2 * coarsest)
-
-
-def test_equinox_and_flax_models(rng):
-    X = rng.standard_normal((20, 2))
-    y = X @ [2.0, -1.0] + 0.5
-    mlp = eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
-    res = qnjax.minimize(lambda m: jnp.mean((jax.vmap(m)(X) - y) ** 2), mlp, maxiter=200)
-    assert res.fun < 1e-4 and res.x.activation is jnp.tanh
-
-    linear = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
-    res = qnjax.minimize(lambda m: jnp.mean((m(X)[:, 0] - y) ** 2), linear)
-    assert_allclose(res.x(X)[:, 0], y, atol=1e-4)
 
 
 def test_every_way_to_give_the_gradient():

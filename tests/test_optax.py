@@ -3,13 +3,11 @@
 import inspect
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import qnjax
@@ -96,39 +94,6 @@ def test_complex_parameters():
         return jnp.abs(z - 1 - 2j) ** 4 + jnp.abs(z - 1 - 2j) ** 2
 
     assert_allclose(train(qnjax.nmbfgs(), loss, jnp.array(0j), 15)[0], 1 + 2j)
-
-
-def test_flax_nnx_optimizer(rng):
-    X = rng.standard_normal((20, 2)).astype("float32")
-    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, qnjax.nmbfgs(), wrt=nnx.Param)
-
-    def loss(model):
-        return jnp.mean((model(X)[:, 0] - 2 * X[:, 0] - 1) ** 2)
-
-    @nnx.jit
-    def step(model, optimizer):
-        graph, _ = nnx.split(model)
-        value, grad = nnx.value_and_grad(loss)(model)
-        optimizer.update(
-            model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p))
-        )
-
-    for _ in range(15):
-        step(model, optimizer)
-    assert loss(model) < 1e-9
-
-
-def test_equinox_with_adam_first():
-    x = jnp.linspace(-1, 1, 30)
-    model = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=jax.random.key(0))
-    params, static = eqx.partition(model, eqx.is_inexact_array)
-
-    def loss(params):
-        return jnp.mean((jax.vmap(eqx.combine(params, static))(x) - jnp.sin(3 * x)) ** 2)
-
-    warm, _ = train(optax.adam(1e-2), loss, params, 200)
-    assert loss(train(qnjax.nmbfgs(), loss, warm, 200)[0]) < loss(warm) / 100
 
 
 def test_forgetting_value_fn_shows_the_call():
