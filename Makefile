@@ -16,7 +16,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 notebooks: $(VENV)/.dev
-	$(BIN)/jupyter-execute --timeout 120 notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute
 
 study: $(VENV)/.dev
 	$(BIN)/python -m qnjax.study
@@ -27,5 +27,5 @@ benchmarks: $(VENV)/.benchmark
 # Installs the extra that the stamp file is named after.
 $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -83,6 +83,13 @@ def test_spellings(bounds, expected):
     assert_allclose(qnjax.minimize(to_five, [0, 0, 0], bounds=bounds).x, expected)
 
 
+def test_pairs_with_a_start_that_is_a_tuple_or_a_number():
+    assert qnjax.minimize(to_five, (0, 0, 0), bounds=[(0, 1), (2, 3), (6, None)]).x == (1, 3, 6)
+    assert qnjax.minimize(to_five, 0, bounds=[(0, 1)]).x == 1
+    with pytest.raises(ValueError, match="two ways"):
+        qnjax.minimize(to_five, (2, 0), bounds=((0, None), (0, None)))
+
+
 def test_pytree_prefixes():
     x0 = {"a": (np.zeros(2), 0.0), "b": np.zeros(2), "z": 1j}
     upper = {"a": 2, "b": [1, None], "z": None}

@@ -22,7 +22,9 @@ def test_nist_certified_digits():
             res = qnjax.minimize(nist.loss, start, (name, data.x, data.y))
             digits.append(nist.digits(data, res.x))
             assert res.success or digits[-1] < 4, name
-    assert len(digits) == 54 and sum(d >= 4 for d in digits) >= 48
+    certified = sum(d >= 4 for d in digits)
+    print(f"{certified} of {len(digits)} runs give four certified digits")
+    assert len(digits) == 54 and certified >= 48
 
 
 @pytest.mark.parametrize("name", ["breast_cancer", "wine", "iris", "digits"])

@@ -40,18 +40,18 @@ def make_box(sides: Sides, layout: Layout, x: list[Any]) -> Box:
 def from_pairs(pairs: Any) -> tuple[Any, Any]:
     """(lower, upper) from SciPy's sequence of (min, max) pairs."""
     lower, upper = zip(*pairs)
-    return _as_array(list(lower), -np.inf), _as_array(list(upper), np.inf)
+    return list(lower), list(upper)
 
 
 def _as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return tuple(np.squeeze(b) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
     is_sequence = isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)
-    shape = layout.variables[0].shape
-    one_vector = jax.tree_util.treedef_is_leaf(layout.treedef) and len(shape) <= 1
-    if is_sequence and one_vector and len(bounds) == layout.size and all(map(_is_pair, bounds)):
+    is_pairs = is_sequence and len(bounds) == layout.size and all(map(_is_pair, bounds))
+    if is_pairs and _is_vector(layout):
         if len(bounds) != 2:
-            return from_pairs(bounds)
+            is_number = layout.treedef.num_nodes == 1 and layout.variables[0].shape == ()
+            return tuple(bounds[0]) if is_number else from_pairs(bounds)
         _refuse_if_ambiguous(bounds)
     if not (is_sequence and len(bounds) == 2):
         raise ValueError(
@@ -59,6 +59,12 @@ def _as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
             f"(min, max) pair for each of its {layout.size} entries. Got {bounds!r}."
         )
     return bounds[0], bounds[1]
+
+
+def _is_vector(layout: Layout) -> bool:
+    """Whether the start is one that SciPy would take: a 1-D array, or a sequence of numbers."""
+    ranks, node = {len(v.shape) for v in layout.variables}, layout.treedef.node_data()
+    return ranks <= {0, 1} if node is None else node[0] in (tuple, list) and ranks == {0}
 
 
 def _refuse_if_ambiguous(bounds: Any) -> None:

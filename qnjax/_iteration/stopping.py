@@ -164,7 +164,7 @@ def _small_by_request(problem: Problem, f: Array, end: Outcome) -> Array:
     """Whether a successful search met the user's ftol or xtol."""
     ftol, xtol, small = problem.limits.ftol, problem.limits.xtol, jnp.bool_(False)
     if ftol is not None:
-        small |= f - end.f < ftol * jnp.maximum(jnp.maximum(jnp.abs(f), jnp.abs(end.f)), 1)
+        small |= jnp.abs(f - end.f) < ftol * jnp.maximum(jnp.maximum(jnp.abs(f), jnp.abs(end.f)), 1)
     if xtol is not None:
         small |= end.step < xtol
     return small & end.accepted

@@ -108,16 +108,15 @@ class Layout:
 
 def as_start(x0: Any) -> Any:
     """`x0` with its lists of numbers as arrays, and as floats if it has only integers."""
-    x0 = jax.tree.map(
-        lambda leaf: np.asarray(leaf) if _is_number_list(leaf) else leaf,
-        x0,
-        is_leaf=_is_number_list,
-    )
-    if any(_is_variable(leaf) for leaf in jax.tree.leaves(x0)):
-        return x0
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float) if _has_dtype(leaf, jnp.integer) else leaf, x0
-    )
+    has_variables = any(map(_is_variable, jax.tree.leaves(x0)))
+
+    def convert(node: Any) -> Any:
+        array = np.asarray(node) if _is_number_list(node) else node
+        if not has_variables and _has_dtype(array, jnp.integer):
+            return jnp.asarray(array, float)
+        return array if _is_variable(array) else node
+
+    return jax.tree.map(convert, x0, is_leaf=_is_number_list)
 
 
 def layout_of(tree: Any) -> Layout:

@@ -34,9 +34,8 @@ class Program:
         self.rules = _Identity(*rules)
 
     def __call__(self, data: list[Any], x: Any) -> Any:
-        count = len(self._jaxpr.constvars)
-        fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, data[:count]))
-        return self._tree.unflatten(fn(*data[count:], *jax.tree.leaves(x)))
+        fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, ()))
+        return self._tree.unflatten(fn(*data, *jax.tree.leaves(x)))
 
     def __hash__(self) -> int:
         return self._hash
@@ -49,7 +48,10 @@ def trace(fn: Callable[[Any, Any], Any], x: Any, given: Any) -> tuple[Program, l
     """The program of `fn(x, given)`, and its data: what `fn` closes over, then `given`."""
     # The lambda is new each time, which keeps JAX from reusing a stale trace.
     closed, shapes = jax.make_jaxpr(lambda a, x: fn(x, a), return_shape=True)(given, x)
-    return Program(closed.jaxpr, shapes), [*closed.consts, *jax.tree.leaves(given)]
+    old = closed.jaxpr
+    inputs, names = [*old.constvars, *old.invars], old.debug_info.with_unknown_names()
+    opened = core.Jaxpr((), inputs, old.outvars, old.eqns, old.effects, names)
+    return Program(opened, shapes), [*closed.consts, *jax.tree.leaves(given)]
 
 
 @functools.lru_cache(CACHE_SIZE)
