@@ -112,8 +112,20 @@ def test_a_wrong_gradient_is_never_success_elsewhere(dtype, factors):
 
 
 def test_the_zero_of_a_wrong_gradient_is_not_success(dtype):
+    def jac(x, c):
+        return jax.grad(rosenbrock)(x).at[0].add(400 * (c - 1) * x[0] ** 3)
+
+    for c in (0.9, 0.99, 1.0, 1.01, 1.1, 2.0):
+        res = qnjax.minimize(lambda x, c: rosenbrock(x), START, c, jac=jac)
+        assert res.success == (c == 1), c
     res = qnjax.minimize(lambda x: jnp.cosh(x - 1), 5.0, jac=lambda x: jnp.sinh(x - 2))
     assert res.status == Status.STALLED or abs(res.x - 1) < 1e-2
+
+
+@pytest.mark.parametrize("fun", [jnp.square, jnp.cosh, lambda x: jax.nn.relu(x) ** 2])
+def test_a_right_gradient_that_reaches_zero_is_success(dtype, fun):
+    res = qnjax.minimize(lambda x: fun(x - 1), 5.0, jac=lambda x: jax.grad(fun)(x - 1))
+    assert res.success and res.x < 1.001 and res.nfev < 30
 
 
 def test_every_budget_returns_a_consistent_point(dtype):

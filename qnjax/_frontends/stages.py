@@ -23,7 +23,10 @@ class Setup(NamedTuple):
     objective: Objective
 
     def problem(self, region: Any, limits: Limits) -> Problem:
-        return Problem(self.plan, self.objective.layout, self.objective.eps, region, limits)
+        objective = self.objective
+        return Problem(
+            self.plan, objective.layout, objective.eps, region, limits, objective.own_jac
+        )
 
 
 class Report(NamedTuple):

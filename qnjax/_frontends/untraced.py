@@ -77,7 +77,7 @@ def _with_problem(
     limits: Limits,
     *inputs: Any,
 ) -> Any:
-    return fn(Problem(plan, layout, eps, region, limits), *inputs)
+    return fn(Problem(plan, layout, eps, region, limits, own_jac=True), *inputs)
 
 
 def _open(problem: Problem, run: Run) -> tuple[step.Aim, step.Hunt, Vector]:

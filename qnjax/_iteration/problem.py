@@ -53,6 +53,7 @@ class Problem(NamedTuple):
     eps: float  # the rounding unit of the objective
     region: Any
     limits: Limits
+    own_jac: bool = False
 
     def gradient_norm(self, x: Vector, g: Vector) -> Array:
         return self.layout.norm(self.region.gradient(x, g))

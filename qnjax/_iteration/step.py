@@ -56,11 +56,15 @@ def aim(problem: Problem, state: State, here: Entry, heading: Vector | None = No
         d, Bd = select(g @ d > 0, (problem.region.restrict(x, -d), -Bd), (d, Bd))
     probe = problem.region.restrict(x, -(g / state.gnorm) * sizes * sizes)
     d = select(stopping.is_steepest(monitor), probe, d)
+    slope = g @ d
+    if stopping.doubts_zero(problem):  # with no gradient to follow, any direction will do
+        level = stopping.is_steepest(monitor) & (state.gnorm == 0)
+        d, slope = select(level, (sizes, -jnp.finfo(f.dtype).tiny), (d, slope))
 
     reach = largest(d / sizes)
     line = Line(
         value=f,
-        slope=g @ d,
+        slope=slope,
         noise=problem.eps**0.5 * jnp.abs(f),  # generous, since the slopes still have to agree
         shortest=problem.layout.eps / reach,
         longest=stopping.far(f.dtype) / stopping.NEAR_ZERO / reach,  # just past the horizon
@@ -95,8 +99,7 @@ def record(problem: Problem, state: State, aim: Aim, hunt: Hunt, trial: Point) -
     search = _bracket.advance(rule, aim.line, hunt.search, trial.f, slope)
 
     finite = jnp.isfinite(trial.f) & jnp.isfinite(slope)
-    counts = finite & (alpha <= aim.first_trial) & _is_convex(aim.line, alpha, trial.f, slope)
-    rise = jnp.maximum(jnp.where(counts, slope / -aim.line.slope, 0), hunt.rise)
+    rise = _rise(problem, state, aim, hunt, trial.f, slope)
     done = search.done | stopping.is_certified(problem, state.monitor, rise)
     done |= _out_of_evaluations(problem, state.nfev + search.trials)
     better = search.accepted | (finite & (trial.f < hunt.best.f))
@@ -117,7 +120,8 @@ def conclude(problem: Problem, state: State, aim: Aim, hunt: Hunt) -> State:
     verdict = stopping.judge(problem, state._replace(nit=nit), end)
     # A search that the budget cut short is evidence of nothing.
     judged = over & (search.accepted | ~_out_of_evaluations(problem, nfev))
-    unjudged = first_of((stopping.is_converged(problem, gnorm), Status.CONVERGED))
+    converged = stopping.is_converged(problem, gnorm) & (not stopping.doubts_zero(problem))
+    unjudged = first_of((converged, Status.CONVERGED))
     monitor, status = select(judged, verdict, (state.monitor, unjudged))
 
     window = state.window.pushed(best[:3], moved, is_new=hunt.alpha > 0)
@@ -141,7 +145,8 @@ def _next_model(problem: Problem, old: State, new: State, seen: Window, moved: A
     # A run that ends here keeps its model, for the result.
     restarted = steepest & moved & (new.status == Status.RUNNING.value)
     sizes = stopping.sizes(old.monitor, seen.x[-1])
-    return restart(model, sizes * sizes * (seen.alpha / old.gnorm), restarted)
+    scale = seen.alpha / jnp.where(old.gnorm > 0, old.gnorm, 1)
+    return restart(model, sizes * sizes * scale, restarted)
 
 
 def _next_trial(problem: Problem, old: State, model: Model, seen: Window) -> Array:
@@ -157,10 +162,27 @@ def _next_trial(problem: Problem, old: State, model: Model, seen: Window) -> Arr
     return jnp.where(old.monitor.probing, 1, jnp.where(model.pairs > 0, trial, seen.alpha))
 
 
-def _is_convex(line: Line, alpha: Array, value: Array, slope: Array) -> Array:
-    """Whether values and slopes fit a convex φ. At the zero of a wrong gradient they do not."""
-    change = value - line.value
-    return (alpha * line.slope - line.noise <= change) & (change <= alpha * slope + line.noise)
+def _rise(
+    problem: Problem, state: State, aim: Aim, hunt: Hunt, value: Array, slope: Array
+) -> Array:
+    """`Outcome.rise` after one more trial, which counts if it is near and fits a convex φ.
+
+    At the zero of a wrong gradient, value and slope do not fit, unless the trial is so near that
+    the value shows nothing. So for the user's own gradient such a trial does not count, and a
+    first trial that does not fit counts against the point.
+    """
+    line, alpha, so_far = aim.line, hunt.search.alpha, hunt.rise
+    noise = stopping.value_noise(problem, line.value) if problem.own_jac else line.noise
+    change, finite = value - line.value, jnp.isfinite(value) & jnp.isfinite(slope)
+    fits = (alpha * line.slope - noise <= change) & (change <= alpha * slope + noise)
+    counts, rise = finite & fits & (alpha <= aim.first_trial), slope / -line.slope
+    if problem.own_jac:
+        first = alpha == aim.first_trial
+        counts &= first | (alpha * slope > 10 * noise)
+        so_far = jnp.where(first & finite & ~fits, -jnp.inf, so_far)
+    if stopping.doubts_zero(problem):  # a floor that is truly level is a minimum too
+        rise = jnp.where(state.gnorm == 0, jnp.inf, rise)
+    return jnp.where(counts, jnp.maximum(rise, so_far), so_far)
 
 
 def _out_of_evaluations(problem: Problem, nfev: Array) -> Any:

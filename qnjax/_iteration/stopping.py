@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.problem import Problem
+from qnjax._iteration.problem import Everywhere, Problem
 from qnjax._iteration.state import Monitor, State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.vector import Vector, each, largest, select
@@ -42,7 +42,9 @@ class Outcome(NamedTuple):
     step: Array  # the largest move of a variable, relative to its size
     moved: Array
     accepted: Array
-    rise: Array  # the steepest uphill slope within the first trial step, over |φ'(0)|
+    # The steepest uphill slope within the first trial step, over |φ'(0)|; or -inf if the values
+    # have contradicted the user's gradient.
+    rise: Array
 
 
 def value_noise(problem: Problem, f: Array) -> Array:
@@ -51,8 +53,13 @@ def value_noise(problem: Problem, f: Array) -> Array:
 
 
 def probe_distance(problem: Problem) -> float:
-    """Relative to the variables: far above rounding, yet near enough for f to be quadratic."""
-    return problem.eps**0.25
+    """Relative to the variables: far above rounding, yet near enough for f to be quadratic.
+
+    In float32 that is so far that the curvature would hide the error of a wrong gradient, so
+    a gradient from the user is probed at a few times √eps.
+    """
+    usual = problem.eps**0.25
+    return min(usual, max(1e-3, 2 * problem.eps**0.5)) if problem.own_jac else usual
 
 
 def step_tolerance(problem: Problem) -> float:
@@ -130,6 +137,7 @@ def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]
         ends = [
             (small | (certified & steepest), Status.CONVERGED),
             (spent & stationary, Status.PRECISION_LIMIT),
+            (steepest & fruitless & (end.rise == -jnp.inf), Status.STALLED),
         ]
     else:
         ends = [(small | (spent & stationary), Status.GTOL_NOT_MET)]
@@ -137,7 +145,7 @@ def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]
     bottom = -(float(jnp.finfo(f.dtype).max) ** 0.9)
     unbounded = (end.size > old.horizon) | (end.f < bottom)
     status = first_of(
-        (is_converged(problem, end.gnorm), Status.CONVERGED),
+        (is_converged(problem, end.gnorm) & (not doubts_zero(problem)), Status.CONVERGED),
         (unbounded, Status.UNBOUNDED),
         *ends,
         (spent, Status.STALLED),
@@ -147,6 +155,13 @@ def judge(problem: Problem, state: State, end: Outcome) -> tuple[Monitor, Array]
 
 def is_converged(problem: Problem, gnorm: Array) -> Array:
     return gnorm <= (0 if problem.limits.gtol is None else problem.limits.gtol)
+
+
+def doubts_zero(problem: Problem) -> bool:
+    """Whether a gradient that has become exactly zero must be probed, since it may be wrong."""
+    return (
+        problem.own_jac and problem.limits.gtol is None and isinstance(problem.region, Everywhere)
+    )
 
 
 def with_budgets(problem: Problem, state: State) -> State:

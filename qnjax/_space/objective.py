@@ -30,6 +30,7 @@ class Objective(NamedTuple):
 
     program: Program
     layout: Layout
+    own_jac: bool  # whether the gradient is the user's, and so may be wrong
 
     def __call__(self, data: list[Any], x: Vector) -> Point:
         fun, grad, aux = self.program(data, self.layout.unpack(x))
@@ -68,7 +69,7 @@ def trace_objective(
             "objective that JAX cannot trace, use scipy.optimize.minimize(fun, x0, jac=..., "
             "method=qnjax.scipy_method)."
         ) from error
-    return Objective(program, layout), data
+    return Objective(program, layout, jac is True or callable(jac)), data
 
 
 def _trace_with_args(
