@@ -1,16 +1,22 @@
 """Quasi-Newton optimisation for JAX: compiled, differentiable and dependable."""
 
 from qnjax import hessian, linesearch, problems, secant
-from qnjax._frontends.minimize import init, minimize, step
-from qnjax._frontends.plot import plot_convergence
-from qnjax._frontends.preconditioner import scale_by_nmbfgs
-from qnjax._frontends.result import Result
-from qnjax._frontends.scipy_adapter import scipy_method
-from qnjax._frontends.transformation import nmbfgs, optimizer
 from qnjax._iteration.method import METHODS, Method
 from qnjax._iteration.status import Status
+from qnjax._minimize.api import init, minimize, step
+from qnjax._minimize.result import Result
+from qnjax._optax.preconditioner import scale_by_nmbfgs
+from qnjax._optax.transformation import nmbfgs, optimizer
+from qnjax._saved import export, pickles
+from qnjax._saved.restore import restore_state
+from qnjax._scipy.method import scipy_method
+from qnjax._watching.plot import plot_convergence
 
-__version__ = "0.1.0"
+pickles.register()
+export.register()
+del export, pickles
+
+__version__ = "0.2.0"
 
 __all__ = [
     "METHODS",
@@ -25,6 +31,7 @@ __all__ = [
     "optimizer",
     "plot_convergence",
     "problems",
+    "restore_state",
     "scale_by_nmbfgs",
     "scipy_method",
     "secant",

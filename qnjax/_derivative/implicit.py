@@ -26,6 +26,7 @@ class Solved(NamedTuple):
 
     point: Point
     valid: Array  # whether the point is a minimiser
+    regular: Array  # whether it is known to have no flat direction
     model: Any  # an inverse Hessian with `apply`, or None
 
 
@@ -97,7 +98,9 @@ def _tangent(
         return v if solved.model is None else free(solved.model.apply(free(v)), v)
 
     pull = free(forward(lambda point: -point.g))
-    x_dot = linear.solve(hessian, pull, preconditioner, objective.eps, solved.valid)
+    point = solved.point
+    doubt = linear.Doubt(point.x, free(point.g), objective.eps, solved.regular)
+    x_dot = linear.solve(hessian, pull, preconditioner, doubt, solved.valid)
     return forward(lambda point: jax.tree.map(_if_float, getattr(point, name)), x_dot)
 
 

@@ -1,19 +1,48 @@
-"""Solving G z = b for a Hessian G given as a product. Failure is NaN, never a wrong z."""
+"""Solving G z = b for a Hessian G given as a product. Failure is NaN, never a wrong z.
+
+A symmetry makes G singular. The system still has solutions if b has no part along the flat
+directions, and they differ only along those; so any one gives the derivative of whatever is the
+same at all nearby minimisers. If b does have such a part, there is no derivative.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import HIGHEST, Vector, full_like, joined, largest, parted, select
+from qnjax._space.batch import while_loop
+from qnjax._space.mesh import varying, varying_axes
+from qnjax._space.vector import (
+    HIGHEST,
+    Vector,
+    each,
+    full_like,
+    joined,
+    largest,
+    parted,
+    scatter,
+    select,
+)
 
 Product = Callable[[Vector], Vector]
 
 # Up to this n, form the Hessian. That takes n products, about what conjugate gradients
 # needs on a hard problem, and it shows for certain whether the Hessian is singular.
 DIRECT_UP_TO = 100
+# Along a curve of minimisers with radius r, a leftover gradient g looks like a curvature g/r.
+# The radius is taken to be at least the size of x over this number.
+TIGHTEST = 30
+
+
+class Doubt(NamedTuple):
+    """What tells how far a computed Hessian is from that at the exact minimiser."""
+
+    x: Vector
+    g: Vector  # what is left of the gradient
+    eps: float
+    regular: Any  # whether x is known to have no flat direction
 
 
 class _Progress(NamedTuple):
@@ -22,46 +51,97 @@ class _Progress(NamedTuple):
     direction: Vector
     energy: Array  # residual · preconditioned residual
     steps: Array
+    best: tuple[Vector, Array]  # the z with the least residual so far, and that residual squared
 
 
-def solve(hessian: Product, b: Vector, preconditioner: Product, eps: float, valid: Array) -> Vector:
-    """G⁻¹ b, differentiable and transposable. NaN unless `valid` and G is positive definite."""
+def solve(
+    hessian: Product, b: Vector, preconditioner: Product, doubt: Doubt, valid: Array
+) -> Vector:
+    """A z with G z = b, differentiable and transposable.
+
+    NaN unless `valid`, G is positive semidefinite, and there is such a z.
+    """
 
     def checked(product: Product, b: Vector) -> Vector:
         size = largest(b)
-        unit = b / jnp.where(size > 0, size, 1)
+        scale = jnp.where(size > 0, size, 1)
+        # A b may be the leftover gradient itself, as for f(res.x). Its flat part is only rounding.
+        stiffness = largest(product(doubt.x * scatter(doubt.x, 0)))
+        rounding = TIGHTEST * jnp.maximum(largest(doubt.g), doubt.eps * stiffness)
+        share = jnp.clip(
+            rounding / jnp.where(stiffness > 0, stiffness, 1), doubt.eps ** (1 / 3), 0.01
+        )
+        slack = jnp.where(doubt.regular, doubt.eps ** (1 / 3), share + rounding / scale)
         if b.size <= DIRECT_UP_TO:
-            z, solved = direct(product, unit, eps)
+            z, solved = direct(product, b / scale, doubt, slack)
         else:
-            z, solved, _ = conjugate_gradients(product, unit, preconditioner, eps)
+            z, solved, _ = conjugate_gradients(product, b / scale, preconditioner, doubt, slack)
         # A zero cotangent stays zero, so that a failed member of a batch can be masked out.
         return select(size == 0, b, z * jnp.where(valid & solved, size, jnp.nan))
 
     # JAX transposes a solve only if every block of b depends on the tangents. Now each does.
-    b = b + 0 * sum(jnp.sum(block) for block in b.blocks)
+    b = varying(b + 0 * sum(jnp.sum(block) for block in b.blocks), varying_axes(doubt.x))
     return jax.lax.custom_linear_solve(hessian, b, checked, symmetric=True)
 
 
-def direct(product: Product, b: Vector, eps: float) -> tuple[Vector, Array]:
-    """By the eigenvalues of G with its diagonal scaled to one, which removes the units of x."""
-    flat, columns = joined(b), jax.vmap(lambda e: joined(product(parted(e, b.blocks))))
-    G = columns(jnp.eye(b.size, dtype=b.dtype))
-    scale = jax.lax.rsqrt(jnp.diagonal(G))
+class Spectrum(NamedTuple):
+    """G = V⁻ᵀ diag(values) V⁻¹, with its diagonal scaled to one, which removes the units of x."""
+
+    values: Array
+    vectors: Array  # V
+    resolution: Array  # of each value
+    sizes: Array  # of the variables
+
+
+def matrix_of(product: Product, like: Vector) -> Array:
+    columns = jax.vmap(lambda e: joined(product(parted(e, like.blocks))))
+    return columns(varying(jnp.eye(like.size, dtype=like.dtype), varying_axes(like)))
+
+
+def spectrum(G: Array, doubt: Doubt) -> Spectrum:
+    x, diagonal = jnp.abs(joined(doubt.x)), jnp.abs(jnp.diagonal(G))
+    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     values, Q = jnp.linalg.eigh(G * jnp.outer(scale, scale))
-    z = jnp.matmul(Q, jnp.matmul(scale * flat, Q, precision=HIGHEST) / values, precision=HIGHEST)
+    vectors, stiff = Q * scale[:, None], jnp.max(diagonal * x * x)
+    # A variable at zero takes its size from its curvature, but no more than that of the others.
+    sizes = jnp.maximum(
+        x, jnp.minimum(jnp.where(diagonal > 0, scale * stiff**0.5, jnp.inf), jnp.max(x))
+    )
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    leftover = jnp.maximum(jnp.max(jnp.abs(joined(doubt.g)) * x), doubt.eps * stiff / TIGHTEST)
+    bent = TIGHTEST * leftover * jnp.sum((vectors / sizes[:, None]) ** 2, axis=0)
     # Rounding alone moves an eigenvalue by a few eps times the largest.
-    return parted(scale * z, b.blocks), values[0] > 4 * eps * values[-1]
+    resolution = 4 * doubt.eps * jnp.max(jnp.abs(values)) + jnp.where(doubt.regular, 0, bent)
+    return Spectrum(values, vectors, resolution, sizes)
+
+
+def direct(product: Product, b: Vector, doubt: Doubt, slack: Array) -> tuple[Vector, Array]:
+    """The solution, and whether it is one. `slack` is the share of b that may be left over."""
+    flat = joined(b)
+    values, vectors, resolution, sizes = spectrum(matrix_of(product, b), doubt)
+    parts, curved = jnp.matmul(flat, vectors, precision=HIGHEST), values > resolution
+    z = jnp.matmul(
+        vectors, jnp.where(curved, parts / jnp.where(curved, values, 1), 0), precision=HIGHEST
+    )
+    allowed = (
+        slack * jnp.linalg.norm(flat * sizes) * jnp.linalg.norm(vectors / sizes[:, None], axis=0)
+    )
+    solved = curved | ((values >= -resolution) & (jnp.abs(parts) <= allowed))
+    return parted(z, b.blocks), jnp.all(solved)
 
 
 def conjugate_gradients(
-    product: Product, b: Vector, preconditioner: Product, eps: float
+    product: Product, b: Vector, preconditioner: Product, doubt: Doubt, slack: Any
 ) -> tuple[Vector, Array, Array]:
-    """The solution, whether it is one, and the steps taken (Nocedal and Wright 2006, 5.3)."""
-    bb = b @ b
-    # Aim for two thirds of the digits; accept one third in the true residual, which lags.
-    goal, enough = eps ** (4 / 3) * bb, eps ** (2 / 3) * bb
+    """As `direct`, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
+    bb, x = b @ b, doubt.x
+    # Aim for two thirds of the digits. The true residual lags, and `slack` accepts one third.
+    goal = doubt.eps ** (4 / 3) * bb
     # In exact arithmetic n steps suffice. Rounding costs a small multiple; SciPy allows ten.
     most_steps = min(10 * b.size, 20_000)
+    typical = jnp.sqrt(x @ x / x.size)
+    sizes = each(jnp.maximum, abs(x), jnp.where(typical > 0, typical, 1))
+    bent = jnp.where(doubt.regular, 0, TIGHTEST * largest(doubt.g * x))
 
     def going(p: _Progress) -> Array:
         return (p.residual @ p.residual > goal) & (p.steps < most_steps)
@@ -71,12 +151,17 @@ def conjugate_gradients(
         energy = p.residual @ eased
         direction = eased + p.direction * (energy / p.energy)
         image = product(direction)
-        curvature = direction @ image
-        alpha = jnp.where(curvature > 0, energy / curvature, jnp.nan)  # NaN ends the loop
+        curvature, length = direction @ image, direction / sizes
+        curved = curvature > bent * (length @ length)
+        alpha = jnp.where(curved, energy / curvature, jnp.nan)  # NaN ends the loop
         z, residual = p.z + direction * alpha, p.residual - image * alpha
-        return _Progress(z, residual, direction, energy, p.steps + 1)
+        left = residual @ residual
+        best = select(left < p.best[1], (z, left), p.best)
+        return _Progress(z, residual, direction, energy, p.steps + 1, best)
 
     zero = full_like(b, 0)
-    end = jax.lax.while_loop(going, step, _Progress(zero, b, zero, jnp.ones_like(bb), jnp.int32(0)))
-    residual = b - product(end.z)
-    return end.z, residual @ residual <= enough, end.steps
+    end = while_loop(
+        going, step, _Progress(zero, b, zero, jnp.ones_like(bb), jnp.int32(0), (zero, bb))
+    )
+    residual = b - product(end.best[0])
+    return end.best[0], residual @ residual <= slack**2 * bb, end.steps

@@ -1,1 +1,1 @@
-"""The iteration that every front end shares. It knows no formula."""
+"""The descent: step until nothing more is gained. It knows nothing of the verdict."""

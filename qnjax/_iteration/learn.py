@@ -7,16 +7,19 @@ from jax import Array
 from qnjax._iteration.problem import Problem
 from qnjax._space.vector import Vector, select
 from qnjax.hessian._model import Model
+from qnjax.hessian._scaling import if_separable
 from qnjax.hessian._updates import Secant
 from qnjax.secant._window import Pair, Window, ordinary
+
+# With fewer variables, the signs of s and y agree too often by chance.
+SEPARABLE_FROM = 20
 
 
 def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Model:
     """If `wanted`, update `model` with each pair of the rule that has positive curvature."""
     plan, s, y = problem.plan, window.s, window.y
     sy = s @ y
-    b = (s @ window.Bs) / sy
-    b = jnp.where(_is_positive(b), b, 1)
+    b = stiffness(window)
     scaling = plan.scaling
     for u, v in _pairs(plan.secant(window)):
         uv = u @ v
@@ -25,7 +28,16 @@ def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Mode
         pair = Secant(u, problem.region.on_face(window.x[-1], u, v), uv, b)
         model = model.update(plan.update, scaling, pair, wanted & _is_positive(uv))
         scaling = "none"  # extra updates refine the model; the first has scaled it
+    if plan.careful and plan.scaling == "diagonal" and s.size >= SEPARABLE_FROM:
+        diagonal = select(wanted, if_separable(model.diagonal, s, y), model.diagonal)
+        model = model._replace(diagonal=diagonal)
     return model
+
+
+def stiffness(window: Window) -> Array:
+    """s·Bs/s·y, the model's curvature along the newest step over the true one; or else one."""
+    b = (window.s @ window.Bs) / (window.s @ window.y)
+    return jnp.where(_is_positive(b), b, 1)
 
 
 def _is_positive(number: Array) -> Array:

@@ -17,6 +17,12 @@ from qnjax.secant._window import Rule
 # Methods that leave the choice open are dense up to this n, where a step costs about what one
 # evaluation of a small network does. docs/benchmarks.md has the measurements.
 DENSE_UP_TO = 800
+# With a costly objective the default is dense up to this n, where the matrix takes 128 MB in
+# float64. A batch may hold as many numbers in all.
+COSTLY_UP_TO = 4000
+# An objective is costly from this many operations for each entry of the matrix. A dense step
+# then takes at most about as long as two evaluations.
+COSTLY = 4
 # Up to this n, "adaptive" scaling does two more things. It keeps the second matrix that dense
 # diagonal scaling needs, since both fit into a processor's own cache. And it reads scales from
 # the start: beyond this n that did more harm than good on the paper's problems.
@@ -78,6 +84,7 @@ class Plan:
     line_search: LineSearch
     sized: bool  # whether the initial matrix comes from the sizes of the start
     wary: bool  # whether a search starts short after one that had to
+    careful: bool = False  # whether long steps must prove themselves
 
     @property
     def label(self) -> str:
@@ -125,7 +132,12 @@ def _check_combination(method: Method) -> None:
 
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
-        "nmbfgs": Method(secant=secant.NMBFGS(), scaling="adaptive"),
+        # A search that goes on a little further, but takes any overshoot, saves 5% on CUTEst.
+        "nmbfgs": Method(
+            secant=secant.NMBFGS(),
+            scaling="adaptive",
+            line_search=Wolfe(curvature=0.7, strong=False),
+        ),
         "nmbfgs-paper": Method(secant=secant.NMBFGSPaper(), line_search="paper"),
         "bfgs": Method(memory="dense"),
         "lbfgs": Method(memory=PAIRS),
@@ -164,12 +176,20 @@ def choose(method: str | Method, **overrides: Any) -> Method:
     return dataclasses.replace(method, **{k: v for k, v in overrides.items() if v is not None})
 
 
-def plan(method: Method, n: int) -> Plan:
-    """Make the choices that `method` leaves open, for n variables."""
+def may_be_costly(method: Method, n: int) -> bool:
+    """Whether the cost of the objective has a say in the memory."""
+    return (
+        method.memory is None and method.scaling == "adaptive" and DENSE_UP_TO < n <= COSTLY_UP_TO
+    )
+
+
+def plan(method: Method, n: int, costly: bool = False) -> Plan:
+    """Make the choices that `method` leaves open, for n variables and a `costly` objective."""
     memory, scaling, search = method.memory, method.scaling, method.line_search
     other_update = method.update != hessian.BFGS
     if memory is None:
-        memory = "dense" if n <= DENSE_UP_TO or other_update else PAIRS
+        worth_it = n <= DENSE_UP_TO or (costly and may_be_costly(method, n))
+        memory = "dense" if worth_it or other_update else PAIRS
     dense = memory == "dense"
     if dense and n > DENSE_LIMIT:
         raise ValueError(
@@ -189,4 +209,5 @@ def plan(method: Method, n: int) -> Plan:
         LINE_SEARCHES[search] if isinstance(search, str) else search,
         sized,
         wary=method.scaling == "adaptive" and scaling == "self",
+        careful=method.scaling == "adaptive",
     )

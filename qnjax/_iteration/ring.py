@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, get_row, put_row
 from qnjax.secant._window import Window
 
 Entry = tuple[Vector, Array, Vector]
@@ -31,32 +31,18 @@ class Ring(NamedTuple):
     def at(self, age: int = 0) -> Entry:
         """(x, f, g) of `age` steps ago."""
         row = self._row(-age) if age else self.newest
-
-        def pick(rows: Array) -> Array:
-            return jax.lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)
-
-        return jax.tree.map(pick, self[:3])
+        return jax.tree.map(lambda rows: get_row(rows, row), self[:3])
 
     def window(self, newest: Entry) -> Window:
         """The points in order. The caller has the newest at hand, which saves copying it out."""
         x, f, g = zip(*(self.at(age) for age in range(len(self.f) - 1, 0, -1)), newest)
         return Window(x, f, g, self.steps)
 
-    def pushed(self, entry: Entry, moved: Array, is_new: Array | bool = True) -> "Ring":
-        """The ring with `entry` as its newest point, if `moved`.
-
-        Otherwise a new entry still takes the oldest row, which no later step needs: that spares
-        a pass over the vectors.
-        """
-        row = jnp.where(is_new, self._row(1), self.newest)
-
-        def write(rows: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(
-                rows, new, row, 0, allow_negative_indices=False
-            )
-
+    def pushed(self, entry: Entry, moved: Array) -> "Ring":
+        """The ring with `entry` as its newest point, if `moved`."""
+        row = self._row(1)
         steps = jnp.minimum(self.steps + moved.astype(jnp.int32), len(self.f) - 1)
-        x, f, g = jax.tree.map(write, self[:3], entry)
+        x, f, g = jax.tree.map(lambda rows, new: put_row(rows, new, row, moved), self[:3], entry)
         return Ring(x, f, g, jnp.where(moved, row, self.newest), steps)
 
     def _row(self, offset: int) -> Array:

@@ -15,7 +15,9 @@ from qnjax._space.vector import Vector, full_like
 from qnjax.hessian import _model
 from qnjax.secant._window import points_of
 
-VERSION = 1
+VERSION = 2
+# Format 1 has the same fields, and a block for each leaf, which is one of today's layouts.
+READABLE = (1, VERSION)
 
 
 class Monitor(NamedTuple):
@@ -25,10 +27,10 @@ class Monitor(NamedTuple):
     horizon: Array  # beyond this size, x has run away
     f_mark: Array  # the value and gradient norm at the last real progress
     g_mark: Array
-    idle: Array  # iterations since then
-    probes: Array  # probes since then
-    probing: Array  # whether the next search is a probe
-    stationary: Array  # whether one of those probes found a minimum nearby
+    idle: Array  # evaluations since then
+    probes: Array  # how often the descent has been sent on since then
+    probing: Array  # whether the descent has settled, and waits to be judged
+    stationary: Array  # whether it has since been found near a minimum along the gradient
 
 
 class State(NamedTuple):
@@ -40,7 +42,7 @@ class State(NamedTuple):
     model: Any
     monitor: Monitor
     gnorm: Array
-    first_trial: Array  # the step length that the next search tries first
+    first_trial: Array  # the step length that the next search tries first; 0 if not known
     nit: Array
     nfev: Array
     status: Array
@@ -63,6 +65,18 @@ def blank(plan: Plan, x: Vector) -> State:
     )
 
 
+def is_readable(state: State) -> Array:
+    return (state.version >= READABLE[0]) & (state.version <= VERSION)
+
+
+def check_version(version: Any) -> None:
+    if not is_traced(version) and not np.isin(version, READABLE).all():
+        raise ValueError(
+            f"The state has format version {version}, but this release of qnjax reads "
+            f"versions up to {VERSION}. Upgrade qnjax, or start afresh from the saved x."
+        )
+
+
 def check_saved(saved: Any, expected: Any) -> None:
     """Refuse, with the reason, a state that does not fit where `expected` would."""
     if type(saved) is not type(expected):
@@ -71,11 +85,7 @@ def check_saved(saved: Any, expected: Any) -> None:
             f"{type(saved).__name__}. Pass res.state; to restore one from disk, give the loader "
             "a fresh state of the same problem as its target."
         )
-    if not is_traced(saved.version) and np.any(np.asarray(saved.version) != VERSION):
-        raise ValueError(
-            f"The state has format version {saved.version}, but this release of qnjax reads "
-            f"version {VERSION}. Upgrade qnjax, or start afresh from the saved x."
-        )
+    check_version(saved.version)
     if saved.method.keys() != expected.method.keys():
         raise ValueError(
             f"The state is of method {[*saved.method]}, but this call uses {[*expected.method]}. "

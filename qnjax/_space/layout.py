@@ -1,5 +1,7 @@
 """The map between a user's pytree and the real vector that the solver moves."""
 
+import dataclasses
+import itertools
 import math
 import numbers
 from dataclasses import dataclass
@@ -10,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.vector import Vector, explicit_sharding, joined, largest, parted
+from qnjax._space.mesh import explicit_sharding, is_sharded
+from qnjax._space.vector import Vector, joined, largest, parted
 
 
 class Variable(NamedTuple):
-    """A leaf that the solver moves. A complex one takes two blocks."""
+    """A leaf that the solver moves."""
 
     position: int
     shape: tuple[int, ...]
@@ -34,13 +37,19 @@ class Variable(NamedTuple):
 class Layout:
     """Which leaves of a pytree are variables, and how they are packed. Holds no arrays.
 
-    A `flat` layout joins all blocks into one, as a dense matrix needs. Otherwise each block
-    keeps the shape, and with it the sharding, of its leaf.
+    Each real leaf is one part, and each complex leaf two. Neighbouring parts are joined into one
+    block unless they are sharded, so the solver's program does not grow with the number of
+    leaves. A part on its own keeps its shape, and with it its sharding.
+
+    Attributes:
+      flat: all parts are one 1-D block, whole on every device, as a dense matrix needs.
+      runs: otherwise, how many parts each block has. None is one for each.
     """
 
     treedef: Any
     variables: tuple[Variable, ...]
     flat: bool = False
+    runs: tuple[int, ...] | None = None
 
     @property
     def size(self) -> int:
@@ -77,20 +86,21 @@ class Layout:
 
     def pack(self, leaves: list[Any], *, gradient: bool = False) -> Vector:
         """Leaves as a vector. A `gradient` is conjugated: that is JAX's convention."""
-        blocks = []
+        parts = []
         for variable, leaf in zip(self.variables, leaves):
-            blocks.append(jnp.real(leaf))
+            parts.append(jnp.real(leaf))
             if variable.is_complex:
-                blocks.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
-        vector = Vector(tuple(jnp.asarray(block, self.dtype) for block in blocks))
-        return Vector((joined(vector),)) if self.flat else vector
+                parts.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
+        runs = self._split([jnp.asarray(part, self.dtype) for part in parts])
+        return Vector(tuple(run[0] if self._is_lone(run) else joined(Vector(run)) for run in runs))
 
     def unpack(self, vector: Vector, *, gradient: bool = False) -> list[Array]:
         """The inverse of `pack`, in the dtypes of the variables."""
-        if self.flat:
-            like = [v.struct for v in self.variables for _ in range(1 + v.is_complex)]
-            vector = parted(vector.blocks[0], like)
-        blocks = iter(vector.blocks)
+        blocks = (
+            part
+            for block, run in zip(vector.blocks, self._split(self._parts))
+            for part in ([block] if self._is_lone(run) else parted(block, run).blocks)
+        )
         leaves = []
         for variable in self.variables:
             leaf = next(blocks)
@@ -104,6 +114,39 @@ class Layout:
         if self.is_complex:
             vector = Vector(tuple(self.unpack(vector)))
         return largest(vector).astype(self.dtype)
+
+    def blocked_like(self, vector: Vector) -> "Layout":
+        """This layout with the blocks of `vector`, if its parts add up to them."""
+        ends = np.cumsum([part.size for part in self._parts]).tolist()
+        cuts = np.cumsum([block.size for block in vector.blocks]).tolist()
+        if self.flat or cuts[-1] != ends[-1] or not set(cuts) <= set(ends):
+            return self
+        runs = np.diff([0, *(ends.index(cut) + 1 for cut in cuts)])
+        return dataclasses.replace(self, runs=tuple(runs.tolist()))
+
+    def name(self, index: int) -> str:
+        """How a user would index x for this entry of the vector."""
+        for variable in self.variables:
+            size = math.prod(variable.shape)
+            if index < size * (1 + variable.is_complex):
+                break
+            index -= size * (1 + variable.is_complex)
+        numbered = self.treedef.unflatten(range(self.treedef.num_leaves))
+        path = jax.tree.leaves_with_path(numbered)[variable.position][0]
+        entry = ", ".join(map(str, np.unravel_index(index % size, variable.shape)))
+        return f"x{jax.tree_util.keystr(path)}" + (f"[{entry}]" if entry else "")
+
+    @property
+    def _parts(self) -> list[jax.ShapeDtypeStruct]:
+        return [v.struct for v in self.variables for _ in range(1 + v.is_complex)]
+
+    def _split(self, parts: list[Any]) -> list[tuple[Any, ...]]:
+        runs = (len(parts),) if self.flat else self.runs or (1,) * len(parts)
+        remaining = iter(parts)
+        return [tuple(itertools.islice(remaining, run)) for run in runs]
+
+    def _is_lone(self, run: tuple[Any, ...]) -> bool:
+        return len(run) == 1 and not self.flat
 
 
 def as_start(x0: Any) -> Any:
@@ -131,7 +174,12 @@ def layout_of(tree: Any) -> Layout:
             f"The start {tree!r} holds no numbers to optimise. "
             "Pass a number, an array, or a pytree with at least one non-empty array."
         )
-    return Layout(treedef, variables)
+    apart = [is_sharded(leaves[v.position]) for v in variables for _ in range(1 + v.is_complex)]
+    runs: list[int] = []
+    for sharded, run in itertools.groupby(apart):
+        length = len([*run])
+        runs += [1] * length if sharded else [length]
+    return Layout(treedef, variables, runs=tuple(runs))
 
 
 def is_array(leaf: Any) -> bool:

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._space.arguments import trace_with_args
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.program import Program, trace
+from qnjax._space.mesh import varying, varying_axes
+from qnjax._space.program import Program
 from qnjax._space.vector import Vector
 
 Jac = Callable[..., Any] | bool | str | None
@@ -31,6 +33,7 @@ class Objective(NamedTuple):
     program: Program
     layout: Layout
     own_jac: bool  # whether the gradient is the user's, and so may be wrong
+    axes: frozenset[Any] = frozenset()  # of a `shard_map`, along which the solve differs
 
     def __call__(self, data: list[Any], x: Vector) -> Point:
         fun, grad, aux = self.program(data, self.layout.unpack(x))
@@ -46,71 +49,66 @@ def trace_objective(
     fun: Callable[..., Any],
     x: Any,
     layout: Layout,
-    args: tuple[Any, ...] = (),
+    args: Any = (),
     has_aux: bool = False,
     jac: Jac = None,
+    others: Any = None,
 ) -> tuple[Objective, list[Any]]:
-    """Trace `fun(x, *args)` and its gradient."""
-    if not callable(fun):
-        raise TypeError(f"The objective must be a function of x, but it is {fun!r}.")
+    """Trace `fun(x, *args)` and its gradient. `others` is the rest of the solve's input."""
     if not (callable(jac) or isinstance(jac, bool | None) or jac == "forward"):
         raise ValueError(
             f"jac={jac!r} is not known. Leave it out to use jax.grad, or pass 'forward', a "
             "function jac(x, *args), or True if the objective returns (value, gradient)."
         )
-    evaluate = functools.partial(_evaluate, fun, x, layout, has_aux, jac)
+    evaluate = functools.partial(_evaluate, x, layout, has_aux, jac, fun)
+    program, data, axes = trace_function(fun, evaluate, x, layout, args, others)
+    return Objective(program, layout, jac is True or callable(jac), axes), data
+
+
+def trace_function(
+    fun: Any, evaluate: Callable[..., Any], x: Any, layout: Layout, args: Any, others: Any
+) -> tuple[Program, list[Any], frozenset[Any]]:
+    """Trace `evaluate(leaves, args)`, which calls the user's `fun` and returns its value first.
+
+    Also gives the axes of an enclosing `shard_map` along which the solve differs.
+    """
+    if not callable(fun):
+        raise TypeError(f"The objective must be a function of x, but it is {fun!r}.")
+    args = args if type(args) is tuple else (args,)
     like = [variable.struct for variable in layout.variables]
+
+    def traced(axes: frozenset[Any]) -> tuple[Program, list[Any]]:
+        return trace_with_args(lambda x, args: evaluate(varying(x, axes), args), like, args)
+
     try:
-        program, data = _trace_with_args(evaluate, like, args)
+        axes = varying_axes((layout.leaves(x), others))
+        program, data = traced(axes)
+        # The gradient in an x that all shards share would be summed over them.
+        if more := varying_axes(program.shapes[0]) - axes:
+            program, data = traced(axes := axes | more)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "The objective needs concrete values, but qnjax traces it with JAX. Use jax.numpy in "
             "place of numpy and math, and jnp.where or lax.cond in place of `if`. For an "
-            "objective that JAX cannot trace, use scipy.optimize.minimize(fun, x0, jac=..., "
-            "method=qnjax.scipy_method)."
+            "objective that JAX cannot trace, use scipy.optimize.minimize(fun, x0, "
+            "method=qnjax.scipy_method), with or without jac=."
         ) from error
-    return Objective(program, layout, jac is True or callable(jac)), data
-
-
-def _trace_with_args(
-    evaluate: Callable[..., Any], like: list[Any], args: tuple[Any, ...]
-) -> tuple[Program, list[Any]]:
-    """Trace with as much of `args` as possible as data, so that new values do not recompile.
-
-    An integer may be a count or a shape, and a float may steer an `if`. Only trying tells.
-    """
-    leaves, treedef = jax.tree.flatten(args)
-
-    def attempt(chosen: tuple[int, ...]) -> tuple[Program, list[Any]]:
-        def call(x: list[Array], given: dict[int, Array]) -> Any:
-            filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return evaluate(x, jax.tree.unflatten(treedef, filled))
-
-        return trace(call, like, {i: leaves[i] for i in chosen})
-
-    choices = [
-        tuple(i for i, leaf in enumerate(leaves) if _is_data(leaf, types))
-        for types in ((int, float, complex), (float, complex), ())
-    ]
-    *bolder, safest = dict.fromkeys([*choices, ()])
-    for chosen in bolder:
-        try:
-            return attempt(chosen)
-        except Exception:  # the last attempt raises whatever is truly wrong
-            continue
-    return attempt(safest)
-
-
-def _is_data(leaf: Any, python_types: tuple[type, ...]) -> bool:
-    return is_array(leaf) or type(leaf) in python_types
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        raise ValueError(
+            "jax.grad cannot pass through the objective's lax.while_loop. Give qnjax the option "
+            "jac='forward', or write the loop with lax.scan."
+        ) from error
+    return program, data, axes
 
 
 def _evaluate(
-    fun: Callable[..., Any],
     rest: Any,
     layout: Layout,
     has_aux: bool,
     jac: Jac,
+    fun: Callable[..., Any],
     leaves: list[Array],
     args: tuple[Any, ...],
 ) -> tuple[Array, list[Array], Any]:

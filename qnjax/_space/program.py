@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from qnjax._space.cost import operations
+
 _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p)
 
 # Compiled solvers kept at one time. Each holds a few megabytes, and fresh closures over
@@ -26,16 +28,53 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr, shapes: Any) -> None:
         self._jaxpr = jaxpr
         self._tree: Any = jax.tree.structure(shapes)
-        rules: list[Any] = []
-        self._key = (_fingerprint(jaxpr, rules), self._tree)
+        self._rules: list[Any] = []
+        self._key = (_fingerprint(jaxpr, self._rules), self._tree)
         self._hash = hash(self._key)
         self.shapes = shapes
-        # Equality ignores custom derivative rules. Whoever differentiates must compare these too.
-        self.rules = _Identity(*rules)
+        self.effects = jaxpr.effects
 
     def __call__(self, data: list[Any], x: Any) -> Any:
         fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, ()))
         return self._tree.unflatten(fn(*data, *jax.tree.leaves(x)))
+
+    @property
+    def cost(self) -> float:
+        """The arithmetic operations of one call."""
+        return operations(self._jaxpr)
+
+    def reads(self, position: int) -> bool:
+        """Whether the input at `position` is used."""
+        atoms = [*self._jaxpr.outvars, *(atom for eqn in self._jaxpr.eqns for atom in eqn.invars)]
+        return any(atom is self._jaxpr.invars[position] for atom in atoms)
+
+    @functools.cached_property
+    def rules(self) -> Hashable:
+        """Equality ignores custom derivative rules. Whoever differentiates must compare these too.
+
+        A rule is a new object at each trace, so it is known by what it computes.
+        """
+        if not self._rules:
+            return None
+        fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, ()))
+        backward = any(eqn.primitive.name == "custom_vjp_call" for eqn in self._rules)
+
+        def forward(*inputs: Any) -> Any:
+            return jax.jvp(fn, inputs, tuple(map(_tangent_like, inputs)))
+
+        def reverse(*inputs: Any) -> Any:
+            outputs, pull = jax.vjp(fn, *inputs)
+            return pull([*map(_tangent_like, outputs)])
+
+        try:
+            derived = jax.make_jaxpr(reverse if backward else forward)(
+                *(var.aval for var in self._jaxpr.invars)
+            )
+        except (TypeError, ValueError, NotImplementedError):  # not in every input, then
+            return _Identity(*self._rules)
+        deeper: list[Any] = []
+        key = _parameter(derived, deeper)
+        return key, tuple(eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info for eqn in deeper)
 
     def __hash__(self) -> int:
         return self._hash
@@ -64,6 +103,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def constant(tree: Any) -> Any:
+    """Derivatives come from the implicit function theorem, never from the iteration."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 class _Identity:
     """Compares objects by identity, and keeps them so that their ids stay theirs."""
 
@@ -76,6 +120,12 @@ class _Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and self._ids == other._ids
+
+
+def _tangent_like(value: Any) -> Any:
+    if jax.numpy.issubdtype(value.dtype, jax.numpy.inexact):
+        return value
+    return np.zeros(value.shape, jax.dtypes.float0)
 
 
 def _fingerprint(jaxpr: core.Jaxpr, rules: list[Any]) -> Hashable:
@@ -97,7 +147,7 @@ def _fingerprint(jaxpr: core.Jaxpr, rules: list[Any]) -> Hashable:
             rules.append(eqn)
             params = {k: v for k, v in params.items() if isinstance(v, core.ClosedJaxpr)}
         keys = tuple((name, _parameter(value, rules)) for name, value in sorted(params.items()))
-        return eqn.primitive, keys, use(eqn.invars), define(eqn.outvars)
+        return eqn.primitive, keys, repr(eqn.ctx), use(eqn.invars), define(eqn.outvars)
 
     inputs = define(jaxpr.constvars), define(jaxpr.invars)
     return inputs, tuple(map(equation, jaxpr.eqns)), use(jaxpr.outvars)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from qnjax._space.mesh import explicit_sharding, on_mesh
+
 T = TypeVar("T")
 
 # Accelerators multiply float32 at reduced precision unless told otherwise.
@@ -20,6 +23,10 @@ HIGHEST = jax.lax.Precision.HIGHEST
 # A sum of this few terms is best written out: it then fuses with its neighbours, and under vmap
 # it avoids a batch of tiny matrix products, which is slow.
 _SMALL = 16
+# Up to this size a row of a stack is chosen by selects: under vmap, indexing would be a gather.
+_SHORT = 64
+# From this size a stack outgrows the cache, and sums that share one pass beat a matrix product.
+_LONG = 2**16
 
 
 class Vector(NamedTuple):
@@ -78,6 +85,10 @@ def parted(flat: Array, like: Sequence[Any]) -> Vector:
     )
 
 
+def where(mask: Vector, if_true: Any, if_false: Any) -> Vector:
+    return each(jnp.where, mask, if_true, if_false)
+
+
 def each(fn: Callable[..., Any], *operands: Any) -> Vector:
     """Apply `fn` block by block. Operands that are not vectors go to every block."""
     count = next(len(v.blocks) for v in operands if isinstance(v, Vector))
@@ -95,8 +106,25 @@ def all_finite(v: Vector) -> Array:
 
 
 def full_like(v: Vector, value: Any) -> Vector:
-    """A constant vector that depends on `v`, so that the compiler shards it like `v`."""
+    """A constant vector. On a mesh it depends on `v`, so that the compiler shards it like `v`."""
+    if not on_mesh(v):
+        return each(lambda block: jnp.full(block.shape, value, block.dtype), v)
     return each(lambda block: 0 * jnp.isnan(block).astype(block.dtype) + value, v)
+
+
+def scatter(v: Vector, seed: Any) -> Vector:
+    """Numbers in (-1, 1) with no pattern, laid out like `v`. The same for the same `seed`."""
+    blocks, first = [], 0
+    for block in full_like(v, 0).blocks:
+        word = jnp.asarray(seed).astype(jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(first + 1)
+        for axis in range(block.ndim):
+            stride = np.uint32(math.prod(block.shape[axis + 1 :]))
+            word += jax.lax.broadcasted_iota(jnp.uint32, block.shape, axis) * stride
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's finaliser
+            word = (word ^ (word >> shift)) * np.uint32(factor)
+        blocks.append(block + word.astype(block.dtype) * 2.0**-31 - 1)
+        first += block.size
+    return Vector(tuple(blocks))
 
 
 def zero_rows(v: Vector, count: int) -> Vector:
@@ -111,6 +139,25 @@ def combine(weights: Array, rows: Vector) -> Vector:
     return each(lambda block: sum(weights[i] * block[i] for i in range(len(block))), rows)
 
 
+def get_row(rows: Array, index: Array) -> Array:
+    if rows.size > _SHORT * len(rows):
+        return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
+    return jax.lax.select_n(
+        index, *(jax.lax.index_in_dim(rows, i, 0, False) for i in range(len(rows)))
+    )
+
+
+def put_row(rows: Array, row: Array, index: Array, wanted: Array) -> Array:
+    """`rows`, with `row` at `index` if `wanted`."""
+    if row.size > _SHORT:
+        row = jnp.where(wanted, row, get_row(rows, index))
+        return jax.lax.dynamic_update_index_in_dim(
+            rows, row, index, 0, allow_negative_indices=False
+        )
+    numbers = np.arange(len(rows), dtype=np.int32).reshape(-1, *[1] * row.ndim)
+    return jnp.where(numbers == jnp.where(wanted, index, -1), row[None], rows)
+
+
 def matvec(matrix: Array, x: Array) -> Array:
     if len(x) <= _SMALL:
         return functools.reduce(operator.add, (matrix[:, j] * x[j] for j in range(len(x))))
@@ -122,12 +169,6 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def explicit_sharding(array: Any) -> Any:
-    """The sharding in the type of `array`, or None if no Explicit mesh axis splits it."""
-    sharding = jax.typeof(array).sharding
-    return sharding if any(axis is not None for axis in sharding.spec) else None
-
-
 def _reshard(block: Array, sharding: Any) -> Array:
     if sharding is None and (current := explicit_sharding(block)):
         sharding = current.update(spec=PartitionSpec())
@@ -135,9 +176,11 @@ def _reshard(block: Array, sharding: Any) -> Array:
 
 
 def _contract(rows: Array, block: Array) -> Array:
-    sharding = explicit_sharding(block)
-    if block.size <= _SMALL and rows.ndim == block.ndim:
+    if rows.ndim == block.ndim:
         return jnp.sum(rows * block)
+    if block.size >= _LONG and len(rows) <= _SMALL:
+        return jnp.stack([jnp.sum(row * block) for row in rows])
+    sharding = explicit_sharding(block)
     whole = sharding and sharding.update(spec=PartitionSpec())
-    axes = tuple(range(rows.ndim - block.ndim, rows.ndim)), tuple(range(block.ndim))
+    axes = tuple(range(1, rows.ndim)), tuple(range(block.ndim))
     return jax.lax.dot_general(rows, block, (axes, ((), ())), HIGHEST, out_sharding=whole)

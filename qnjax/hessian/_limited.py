@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qnjax._space.vector import Vector, combine, each, full_like, matvec, select, zero_rows
+from qnjax._space.vector import Vector, combine, each, full_like, matvec, put_row, select, zero_rows
 from qnjax.hessian._scaling import REBASING, factor, rebase
 from qnjax.hessian._updates import Secant, Update
 
@@ -56,12 +57,9 @@ class Limited(NamedTuple):
                 c = jnp.where(self.pairs >= m, pair.uv / vDv, c)
             diagonal = self.diagonal * jnp.where((c > 0) & (c < jnp.inf), c, 1)
 
-        def store(rows: Array, row: Array) -> Array:
-            at = rows.at[jnp.where(wanted, slot, m)]
-            return at.set(row, mode="drop", wrap_negative_indices=False)
-
-        u, v = each(store, self.u, pair.u), each(store, self.v, pair.v)
-        here = jnp.arange(m) == slot
+        u = each(put_row, self.u, pair.u, slot, wanted)
+        v = each(put_row, self.v, pair.v, slot, wanted)
+        here = np.arange(m, dtype=np.int32) == slot
         kept = jnp.where(first | here[:, None] | here[None, :], 0, self.inverse)
         column = jnp.where(here, 1, -matvec(kept, u @ pair.v)) / pair.uv
         inverse = jnp.where(here[None, :], column[:, None], kept)

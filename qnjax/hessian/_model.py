@@ -1,5 +1,6 @@
 """The forms that the inverse Hessian model takes. Each has `apply` and `update`."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from qnjax._space.vector import Vector, select
@@ -21,3 +22,13 @@ def restart(model: Model, diagonal: Vector, wanted: Array) -> Model:
     """If `wanted`, forget every pair and start again from `diagonal`."""
     pairs, diagonal = select(wanted, (0 * model.pairs, diagonal), (model.pairs, model.diagonal))
     return model._replace(pairs=pairs, diagonal=diagonal)
+
+
+def replaced(model: Model, matrix: Array | None, diagonal: Vector, wanted: Array) -> Model:
+    """If `wanted`, start again from `matrix` where there is one to hold, or from `diagonal`."""
+    if matrix is None or not isinstance(model, Dense | Rebased):
+        return restart(model, diagonal, wanted)
+    new = model._replace(pairs=model.pairs + 1, matrix=matrix)
+    if isinstance(new, Rebased):
+        new = new._replace(projector=0 * matrix)
+    return select(wanted & jnp.isfinite(matrix).all(), new, model)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, each, largest
+from qnjax._space.vector import Vector, each, full_like, largest
 from qnjax.hessian._updates import Secant, self_scaling
 
 SCALINGS = ("none", "initial", "self", "latest", "diagonal")
@@ -14,6 +14,11 @@ SCALINGS = ("none", "initial", "self", "latest", "diagonal")
 REBASING = ("latest", "diagonal")
 # The variance of log|x| for a normal x is π²/8.
 CHANCE_VARIANCE = math.pi**2 / 8
+# With this power, a tenth of the signs against leaves the separable estimate a weight of 3%.
+AGREEMENT_POWER = 16
+# As with a trust region, one step may shrink an entry at once but enlarge it only gently: a
+# variable that overshoots holds up all the others.
+SEPARABLE_RANGE = (1e-3, 2.0)
 
 
 def factor(scaling: str, first: Array, pair: Secant, vHv: Array) -> Any:
@@ -41,6 +46,26 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
         return _if_positive(d / (stiffness * kept + d * v * v / pair.uv), d)
 
     return each(entry, diagonal, u, v)
+
+
+def if_separable(diagonal: Vector, s: Vector, y: Vector) -> Vector:
+    """D, drawn towards s/y entry by entry as far as the Hessian seems to be diagonal.
+
+    The update above hardly corrects a variable that has little part in s·y. But where each
+    gradient follows its own variable, all s y are positive, and s/y is the inverse curvature.
+    """
+    signs = each(jnp.sign, s * y)
+    agreement = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
+    weight = agreement**AGREEMENT_POWER
+
+    def entry(d: Array, s: Array, y: Array) -> Array:
+        ratio = jnp.clip(s / (y * d), *SEPARABLE_RANGE)
+        factor = (1 + weight * jnp.maximum(ratio - 1, 0)) / (
+            1 + weight * jnp.maximum(1 / ratio - 1, 0)
+        )
+        return _if_positive(jnp.where(s * y > 0, d * factor, d), d)
+
+    return each(entry, diagonal, s, y)
 
 
 def from_sizes(x: Vector) -> Vector:

@@ -18,6 +18,11 @@ SHRINK = 0.66
 MARGIN = 0.1
 # The default search may go much nearer the low end: a first step can be far too long.
 LOW_MARGIN = 1e-4
+# Where the slopes point to a minimum, it is often right however far away: for a quadratic, always.
+FURTHEST = 500
+# A step beyond `Line.trusted` must gain this share of α φ'(0). The minimum of a quadratic gains a
+# half. A leap onto a plateau, or far down a steep wall, gains much less.
+DELIVERED = 0.25
 
 
 class Search(NamedTuple):
@@ -42,6 +47,8 @@ def advance(rule: LineSearch, line: Line, search: Search, value: Array, slope: A
     trial = Trial(search.alpha, value, slope)
     low_enough, flat = rule._judge(line, trial)
     low_enough &= jnp.isfinite(value) & jnp.isfinite(slope)
+    delivers = value - line.value <= DELIVERED * trial.alpha * line.slope + line.noise
+    low_enough &= delivers | (trial.alpha <= line.trusted)
     short = low_enough & (slope < 0) & (value <= search.low.value + line.noise)
     accepted = (low_enough & flat) | (short & (trial.alpha >= line.longest))
 
@@ -68,10 +75,10 @@ def advance(rule: LineSearch, line: Line, search: Search, value: Array, slope: A
 
 
 def _extrapolate(before: Trial, last: Trial, boldness: Array) -> Array:
-    """Where the slope would reach zero, but between 2 and 2 boldness² times as far."""
+    """Where the slope would reach zero, but between 2 and FURTHEST boldness² times as far."""
     root = last.alpha + (last.alpha - before.alpha) * last.slope / (before.slope - last.slope)
     guess = jnp.where(last.slope > before.slope, root, 2 * boldness * last.alpha)
-    return jnp.clip(guess, 2 * last.alpha, 2 * boldness**2 * last.alpha)
+    return jnp.clip(guess, 2 * last.alpha, FURTHEST * boldness**2 * last.alpha)
 
 
 def _cubic(low: Trial, high: Trial) -> Array:

@@ -1,7 +1,8 @@
 """When a step length is good enough."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +28,7 @@ class Line(NamedTuple):
     shortest: Array  # differences in α below this do not change x
     longest: Array  # the largest α allowed
     squared_length: Array  # ‖d‖²
+    trusted: Any = math.inf  # a longer step must deliver a good part of what φ'(0) promises
 
 
 @dataclass(frozen=True, kw_only=True)

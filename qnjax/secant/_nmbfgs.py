@@ -20,8 +20,8 @@ from qnjax.secant._window import Pair, Window, above_rounding, ordinary
 
 # Below this δ the newest step is so short that the older one adds only rounding.
 LEAST_DELTA = 0.1
-# The function values may raise the curvature along u at most elevenfold; 2 to 10 do alike.
-MOST_ADDED = 10.0
+# The function values may raise the curvature along u at most fourfold; 2 to 10 do nearly alike.
+MOST_ADDED = 3.0
 
 
 class _Parabola(NamedTuple):

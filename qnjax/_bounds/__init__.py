@@ -1,1 +1,0 @@
-"""Box bounds: reading them, and the projected quasi-Newton step."""

@@ -1,0 +1,61 @@
+"""What becomes of a descent that has settled short of gtol: it tries the gradient, or gives up.
+
+The gradient is scaled by the sizes of the variables, and the second time by sizes of at least
+one, for variables that sit at zero. If that makes progress, the model was at fault and restarts.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration import descent, stopping
+from qnjax._iteration.descent import Aim, Hunt
+from qnjax._iteration.problem import Problem
+from qnjax._iteration.state import State
+from qnjax._iteration.status import Status, first_of
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, each, scatter
+from qnjax.hessian._model import restart
+
+TRIES = 2
+# Within this factor of gtol, the rounding of the gradient may be all that is in the way, and
+# another point nearby may do. So there are more tries, each in a slightly different direction.
+CLOSE, CLOSE_TRIES = 100, 16
+
+
+def aim(problem: Problem, state: State, here: Point) -> tuple[Aim, Hunt]:
+    probes = state.monitor.probes
+    dither = scatter(here.x, probes) * (probes >= TRIES).astype(here.f.dtype) + 1
+    d = problem.region.restrict(here.x, -(here.g / state.gnorm) * _metric(state, here.x) * dither)
+    target = descent.along(problem, state, here, d)
+    # Far above rounding, yet near enough for f to be quadratic.
+    return target, descent.open_hunt(target, here, problem.eps**0.25 / target.reach)
+
+
+def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array) -> State:
+    """The state once the search from `aim` has been concluded, if it was `tried`."""
+    monitor = state.monitor
+    fruitful = tried & (hunt.alpha > 0) & (monitor.idle == 0)
+    fruitless = tried & ~fruitful
+    # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
+    near = hunt.steepest > -target.line.slope * problem.eps**-0.125
+    monitor = monitor._replace(
+        probes=monitor.probes + fruitless.astype(jnp.int32),
+        probing=monitor.probing & ~(tried & (hunt.alpha > 0)),
+        stationary=monitor.stationary | (fruitless & near),
+    )
+    tries = jnp.where(monitor.g_mark < CLOSE * problem.limits.gtol, CLOSE_TRIES, TRIES)
+    spent = fruitless & (monitor.probes >= tries) & (state.status == Status.RUNNING.value)
+    status = first_of(
+        (spent & monitor.stationary, Status.GTOL_NOT_MET),
+        (spent, Status.STALLED),
+        default=state.status,
+    )
+    model = restart(state.model, _metric(state, hunt.best.x), fruitful)
+    trial = jnp.where(fruitful, hunt.alpha / state.gnorm, state.first_trial)
+    return state._replace(monitor=monitor, model=model, first_trial=trial, status=status)
+
+
+def _metric(state: State, x: Vector) -> Vector:
+    least = (state.monitor.probes % 2).astype(x.dtype)
+    sizes = each(jnp.maximum, stopping.sizes(x, state.monitor.floor), least)
+    return sizes * sizes

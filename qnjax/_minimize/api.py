@@ -1,0 +1,155 @@
+"""`minimize`, and `init` and `step` for users' own loops."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from qnjax._iteration.method import Method, Plan, choose
+from qnjax._iteration.problem import Limits
+from qnjax._iteration.state import State
+from qnjax._minimize.result import Result
+from qnjax._minimize.solve import open_solve, reopen_solve
+from qnjax._space.objective import Jac
+from qnjax._watching.driver import Host, Iterate, drive, unguarded
+from qnjax.linesearch._conditions import LineSearch
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "nmbfgs",
+    memory: int | str | None = None,
+    scaling: str | None = None,
+    line_search: LineSearch | str | None = None,
+    has_aux: bool = False,
+    jac: Jac = None,
+    bounds: Any = None,
+    gtol: float | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    history: bool | str = False,
+    state: State | None = None,
+) -> Result:
+    """Minimise `fun(x, *args)`, starting from `x0`.
+
+    Works un-jitted and under `jit`, `vmap` and `scan`. The result's `x`, `fun` and `aux` can be
+    differentiated with respect to `args`, `bounds` and whatever `fun` closes over. A numerical
+    failure never raises: check `success`.
+
+    >>> import jax.numpy as jnp, qnjax
+    >>> res = qnjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0])
+    >>> bool(res.success), res.x.round(3).tolist()
+    (True, [3.0, 3.0])
+
+    Args:
+      fun: returns a real scalar.
+      x0: any pytree. Its floating and complex leaves are the variables.
+      args: further arguments of `fun`. Anything but a tuple is one argument.
+      method: a name from `qnjax.METHODS`, or a `qnjax.Method`.
+      memory: "dense" or a number of stored pairs, in place of the method's own choice.
+      scaling: "none", "initial", "self", "latest" or "diagonal", likewise.
+      line_search: "wolfe", "paper", "yuan-wei-lu" or one from `qnjax.linesearch`, likewise.
+      has_aux: `fun` returns (value, aux).
+      jac: None for `jax.grad`, "forward" for forward mode, a function `jac(x, *args)`, or True
+        if `fun` returns (value, gradient).
+      bounds: (lower, upper), each a number, an array, None or a pytree prefix of `x0`.
+      gtol: succeed if and only if max|g| <= gtol. By default the solver goes on until x has
+        settled to nearly the precision of its dtype, whatever the scale of `fun`.
+      ftol: also stop when a step lowers f by less than ftol max(|f|, 1).
+      xtol: also stop when a step changes no variable by xtol times its size.
+      maxiter: the most iterations of this call.
+      maxfev: the most evaluations of this call.
+      callback: called on the host after each accepted step, with an object that has `x`, `fun`,
+        `jac`, `aux`, `nit` and `nfev`. It stops the run by returning True or by StopIteration.
+      progress: show a live bar.
+      history: record the value and gradient norm at each iteration, and with "full" also x.
+      state: an earlier `res.state`, to go on from. `x0` then only gives the structure.
+    """
+    host = Host(callback, progress)
+    chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
+    limits = Limits(gtol, ftol, xtol, maxiter, maxfev)
+    with unguarded():
+        solve, run = open_solve(fun, x0, args, chosen, has_aux, jac, bounds, limits, history, state)
+        result = solve.result(drive(solve, run, host, solve.traced))
+    solve.show_nans(result)
+    return result
+
+
+def init(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "nmbfgs",
+    memory: int | str | None = None,
+    scaling: str | None = None,
+    line_search: LineSearch | str | None = None,
+    has_aux: bool = False,
+    jac: Jac = None,
+    bounds: Any = None,
+    gtol: float | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    state: State | None = None,
+) -> Result:
+    """Evaluate the start, and return the result so far for `step`. Arguments as in `minimize`.
+
+    >>> import qnjax
+    >>> fun = lambda x: (x - 3) ** 2
+    >>> res = qnjax.init(fun, 0.0)
+    >>> while res.status == qnjax.Status.RUNNING:
+    ...     res = qnjax.step(fun, res)
+    >>> round(float(res.x), 3)
+    3.0
+    """
+    chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
+    limits = Limits(gtol, ftol, xtol, maxiter, maxfev)
+    with unguarded():
+        solve, run = open_solve(fun, x0, args, chosen, has_aux, jac, bounds, limits, False, state)
+        run = solve.advance(run, np.int32(0))
+        stepper = Stepper(solve.region, solve.limits, solve.setup.plan, has_aux, jac, run.trend)
+        return dataclasses.replace(solve.result(run), _stepper=stepper)
+
+
+def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
+    """One iteration of `minimize`, from a result of `init` or `step`. A stopped run stays put.
+
+    `fun` and `args` must be those given to `init`. To change them, call `init` again with
+    `state=res.state`.
+    """
+    stepper = getattr(res, "_stepper", None)
+    if stepper is None:
+        raise TypeError(
+            f"step needs the result of qnjax.init or qnjax.step, but got a {type(res).__name__} "
+            "from elsewhere. To go on from a state, use qnjax.init(fun, x0, state=state)."
+        )
+    with unguarded():
+        solve, run = reopen_solve(fun, res, args, stepper)
+        run = solve.advance(run, np.int32(1))
+        stepper = dataclasses.replace(stepper, trend=run.trend)
+        return dataclasses.replace(solve.result(run), _stepper=stepper)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stepper:
+    """What `step` needs beside the state."""
+
+    region: Any
+    limits: Limits
+    plan: Plan = field(metadata={"static": True})
+    has_aux: bool = field(metadata={"static": True})
+    jac: Jac = field(metadata={"static": True})
+    trend: Any = None

@@ -1,0 +1,153 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._iteration.problem import Limits
+from qnjax._iteration.state import State
+from qnjax._iteration.status import Status, is_success
+from qnjax._space.layout import Layout, is_array
+from qnjax._space.program import is_traced
+from qnjax._space.vector import Vector, joined, parted
+from qnjax._verdict.finding import Finding, is_determined
+from qnjax._verdict.words import Facts, messages
+from qnjax._watching.history import History
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class InverseHessian:
+    """The solver's model of the inverse Hessian, as an operator.
+
+    Its n real coordinates are the leaves of x in order, each flattened; a complex leaf gives
+    its real parts and then its imaginary parts. It is a rough model: for error bars, invert
+    `jax.hessian` at the solution.
+    """
+
+    _model: Any
+    _layout: Layout = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._layout.size, self._layout.size
+
+    def __matmul__(self, v: Any) -> Any:
+        """H v, for a pytree like x, or for an array of shape (n,) or (n, k)."""
+        layout = self._layout
+        if self._model.pairs.ndim:  # the result of vmap: one product for each member
+            return jax.vmap(InverseHessian.__matmul__, (0, None))(self, v)
+        if is_array(v) and v.ndim in (1, 2) and len(v) == layout.size:
+            return jnp.vectorize(self._flat, signature="(n)->(n)")(v.T).T
+        return layout.tree(layout.unpack(self._model.apply(layout.pack(layout.leaves(v)))))
+
+    def todense(self) -> Array:
+        """The n × n matrix."""
+        return self @ jnp.eye(self._layout.size, dtype=self._layout.dtype)
+
+    def __repr__(self) -> str:
+        return f"InverseHessian(shape={self.shape})"
+
+    def _flat(self, v: Array) -> Array:
+        like: Vector = self._model.diagonal
+        return joined(self._model.apply(parted(v.astype(like.dtype), like.blocks)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve, as a pytree. `fun`, `jac` and `aux` always belong to `x`.
+
+    Attributes:
+      x: the best point found, with the structure and dtypes of x0.
+      fun: the value there.
+      jac: the gradient there, as `jax.grad` would give it.
+      aux: what the objective returned beside its value, with `has_aux`.
+      active: with bounds, a tree like x: -1 on a lower bound, 1 on an upper bound, else 0.
+      history: with `history`, the arrays `fun`, `grad_norm`, `nfev` and perhaps `x`.
+      state: what `state=` takes to go on from here.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    active: Any
+    history: History | None
+    state: State
+    _layout: Layout = field(metadata={"static": True})
+    _stepper: Any = None  # what `step` needs; only `init` sets it
+    _finding: Finding | None = None  # None with gtol
+    _limits: Limits = Limits()
+
+    @property
+    def status(self) -> Array:
+        """Why the solve stopped: a value of `qnjax.Status`."""
+        return self.state.status
+
+    @property
+    def success(self) -> Array:
+        return is_success(self.status)
+
+    @property
+    def determined(self) -> Array | None:
+        """Whether the run succeeded and f tells x from its neighbours. None with `gtol`."""
+        return None if self._finding is None else is_determined(self.status, self._finding.reason)
+
+    @property
+    def nit(self) -> Array:
+        """Accepted steps, including those before a resumed state was saved."""
+        return self.state.nit
+
+    @property
+    def nfev(self) -> Array:
+        """Evaluations of the objective, each with its gradient; counted like `nit`."""
+        return self.state.nfev
+
+    @property
+    def hess_inv(self) -> InverseHessian:
+        return InverseHessian(self.state.model, self._layout)
+
+    @property
+    def message(self) -> Any:
+        """The status in words: a string, or for a batch an array of strings."""
+        if is_traced(self.status):
+            return "Not known while tracing: read the message outside jit or vmap."
+        facts = Facts(self.status, self.fun, self.state.gnorm, self._limits, self._finding)
+        return messages(facts, self._layout)
+
+    def __repr__(self) -> str:
+        names = [
+            "message",
+            "success",
+            "determined",
+            "status",
+            "fun",
+            "x",
+            "jac",
+            "nit",
+            "nfev",
+            "active",
+            "aux",
+        ]
+        shown = {name: value for name in names if (value := getattr(self, name)) is not None}
+        if not is_traced(self.status):
+            codes, counts = np.unique(self.status, return_counts=True)
+            if np.ndim(self.status):
+                shown["message"] = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts))
+            else:
+                shown["status"] = f"{codes[0]} ({Status(codes[0]).name})"
+        with np.printoptions(threshold=12, edgeitems=3):
+            lines = (f"{name:>10}: {_show(value)}" for name, value in shown.items())
+            return "\n".join(line.replace("\n", "\n" + " " * 12) for line in lines)
+
+
+def _show(tree: Any) -> str:
+    class Plain(str):
+        __repr__ = str.__str__
+
+    return str(jax.tree.map(lambda leaf: Plain(leaf) if is_array(leaf) else leaf, tree))

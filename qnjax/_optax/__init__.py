@@ -1,0 +1,1 @@
+"""The descent as optax transformations."""

@@ -1,0 +1,172 @@
+"""One update of the optax optimiser: an iteration of the descent, from the user's evaluation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from qnjax._iteration import descent, retry, start
+from qnjax._iteration.descent import Aim, Hunt
+from qnjax._iteration.method import Plan
+from qnjax._iteration.problem import Evaluate, Limits, Problem
+from qnjax._iteration.state import State
+from qnjax._iteration.status import Status
+from qnjax._optax import chain
+from qnjax._region.everywhere import Everywhere
+from qnjax._region.parse import region_of
+from qnjax._space.fusion import fused
+from qnjax._space.layout import Layout
+from qnjax._space.objective import Objective, Point
+from qnjax._space.vector import Vector, largest, select
+from qnjax.linesearch import Wolfe
+
+
+class Call(NamedTuple):
+    """What the user gave, with each tree as its leaves."""
+
+    params: list[Array]
+    grad: list[Array]
+    updates: list[Array]
+    value: Array
+    rate: Array
+    sides: Any
+
+
+class Outcome(NamedTuple):
+    steps: list[Array]
+    value: Array
+    grad: list[Array]
+    learning_rate: Array
+    info: optax.ZoomLinesearchInfo
+    solver: State
+    shift: Vector
+
+
+def update(
+    plan: Plan,
+    objective: Objective,
+    state: State,
+    value: Array,
+    shift: Vector,
+    data: Any,
+    call: Call,
+) -> Outcome:
+    """`value` and `shift` are those of the last outcome."""
+    layout = objective.layout
+    region = region_of(layout, call.sides, call.params)
+    # A tolerance of zero: when to stop is the business of the user's loop.
+    problem = Problem(plan, layout, objective.eps, region, Limits(gtol=0.0))
+
+    def evaluate(x: Vector) -> Point:
+        return Point(*objective(data, x)[:3])
+
+    point, heading = _read_point(problem, evaluate, call)
+    opened = fused(functools.partial(_open, problem))
+    state, shift, penalty, target, hunt = opened(state, value, shift, point, heading, call.rate)
+    hunt = descent.search(
+        lambda x: penalty.added_to(evaluate(x)),
+        functools.partial(descent.trial_point, problem, state, target),
+        functools.partial(descent.record, problem, state, target),
+        hunt,
+    )
+    state, info = fused(functools.partial(_close, problem))(state, target, hunt)
+    steps = _steps(layout, region, call.params, hunt.best.x, state.status)
+    grad = layout.unpack(hunt.best.aux, gradient=True)
+    return Outcome(steps, hunt.best.fun, grad, hunt.alpha, info, state, shift)
+
+
+def _read_point(problem: Problem, evaluate: Evaluate, call: Call) -> tuple[Point, Vector]:
+    """The point that the user evaluated, and the gradient as the chain so far has changed it."""
+    layout = problem.layout
+    x, g = layout.pack(call.params), layout.pack(call.grad, gradient=True)
+    point = Point(x, jnp.asarray(call.value, layout.dtype).reshape(()), g)
+    heading, inside = layout.pack(call.updates), problem.region.project(x)
+
+    def afresh() -> tuple[Point, Vector]:
+        new = evaluate(inside)
+        return new, new.g
+
+    if layout.is_complex:
+        # Loops written for optax conjugate both gradients, or neither, or only the updates.
+        point, mirrored = evaluate(inside), layout.pack(call.updates, gradient=True)
+        gaps = [largest(h - point.g) for h in (heading, mirrored)]
+        heading = select(gaps[0] <= gaps[1], heading, mirrored)
+    if isinstance(problem.region, Everywhere):
+        return point, heading
+    return jax.lax.cond(largest(inside - x) > 0, afresh, lambda: (point, heading))
+
+
+def _open(
+    problem: Problem,
+    old: State,
+    value: Array,
+    before: Vector,
+    point: Point,
+    heading: Vector,
+    rate: Array,
+) -> tuple[State, Vector, chain.Penalty, Aim, Hunt]:
+    shift = chain.shift_of(point.g, heading, problem.eps)
+    (_, f, _), (x_, _, _) = old.window.at(), old.window.at(1)
+    # The step is unknown at first, and after a search that found nothing.
+    s = (point.x - x_) * (old.window.steps > 0).astype(f.dtype)
+    penalty = chain.penalty(point, shift, s, before, f - value, problem.eps)
+    point = penalty.added_to(point)
+
+    state, same = start.resume(problem, old, point, jnp.bool_(True))
+    # On an unchanged objective, a solver that has stopped would only repeat its last searches.
+    status = jnp.where(same & (old.status > 0), old.status, state.status)
+    state = state._replace(status=status, nfev=state.nfev + (~same).astype(jnp.int32))
+    here = Point(*state.window.at(), *point[3:])
+
+    target, hunt = descent.aim(problem, state, here, heading=here.g + (shift - penalty.slope))
+    first = hunt.search.alpha * jnp.asarray(rate, f.dtype)
+    # Going on to the minimum of one minibatch would only fit its noise.
+    longest = jnp.where(same | (state.model.pairs == 0), target.line.longest, first)
+    target = target._replace(line=target.line._replace(longest=longest))
+    again, hunt = retry.aim(problem, state, here)
+    target, first = select(state.monitor.probing, (again, hunt.search.alpha), (target, first))
+
+    running = status == Status.RUNNING.value
+    line = target.line._replace(slope=jnp.where(running, target.line.slope, 0))
+    target = target._replace(line=line, real=running)
+    return state, shift, penalty, target, descent.open_hunt(target, here, first)
+
+
+def _close(
+    problem: Problem, old: State, target: Aim, hunt: Hunt
+) -> tuple[State, optax.ZoomLinesearchInfo]:
+    state, _ = descent.conclude(problem, old, target, hunt, jnp.bool_(True))
+    state = retry.judge(problem, state, target, hunt, old.monitor.probing & target.real)
+    # By how much the step misses each of the Wolfe conditions. An accepted one misses neither.
+    line, rule = target.line, problem.plan.line_search
+    rule = rule if isinstance(rule, Wolfe) else Wolfe()
+    misses = (
+        hunt.best.f - line.value - rule.decrease * hunt.alpha * line.slope,
+        jnp.abs(hunt.slope) - rule.curvature * jnp.abs(line.slope),
+    )
+    errors = (jnp.where(hunt.search.accepted, 0, jnp.maximum(miss, 0)) for miss in misses)
+    return state, optax.ZoomLinesearchInfo(hunt.search.trials, *errors)
+
+
+def _steps(
+    layout: Layout, region: Any, leaves: list[Array], x: Vector, status: Array
+) -> list[Array]:
+    """The updates that take `leaves` to `x`. NaN if the state or the bounds cannot be used."""
+    invalid = (status == Status.INVALID_STATE.value) | (status == Status.INVALID_BOUNDS.value)
+    x = x * jnp.where(invalid, jnp.nan, 1)
+    if isinstance(region, Everywhere):
+        return layout.unpack(x - layout.pack(leaves))
+    steps = [new - old for new, old in zip(layout.unpack(x), leaves)]
+    return list(map(_inside, leaves, steps, *map(layout.unpack, region)))
+
+
+def _inside(x: Array, step: Array, low: Array, high: Array) -> Array:
+    """`step`, nudged where x + step would round to just outside the box."""
+    if jnp.iscomplexobj(step):
+        return step
+    step = jnp.where(x + step < low, jnp.nextafter(step, jnp.full_like(step, np.inf)), step)
+    return jnp.where(x + step > high, jnp.nextafter(step, jnp.full_like(step, -np.inf)), step)

@@ -1,0 +1,1 @@
+"""Where x may lie: everywhere, or in a box. Both regions have the same methods."""

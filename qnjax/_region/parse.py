@@ -1,0 +1,168 @@
+"""From bounds as users write them to a `Box`."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnjax._region.box import Box
+from qnjax._region.everywhere import Everywhere
+from qnjax._space.layout import Layout, Variable, is_array
+from qnjax._space.program import is_traced
+from qnjax._space.vector import Vector
+
+# The lower and the upper bound of each variable, broadcastable to its shape.
+Sides = tuple[list[Any], list[Any]]
+
+
+def read_bounds(bounds: Any, layout: Layout) -> Sides | None:
+    """Check `bounds` as far as their values are known. None if they bound nothing."""
+    if bounds is None:
+        return None
+    lower, upper = _as_sides(bounds, layout)
+    if lower is None and upper is None:
+        return None
+    sides = _per_variable(lower, -np.inf, layout), _per_variable(upper, np.inf, layout)
+    for variable, low, high in zip(layout.variables, *sides):
+        _check(variable, low, high)
+    return sides
+
+
+def from_pairs(pairs: Any) -> tuple[Any, Any]:
+    """(lower, upper) from SciPy's sequence of (min, max) pairs."""
+    lower, upper = zip(*pairs)
+    return list(lower), list(upper)
+
+
+def _as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return tuple(np.squeeze(b) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
+    is_sequence = isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)
+    is_pairs = is_sequence and len(bounds) == layout.size and all(map(_is_pair, bounds))
+    if is_pairs and _is_vector(layout):
+        if len(bounds) != 2:
+            is_number = layout.treedef.num_nodes == 1 and layout.variables[0].shape == ()
+            return tuple(bounds[0]) if is_number else from_pairs(bounds)
+        _refuse_if_ambiguous(bounds)
+    if not (is_sequence and len(bounds) == 2):
+        raise ValueError(
+            f"bounds must be (lower, upper), scipy.optimize.Bounds, or, for a vector x0, one "
+            f"(min, max) pair for each of its {layout.size} entries. Got {bounds!r}."
+        )
+    return bounds[0], bounds[1]
+
+
+def _is_vector(layout: Layout) -> bool:
+    """Whether the start is one that SciPy would take: a 1-D array, or a sequence of numbers."""
+    ranks, node = {len(v.shape) for v in layout.variables}, layout.treedef.node_data()
+    return ranks <= {0, 1} if node is None else node[0] in (tuple, list) and ranks == {0}
+
+
+def _refuse_if_ambiguous(bounds: Any) -> None:
+    """With two variables, only a tuple of arrays or of lists is plainly (lower, upper)."""
+    if isinstance(bounds, tuple) and not any(isinstance(side, tuple) for side in bounds):
+        return
+    (a, b), (c, d) = bounds
+    raise ValueError(
+        f"With two variables, bounds={bounds!r} can be read in two ways. If it is a (min, max) "
+        f"pair for each variable, write bounds=([{a}, {c}], [{b}, {d}]). If it is (lower, upper), "
+        f"write bounds=([{a}, {b}], [{c}, {d}])."
+    )
+
+
+def _is_scalar(item: Any) -> bool:
+    return item is None or isinstance(item, numbers.Number) or (is_array(item) and item.ndim == 0)
+
+
+def _is_pair(item: Any) -> bool:
+    if is_array(item):
+        return item.shape == (2,)
+    return isinstance(item, tuple | list) and len(item) == 2 and all(map(_is_scalar, item))
+
+
+def _as_array(side: Any, missing: float) -> Any:
+    if isinstance(side, tuple | list):
+        items = [_as_array(item, missing) for item in side]
+        return jnp.array(items) if is_traced(items) else np.array(items)
+    return missing if side is None else side
+
+
+def _per_variable(side: Any, missing: float, layout: Layout) -> list[Any]:
+    """Spread a prefix of the start's tree over its leaves."""
+
+    def spread(side: Any, treedef: Any) -> list[Any]:
+        if jax.tree_util.treedef_is_leaf(treedef) or _is_scalar(side) or is_array(side):
+            return [side] * treedef.num_leaves
+        node: Any
+        children, node = jax.tree.flatten(side, is_leaf=lambda item: item is not side)
+        both_sequences = {type(side), treedef.node_data()[0]} <= {tuple, list}
+        same_node = both_sequences or node.node_data() == treedef.node_data()
+        if not same_node or len(children) != len(treedef.children()):
+            raise ValueError(
+                f"A bound must be a number, an array, None, or a pytree that is a prefix of x0. "
+                f"Here x0 has {treedef}, but the bound is {side!r}."
+            )
+        return [leaf for pair in zip(children, treedef.children()) for leaf in spread(*pair)]
+
+    leaves = spread(side, layout.treedef)
+    return [_as_array(leaves[v.position], missing) for v in layout.variables]
+
+
+def _check(variable: Variable, low: Any, high: Any) -> None:
+    for side in (low, high):
+        shape = np.shape(side) if _is_scalar(side) or is_array(side) else None
+        trailing = zip((shape or ())[::-1], variable.shape[::-1])
+        fits = shape is not None and len(shape) <= len(variable.shape)
+        if not (fits and all(a in (1, b) for a, b in trailing)):
+            raise ValueError(
+                f"The bound {side!r} does not fit a leaf of x0 of shape {variable.shape}. "
+                "Give a number, or an array of that shape."
+            )
+        if jnp.iscomplexobj(side):
+            raise ValueError(f"The bound {side!r} is complex. Bounds must be real.")
+    known = not is_traced((low, high)) and all(
+        getattr(side, "is_fully_addressable", True) for side in (low, high)
+    )
+    if known:
+        low, high = np.asarray(low, float), np.asarray(high, float)
+    if variable.is_complex and not (known and np.all(low == -np.inf) and np.all(high == np.inf)):
+        raise ValueError(
+            "A complex leaf of x0 cannot be bounded: complex numbers have no order. Give None "
+            "as its bounds, or split it into real and imaginary leaves."
+        )
+    if known and not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+        raise ValueError(
+            f"The bounds are NaN or empty: lower {low}, upper {high}. Each lower bound must be "
+            "at most its upper bound; use None or ±inf for no bound."
+        )
+
+
+def _spread(variable: Variable, leaf: Any, bound: Any, sign: int) -> Any:
+    """One bound in the shape and dtype of its leaf."""
+    zeros = 0 * jnp.nan_to_num(jnp.real(jnp.asarray(leaf, variable.dtype)))
+    if variable.is_complex:
+        return jax.lax.complex(zeros + sign * np.inf, zeros + sign * np.inf)
+
+    return zeros + jnp.broadcast_to(jnp.asarray(bound, zeros.dtype), zeros.shape)
+
+
+def region_of(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Everywhere | Box:
+    """The bounds as vectors laid out, and sharded, like `leaves`."""
+    if sides is None:
+        return Everywhere()
+
+    def pack(side: list[Any], sign: int) -> Any:
+        entries = zip(layout.variables, leaves, side)
+        return layout.pack([_spread(*entry, sign) for entry in entries])
+
+    return Box(pack(sides[0], -1), pack(sides[1], 1))
+
+
+def active(layout: Layout, region: Any, x: Vector) -> list[Any] | None:
+    """For each leaf: -1 on a lower bound, 1 on an upper bound, and otherwise 0."""
+    if isinstance(region, Everywhere):
+        return None
+    sides = layout.unpack(jax.tree.map(lambda side: side.astype(layout.dtype), region.side(x)))
+    return [jnp.real(side).astype(jnp.int8) for side in sides]

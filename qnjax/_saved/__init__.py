@@ -1,0 +1,1 @@
+"""States and results outside the process that made them."""

@@ -1,0 +1,38 @@
+"""Names by which `jax.export` can serialise a function that takes or returns qnjax's pytrees."""
+
+import pickle
+
+import jax
+
+from qnjax._iteration.problem import Limits
+from qnjax._iteration.ring import Ring
+from qnjax._iteration.state import Monitor, State
+from qnjax._iteration.trend import Trend
+from qnjax._minimize.api import Stepper
+from qnjax._minimize.result import InverseHessian, Result
+from qnjax._optax.preconditioner import PreconditionerState
+from qnjax._optax.transformation import OptimizerState
+from qnjax._region.box import Box
+from qnjax._region.everywhere import Everywhere
+from qnjax._space.vector import Vector
+from qnjax._verdict.finding import Finding
+from qnjax._watching.history import History
+from qnjax.hessian._dense import Dense, Memoryless, Rebased
+from qnjax.hessian._limited import Limited
+
+
+def register() -> None:
+    named_tuples = (
+        *(Vector, Ring, Monitor, State, Dense, Rebased, Limited, Memoryless),
+        *(Limits, Trend, Finding, History, Box, Everywhere, OptimizerState, PreconditionerState),
+    )
+    dataclasses = Result, InverseHessian, Stepper
+    for kind in named_tuples:
+        jax.export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
+    for kind in dataclasses:
+        jax.export.register_pytree_node_serialization(
+            kind,
+            serialized_name=f"qnjax.{kind.__name__}",
+            serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )

@@ -1,0 +1,1 @@
+"""qnjax as a method of `scipy.optimize.minimize`."""

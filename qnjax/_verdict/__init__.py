@@ -1,0 +1,1 @@
+"""Is this point a minimiser, and how well determined? If not, a way on. Knows no method."""

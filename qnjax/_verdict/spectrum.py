@@ -1,0 +1,190 @@
+"""The whole Hessian of a small problem, from differences of the gradient.
+
+One probe along each axis gives G to about √eps. Scaled to a unit diagonal, its eigenvalues do not
+depend on the units of x. Those too small for that accuracy get a second probe, along their own
+eigenvectors, where the error is the square: about eps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._space.batch import when
+from qnjax._space.vector import HIGHEST, Vector, joined, matvec, parted, select
+from qnjax._verdict.site import ROOM, TRIES, VISIBLE, Curvature, Ground, Site, growth, newton_length
+
+# An eigenvalue below this many times √eps is probed again.
+UNRESOLVED = 30
+# One below this many times eps is zero: rounding alone moves it by a few.
+FLAT = 12
+# A probe whose curvature changes f by this many times the noise could be far shorter.
+GLARING = 1e4
+
+
+class Study(NamedTuple):
+    stretch: Array  # of each variable's probe
+    tries: Array  # of this probe
+    left: Array  # which rows are still to be probed
+    rounds: Array  # of probes that have been digested into `basis`
+    basis: Array  # a direction in each row
+    matrix: Array  # G in that basis; row k comes from the probe along direction k
+
+
+def begin(ground: Ground) -> Study:
+    free = joined(ground.free)
+    eye = np.eye(len(free), dtype=free.dtype)
+    return Study(
+        jnp.ones_like(free),
+        jnp.int32(0),
+        free > 0,
+        jnp.int32(0),
+        0 * free[:, None] + eye,
+        0 * free[:, None] * eye,
+    )
+
+
+def is_done(study: Study) -> Array:
+    return ~jnp.any(study.left) & (study.rounds > 0)
+
+
+def lengths(study: Study, ground: Ground) -> Vector:
+    return parted(_lengths(study, ground), ground.g.blocks)
+
+
+def probe(study: Study, site: Site, ground: Ground) -> Vector:
+    """The next step to evaluate. Along an axis it leads away from zero, a common edge."""
+    direction = _direction(study)[1]
+    outwards = jnp.where((joined(site.point.x) < 0) == (study.stretch < 0), 1, -1)
+    direction = jnp.where(
+        study.rounds == 0, direction * outwards.astype(direction.dtype), direction
+    )
+    reach = jnp.max(jnp.abs(direction) / _lengths(study, ground))
+    return parted(direction / jnp.where(reach > 0, reach, 1), ground.g.blocks)
+
+
+def digest(
+    study: Study, site: Site, ground: Ground, s: Vector, y: Vector, wanted: Array, fresh: Array
+) -> Study:
+    """Take in the change y in the gradient over the step s if `wanted`, or begin if `fresh`."""
+    (this, direction), u, signal = _direction(study), _lengths(study, ground), s @ y
+    axes, finite = study.rounds == 0, jnp.isfinite(signal)
+    can_grow = jnp.any(this & (u < joined(ground.longest))) & (study.tries < TRIES)
+    faint = (jnp.abs(signal) <= VISIBLE * ground.noise) & can_grow
+    # A probe that is long beside its variable should be no longer than f needs to notice it.
+    long = jnp.any(this & (u > UNRESOLVED * site.eps**0.5 * jnp.abs(joined(site.point.x))))
+    glaring = (
+        long
+        & (study.tries == 0)
+        & (GLARING * ground.noise > 0)
+        & (GLARING * ground.noise < jnp.abs(signal))
+    )
+    again = axes & (faint | glaring | (~finite & (study.tries < 2 * TRIES)))
+
+    unit = direction / u
+    length = jnp.sum(joined(s) / u * unit) / jnp.sum(unit * unit)
+    row = matvec(study.basis, joined(y)) / length
+    taken = this & ~again
+    factor = growth(signal, ground.noise, site.eps)
+    factor = jnp.where(
+        finite, jnp.maximum(factor, site.eps**0.5 * jnp.abs(joined(site.point.x)) / u), factor
+    )
+    new = study._replace(
+        stretch=study.stretch * jnp.where(this & again, factor, 1),
+        tries=jnp.where(again, study.tries + 1, 0),
+        left=study.left & ~taken,
+        matrix=jnp.where(taken[:, None] & jnp.isfinite(row)[None], row[None], study.matrix),
+    )
+    study = select(fresh, begin(ground), select(wanted, new, study))
+    u, free = _lengths(study, ground), joined(ground.free)
+    complete = (wanted | fresh) & ~jnp.any(study.left)
+    return when(complete, lambda study: _diagonalised(study, u, free, site.eps), study)
+
+
+def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curvature:
+    basis, values, g = study.basis, jnp.diagonal(study.matrix), joined(ground.g)
+    u, spans = _lengths(study, ground), joined(site.spans)
+
+    def reach(scales: Array) -> Array:
+        return jnp.max(jnp.abs(basis) / scales[None], axis=1)
+
+    extent, slopes = reach(joined(site.room)), matvec(basis, g)
+    steps, gains = newton_length(slopes, jnp.maximum(jnp.abs(values), site.eps), extent)
+    # Along a curved valley a straight probe climbs the walls, and so does a point off the floor.
+    climb = (reach(spans) / reach(u)) ** 2
+    off_floor = jnp.max(jnp.abs(matvec(basis.T, slopes)) / spans)
+    resolution = jnp.maximum(4 * jnp.maximum(climb, off_floor), FLAT * site.eps)
+    margins = values / jnp.maximum(resolution, 2 * negligible * extent**2)
+    margins = jnp.where(extent > 0, margins, jnp.inf)
+
+    margin = jnp.min(margins)
+    weakest = _first(margins == margin)
+    # Where several directions are flat, f may fall only along a mixture of them.
+    mixed = (weakest | ((margins <= 1) & (margin >= -1))) & (extent > 0)
+    shares = np.cos(np.arange(len(g), dtype=g.dtype)) / 4 + 0.75
+    weak = matvec(basis.T, jnp.where(mixed, jnp.where(weakest, 1, shares) / extent, 0))
+
+    def of_weakest(entries: Array) -> Array:
+        return jnp.sum(jnp.where(weakest, entries, 0))
+
+    return Curvature(
+        jnp.sum(gains),
+        parted(matvec(basis.T, steps), ground.g.blocks),
+        parted(weak, ground.g.blocks),
+        *map(of_weakest, (values / extent**2, values, resolution)),
+        margin,
+    )
+
+
+def inverse(study: Study, site: Site, ground: Ground) -> Array:
+    """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess."""
+    basis, values = study.basis, jnp.diagonal(study.matrix)
+    extent = jnp.max(jnp.abs(basis) / joined(site.room)[None], axis=1)
+    pull = jnp.abs(matvec(basis, joined(ground.g))) * extent * ROOM
+    least = jnp.maximum(jnp.maximum(pull, ground.noise * extent**2), FLAT * site.eps)
+    root = basis / jnp.sqrt(jnp.maximum(jnp.abs(values), least))[:, None]
+    held = joined(site.diagonal) * (1 - joined(ground.free))
+    return jnp.matmul(root.T, root, precision=HIGHEST) + jnp.diag(held)
+
+
+def _lengths(study: Study, ground: Ground) -> Array:
+    return jnp.minimum(joined(ground.lengths) * jnp.abs(study.stretch), joined(ground.longest))
+
+
+def _first(flags: Array) -> Array:
+    numbers = np.arange(len(flags), dtype=np.int32)
+    return numbers == jnp.min(jnp.where(flags, numbers, len(flags)))
+
+
+def _direction(study: Study) -> tuple[Array, Array]:
+    """Which row is probed next, and its direction."""
+    this = _first(study.left)
+    return this, matvec(study.basis.T, this.astype(study.basis.dtype))
+
+
+def _diagonalised(study: Study, u: Array, free: Array, eps: float) -> Study:
+    """The study in the basis of the eigenvectors, with those marked that need a second probe."""
+    axes, tiny = study.rounds == 0, float(jnp.finfo(u.dtype).tiny) ** 0.9
+    eye, units = np.eye(len(u), dtype=bool), jnp.where(axes, u, 1)
+    G = study.matrix * units[:, None] * units[None]
+    diagonal = jnp.abs(jnp.diagonal(G))
+    # Of the two estimates of an entry, the probe along the stiffer direction has less noise.
+    probed = axes | jnp.any((G != 0) & ~eye, axis=1)
+    trust = jnp.where(probed, diagonal, 0) + tiny
+    skew = jnp.abs(G - G.T) * free[:, None]
+    G = G * (trust[:, None] / (trust[:, None] + trust[None]))
+    G = G + G.T
+    # At a saddle the diagonal may be far smaller than the rest. Otherwise this is the diagonal.
+    size = jnp.abs(G)
+    size = jnp.max(size * (size / (jnp.maximum(size, diagonal[None]) + tiny)), axis=1)
+    scale = jnp.where(axes, 1 / jnp.sqrt(size + eps**3 * jnp.max(size) + tiny), 1)
+    held = eye & (axes & (free == 0))[None]
+    values, Q = jnp.linalg.eigh(
+        jnp.where(held, 1, G * scale[:, None] * scale[None]), symmetrize_input=False
+    )
+    basis = jnp.matmul(Q.T * (scale * units)[None], study.basis * free[None], precision=HIGHEST)
+    error = jnp.clip(jnp.max(skew * scale[:, None] * scale[None]), eps**0.5, 0.5 / UNRESOLVED)
+    left = axes & (values < UNRESOLVED * error) & (values != 0)
+    matrix = jnp.where(eye, values[None], 0)
+    return study._replace(left=left, rounds=study.rounds + 1, basis=basis, matrix=matrix)

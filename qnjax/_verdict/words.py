@@ -1,0 +1,156 @@
+"""A status and its grounds, in words."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnjax._iteration.problem import Limits
+from qnjax._iteration.status import Status
+from qnjax._space.layout import Layout
+from qnjax._verdict.finding import Finding, Reason
+
+# A variable is named if its part in the direction is this share of the largest, up to so many.
+NAMED_SHARE, MOST_NAMED = 0.1, 4
+# Noise this many times the rounding of f comes from the objective, and is worth a word.
+NOISY = 100
+
+_GO_ON = (
+    "Raise it, or continue with state=res.state. If progress is slow and you passed jac, "
+    "check it against jax.grad."
+)
+_KINKS = "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md."
+
+STATUSES = {
+    Status.RUNNING: "Still running.",
+    Status.CONVERGED: "Converged.",
+    Status.PRECISION_LIMIT: "Converged as far as the noise in f allows.",
+    Status.MAX_ITERATIONS: f"Reached maxiter. {_GO_ON}",
+    Status.MAX_EVALUATIONS: f"Reached maxfev. {_GO_ON}",
+    Status.STALLED: (
+        "Stalled: no step lowers the objective, yet this point does not look like a minimiser. "
+        "If you passed jac, check it against jax.grad. Otherwise the objective may be noisy, "
+        f"kinked or undefined nearby. {_KINKS}"
+    ),
+    Status.NONFINITE_VALUE: "The objective is NaN or infinite at the start. Check x0 and the data.",
+    Status.NONFINITE_GRADIENT: (
+        "The gradient is NaN or infinite at the start. Look for sqrt, norm or log at zero, also "
+        "in the unused branch of a jnp.where."
+    ),
+    Status.NONFINITE_START: "x0 contains NaN or infinity.",
+    Status.UNBOUNDED: (
+        "f keeps falling, and has reached {fun:.3g}: it seems unbounded below. Check its sign, or "
+        "add bounds or a prior."
+    ),
+    Status.GTOL_NOT_MET: (
+        "Stopped at the limit of precision, or by ftol or xtol, with the gradient still above "
+        "gtol. Raise gtol, or leave it out."
+    ),
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.INVALID_BOUNDS: "The bounds are NaN or empty. Each lower bound must be <= its upper.",
+    Status.INVALID_STATE: "The state has a format version that this release cannot read.",
+}
+
+_LOOSE = "{converged} But x is not determined: "
+REASONS = {
+    Reason.DETERMINED: (
+        "{converged} Newton's step would gain {gain:.1e}, and the noise in f is {noise:.1e}."
+    ),
+    Reason.FLAT: _LOOSE
+    + (
+        "f is flat along a direction that involves {names} (scaled curvature {measured:.1e}, "
+        "where {threshold:.1e} can be told from zero; the noise in f is {noise:.1e}). {why}"
+    ),
+    Reason.SOFT: _LOOSE
+    + (
+        "moving {names} by a tenth changes f by {measured:.1e}, and the noise in f is "
+        "{threshold:.1e}. {why}"
+    ),
+    Reason.VANISHING: _LOOSE
+    + (
+        "f has fallen to {fun:.1e}, and its curvature vanishes with it along {names}. Newton's "
+        "step would gain {measured:.1e}, where {threshold:.1e} is negligible. The minimum is "
+        "degenerate, or the infimum lies at infinity, as when classes are separable."
+    ),
+    Reason.CRAWL: (
+        "Stopped in a flat valley, so x is not determined: f keeps falling, ever more slowly, "
+        "while {names} drift. The last spell gained {measured:.1e}, where {threshold:.1e} would "
+        "be negligible. The infimum may lie at infinity: add bounds or a penalty, or pass gtol "
+        "to go on."
+    ),
+    Reason.KINK: (
+        "Stalled at a kink: the slope jumps, where the solver needs it smooth. {measured:.0%} of "
+        "its change over a step lies at one point; a smooth function has under {threshold:.0%}. "
+        f"The noise in f is {{noise:.1e}}. {_KINKS} If you passed jac, check it against jax.grad."
+    ),
+    Reason.WRONG_GRADIENT: (
+        "Stalled: the values of f contradict jac by {measured:.1e}, where noise explains "
+        "{threshold:.1e}. Check jac against jax.grad."
+    ),
+    Reason.OUT_OF_REACH: (
+        "Stalled: by its gradient f keeps falling along {names}, but no step can follow it. "
+        "Newton's step should gain {measured:.1e}, where {threshold:.1e} would be within the "
+        "noise in f, {noise:.1e}. f may have no minimum, as in a funnel, or a valley too narrow "
+        f"to resolve, or be undefined nearby. If you passed jac, check it. {_KINKS}"
+    ),
+}
+_WHY = (
+    "These variables may be redundant, as with a symmetry, or on a plateau, or the infimum may "
+    "lie at infinity, as when classes are separable."
+)
+
+
+class Facts(NamedTuple):
+    """What a message is made of. In a batch, each array has leading axes for it."""
+
+    status: Any
+    fun: Any
+    gnorm: Any
+    limits: Limits
+    finding: Finding | None
+
+
+def messages(facts: Facts, layout: Layout) -> Any:
+    """A string, or for a batch an array of them."""
+    batch = np.shape(facts.status)
+    facts = jax.tree.map(_on_host, facts)
+    words = np.empty(batch, object)
+    for member in np.ndindex(batch):
+        own = jax.tree.map(lambda a, i=member: a[i] if a.ndim >= len(batch) else a, facts)
+        words[member] = _message(own, layout)
+    return words if batch else words.item()
+
+
+def _on_host(array: Any) -> np.ndarray:
+    if getattr(array, "is_fully_addressable", True) or array.is_fully_replicated:
+        return jax.device_get(array) if isinstance(array, jax.Array) else np.asarray(array)
+    return np.zeros(array.shape, array.dtype)  # parts of it are in other processes
+
+
+def _message(facts: Facts, layout: Layout) -> str:
+    status, found, gtol = Status(int(facts.status)), facts.finding, facts.limits.gtol
+    reason = Reason.NONE if found is None else Reason(int(found.reason))
+    fun, eps = float(facts.fun), float(jnp.finfo(layout.dtype).eps)
+    words = STATUSES[status].format(fun=fun)
+    coarse = status in (Status.STALLED, Status.GTOL_NOT_MET, Status.PRECISION_LIMIT)
+    if found is not None and reason != Reason.NONE:
+        numbers = {name: float(getattr(found, name)) for name in found._fields[1:-1]}
+        names = _names(found.direction, layout) if reason != Reason.DETERMINED else ""
+        words = REASONS[reason].format(converged=words, names=names, why=_WHY, fun=fun, **numbers)
+        noisy = NOISY * eps * abs(fun) < found.noise and eps < found.noise
+        coarse = coarse or noisy or reason != Reason.DETERMINED
+    if coarse and layout.dtype != np.float64:
+        words += " This is float32; for more precision use float64."
+    beside = "" if gtol is None else f", gtol = {float(gtol):.2g}"
+    return f"{words} (max|g| = {float(facts.gnorm):.2g}{beside})"
+
+
+def _names(direction: Any, layout: Layout) -> str:
+    parts = np.abs(np.nan_to_num(np.concatenate([block.ravel() for block in direction.blocks])))
+    involved = np.flatnonzero(parts >= NAMED_SHARE * parts.max())
+    most = np.sort(involved[np.argsort(-parts[involved], kind="stable")[:MOST_NAMED]])
+    names = [*dict.fromkeys(map(layout.name, most))]
+    if len(involved) > MOST_NAMED:
+        names.append(f"{len(involved) - MOST_NAMED} more")
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
