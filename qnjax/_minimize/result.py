@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, is_success
 from qnjax._space.layout import Layout, is_array
@@ -82,7 +81,7 @@ class Result:
     _layout: Layout = field(metadata={"static": True})
     _stepper: Any = None  # what `step` needs; only `init` sets it
     _finding: Finding | None = None  # None with gtol
-    _limits: Limits = Limits()
+    _gtol: Any = None
 
     @property
     def status(self) -> Array:
@@ -117,7 +116,7 @@ class Result:
         """The status in words: a string, or for a batch an array of strings."""
         if is_traced(self.status):
             return "Not known while tracing: read the message outside jit or vmap."
-        facts = Facts(self.status, self.fun, self.state.gnorm, self._limits, self._finding)
+        facts = Facts(self.status, self.fun, self.state.gnorm, self._gtol, self._finding)
         return messages(facts, self._layout)
 
     def __repr__(self) -> str:

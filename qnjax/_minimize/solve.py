@@ -13,18 +13,20 @@ from jax import Array
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
 from qnjax._iteration import method as methods
 from qnjax._iteration import options
-from qnjax._iteration.method import Method, Plan
+from qnjax._iteration.method import Method
 from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.state import State, blank
 from qnjax._iteration.status import Status, is_success
 from qnjax._minimize import loop
-from qnjax._minimize.loop import Run, Task
+from qnjax._minimize.interlude import pause
 from qnjax._minimize.result import Result
+from qnjax._minimize.run import Run, is_going, row
+from qnjax._minimize.turns import Setup, take_turns, wishes
 from qnjax._region.box import Box
 from qnjax._region.parse import active, read_bounds, region_of
 from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
-from qnjax._space.mesh import is_sharded, varying, varying_axes
+from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
 from qnjax._space.objective import Jac, Objective, trace_objective
 from qnjax._space.program import compiled, constant, is_traced
 from qnjax._space.vector import Vector
@@ -34,19 +36,11 @@ from qnjax._watching.driver import Glance, Iterate
 from qnjax.hessian import SR1
 
 
-class Setup(NamedTuple):
-    plan: Plan
-    objective: Objective
-    resumed: bool
-
-    def problem(self, region: Any, limits: Limits) -> Problem:
-        return Problem(self.plan, self.objective.layout, self.objective.eps, region, limits)
-
-
 class Solve(NamedTuple):
     """Everything about one call but its changing state."""
 
     setup: Setup
+    objective: Objective
     x0: Any
     data: list[Any]
     region: Any
@@ -54,12 +48,17 @@ class Solve(NamedTuple):
     traced: bool
 
     def advance(self, run: Run, steps: Any) -> Run:
+        fixed = constant((self.data, self.region, self.limits))
+        if self.traced or on_mesh(run):
+            return compiled(_advance, self.setup, self.objective)(run, *fixed, steps)
         # The opening stage made this run, so its buffers may be overwritten in place.
-        stage = compiled(_advance, self.setup, donate=None if self.traced else 0)
-        return stage(run, *constant((self.data, self.region, self.limits)), steps)
+        stage = compiled(_descend, self.setup, self.objective, donate=0)
+        return take_turns(
+            self.setup, *fixed[1:], lambda run, until: stage(run, *fixed, until), run, steps
+        )
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
-        return glance(self.setup.objective.layout, run, with_iterate)
+        return glance(self.setup.layout, run, with_iterate)
 
     def with_status(self, run: Run, status: Any) -> Run:
         return run._replace(state=run.state._replace(status=status))
@@ -68,10 +67,10 @@ class Solve(NamedTuple):
         """With jax_debug_nans, let JAX point to the operation that spoilt the start."""
         spoilt = (Status.NONFINITE_VALUE, Status.NONFINITE_GRADIENT)
         if jax.debug_nans.value and not self.traced and jax.device_get(result.status) in spoilt:
-            self.setup.objective(self.data, result.state.window.at()[0])
+            self.objective(self.data, result.state.window.at()[0])
 
     def result(self, run: Run) -> Result:
-        objective, state, x = self.setup.objective, run.state, None
+        objective, state, x = self.objective, run.state, None
         if is_traced((self.data, self.region)):
             valid = is_success(state.status) | (state.status == Status.GTOL_NOT_MET.value)
             regular = run.finding is not None and is_determined(state.status, run.finding.reason)
@@ -104,23 +103,29 @@ def open_solve(
     objective, data = trace_objective(fun, x0, layout, args, has_aux, jac, (sides, limits, saved))
     costly = saved is None and _is_costly(method, objective, leaves, data)
     plan, layout = options.arrange(method, layout, saved, costly)
-    setup = Setup(plan, objective._replace(layout=layout), saved is not None)
+    objective = objective._replace(layout=layout)
+    setup = Setup(plan, layout, objective.eps, saved is not None, objective.own_jac)
 
     leaves = varying(constant(leaves), objective.axes)
     region = compiled(region_of, layout)(sides, leaves) if sides else region_of(layout, None, [])
-    stage = compiled(_open, setup, rows, history == "full")
+    # The shapes of the value and aux are all that the opening needs of the objective.
+    outputs = jax.tree.flatten((objective.program.shapes[0], objective.program.shapes[2]))
+    stage = compiled(
+        _open, setup, (*outputs[0],), outputs[1], objective.axes, rows, history == "full"
+    )
     run, limits = stage(*constant((leaves, region, limits, saved)))
-    return Solve(setup, x0, data, region, limits, is_traced((run, data))), run
+    return Solve(setup, objective, x0, data, region, limits, is_traced((run, data))), run
 
 
 def reopen_solve(
     fun: Callable[..., Any], res: Result, args: Any, stepper: Any
 ) -> tuple[Solve, Run]:
     objective, data = trace_objective(fun, res.x, res._layout, args, stepper.has_aux, stepper.jac)
-    setup, region, limits = Setup(stepper.plan, objective, False), stepper.region, stepper.limits
+    setup = Setup(stepper.plan, res._layout, objective.eps, False, objective.own_jac)
+    region, limits = stepper.region, stepper.limits
     given = region, limits, res.state, res.fun, res.aux, stepper.trend, res._finding
     run = compiled(_reopen, setup)(*constant(given))
-    return Solve(setup, res.x, data, region, limits, True), run
+    return Solve(setup, objective, res.x, data, region, limits, is_traced((run, data))), run
 
 
 def glance(layout: Layout, run: Run, with_iterate: bool) -> Glance:
@@ -148,7 +153,7 @@ def result_of(
         run.aux,
         sides and layout.tree(sides),
     )
-    return Result(*parts, history, run.state, layout, None, finding, limits)
+    return Result(*parts, history, run.state, layout, None, finding, limits.gtol)
 
 
 def first_run(
@@ -174,6 +179,9 @@ def _is_costly(method: Method, objective: Objective, leaves: list[Any], data: li
 
 def _open(
     setup: Setup,
+    outputs: Any,
+    treedef: Any,
+    axes: frozenset[Any],
     rows: int,
     with_x: bool,
     leaves: list[Any],
@@ -181,14 +189,10 @@ def _open(
     limits: Limits,
     saved: Any,
 ) -> tuple[Run, Limits]:
-    fun, _, aux = jax.tree.map(_zeros, setup.objective.program.shapes)
-    run, limits = first_run(setup.problem(region, limits), leaves, saved, fun, aux)
-    log = histories.open_log(run.state.nit, loop.row(run, with_x), rows) if rows else None
-    return varying(run._replace(log=log), setup.objective.axes), limits
-
-
-def _zeros(like: jax.ShapeDtypeStruct) -> Array:
-    return jnp.zeros_like(like)
+    fun, aux = treedef.unflatten(map(jnp.zeros_like, outputs))
+    run, limits = first_run(setup.task(region, limits).problem, leaves, saved, fun, aux)
+    log = histories.open_log(run.state.nit, row(run, with_x), rows) if rows else None
+    return varying(run._replace(log=log), axes), limits
 
 
 def _reopen(
@@ -201,7 +205,7 @@ def _reopen(
     trend: Any,
     finding: Any,
 ) -> Run:
-    run = loop.reopen(setup.problem(region, limits), state, fun, aux, trend)
+    run = loop.reopen(setup.task(region, limits).problem, state, fun, aux, trend)
     if finding is not None:  # which a run that has stopped must keep
         aim = run.aim._replace(d=finding.direction)
         run = run._replace(aim=aim, finding=finding._replace(direction=None))
@@ -209,21 +213,24 @@ def _reopen(
 
 
 def _advance(
-    setup: Setup, run: Run, data: list[Any], region: Any, limits: Limits, steps: Any
+    setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, steps: Any
 ) -> Run:
-    objective = setup.objective
-
-    def task(fixed: Any) -> Task:
-        return Task(setup.problem(*fixed[1:3]), fixed[3], setup.resumed, objective.own_jac)
-
     def going(run: Run, fixed: Any) -> Array:
-        return loop.is_going(task(fixed), run)
+        return is_going(setup.task(*fixed[1:]), run)
 
     def lap(run: Run, fixed: Any) -> Run:
-        return loop.lap(task(fixed), lambda x: objective(fixed[0], x), run)
+        return pause(setup.task(*fixed[1:]), _descend(setup, objective, run, *fixed)[0])
 
     fixed = data, region, limits, run.state.nit + steps
     return batch.repeat(going, lap, run, fixed, apart=not objective.program.effects)
+
+
+def _descend(
+    setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, until: Any
+) -> tuple[Run, Any]:
+    task = setup.task(region, limits, until)
+    run = loop.descend(task, lambda x: objective(data, x), run)
+    return run, wishes(task, run)
 
 
 def _unpacked(layout: Layout, window: Any) -> tuple[list[Array], list[Array]]:

@@ -7,18 +7,19 @@ import jax
 import numpy as np
 
 from qnjax._iteration import options
-from qnjax._iteration.method import Method, Plan
-from qnjax._iteration.problem import Limits, Problem
+from qnjax._iteration.method import Method
+from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
 from qnjax._minimize import loop, solve
-from qnjax._minimize.loop import Run, Task
 from qnjax._minimize.result import Result
+from qnjax._minimize.run import Run, is_going
+from qnjax._minimize.turns import Setup, take_turns, wishes
 from qnjax._region.parse import read_bounds, region_of
 from qnjax._space.fusion import fused
-from qnjax._space.layout import Layout, layout_of
+from qnjax._space.layout import layout_of
 from qnjax._space.objective import Point
 from qnjax._space.program import compiled
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, select
 from qnjax._watching.driver import Glance, Host, drive
 from qnjax.hessian._model import replaced
 
@@ -32,40 +33,22 @@ class Function(NamedTuple):
     blur: float = 0.0  # the relative error of the gradient, if it is more
 
 
-class _Setup(NamedTuple):
-    plan: Plan
-    layout: Layout
-    eps: float
-    resumed: bool
-    own_jac: bool
-    blur: float
-
-
 class _Solver(NamedTuple):
-    setup: _Setup
+    setup: Setup
     function: Function
     region: Any
     limits: Limits
 
     def advance(self, run: Run, steps: Any) -> Run:
-        until = np.int32(min(int(run.state.nit) + int(steps), 2**30))
+        return take_turns(self.setup, self.region, self.limits, self._descend, run, steps)
 
-        def call(fn: Callable[..., Any], *inputs: Any) -> Any:
-            run, *wish = compiled(_then_ask, fn, self.setup)(
-                self.region, self.limits, until, *inputs
-            )
-            return run, *jax.device_get(wish)
-
-        run, going, done, paused, x = call(_same, run)
-        while going:
-            if not done:
-                f, g = (np.asarray(a, x.dtype) for a in self.function.evaluate(x.copy()))
-                run, going, done, paused, x = call(
-                    _record, run, Point(Vector((x,)), f, Vector((g,)), f)
-                )
-            else:
-                run, going, done, paused, x = call(loop.pause if paused else _turn, run)
-        return run
+    def _descend(self, run: Run, until: Any) -> tuple[Run, Any]:
+        """Make one trial, if one is wanted."""
+        fixed = self.region, self.limits, until
+        x, done = jax.device_get(compiled(_propose, self.setup)(run, *fixed))
+        f, g = (np.nan, x) if done else self.function.evaluate(x.copy())
+        f, g = np.asarray(f, x.dtype), np.asarray(g, x.dtype)
+        return compiled(_digest, self.setup)(run, Point(Vector((x,)), f, Vector((g,)), f), *fixed)
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
         return solve.glance(self.setup.layout, run, with_iterate)
@@ -87,7 +70,7 @@ def minimize_untraced(
     """`minimize` for a NumPy vector."""
     plan, layout = options.arrange(method, layout_of(x0), saved)
     region = compiled(region_of, layout)(read_bounds(bounds, layout), [x0])
-    setup = _Setup(plan, layout, max(function.eps, layout.eps), saved is not None, *function[2:])
+    setup = Setup(plan, layout, max(function.eps, layout.eps), saved is not None, *function[2:])
     run, limits = compiled(_open, setup)(region, options.read_limits(layout, limits), x0, saved)
     if matrix is not None and saved is None:
         model = replaced(run.state.model, matrix, Vector((np.diagonal(matrix),)), np.True_)
@@ -96,33 +79,22 @@ def minimize_untraced(
     return solve.result_of(layout, run, region, limits, x0)
 
 
-def _problem(setup: _Setup, region: Any, limits: Limits) -> Problem:
-    return Problem(setup.plan, setup.layout, setup.eps, region, limits, setup.blur)
+def _open(setup: Setup, region: Any, limits: Limits, x0: Any, saved: Any) -> tuple[Run, Limits]:
+    problem = setup.task(region, limits).problem
+    return solve.first_run(problem, [x0], saved, np.zeros((), x0.dtype), None)
 
 
-def _open(setup: _Setup, region: Any, limits: Limits, x0: Any, saved: Any) -> tuple[Run, Limits]:
-    return solve.first_run(
-        _problem(setup, region, limits), [x0], saved, np.zeros((), x0.dtype), None
-    )
+def _propose(setup: Setup, run: Run, *fixed: Any) -> tuple[Any, Any]:
+    task = setup.task(*fixed)
+    return loop.propose(task, run, run.hunt).blocks[0], run.hunt.search.done | ~is_going(task, run)
 
 
-def _then_ask(
-    fn: Callable[..., Run], setup: _Setup, region: Any, limits: Limits, until: Any, *inputs: Any
-) -> tuple[Any, ...]:
-    """The run after `fn`, and what it wants next."""
-    task = Task(_problem(setup, region, limits), until, setup.resumed, setup.own_jac)
-    run = fn(task, *inputs)
-    wish = loop.is_going(task, run), run.hunt.search.done, run.phase != loop.Phase.DESCENT.value
-    return run, *wish, loop.propose(task, run, run.hunt).blocks[0]
+def _digest(setup: Setup, run: Run, trial: Point, *fixed: Any) -> tuple[Run, Any]:
+    def digest(run: Run, trial: Point) -> tuple[Run, Any]:
+        task = setup.task(*fixed)
+        idle = run.hunt.search.done | ~is_going(task, run)
+        hunt = select(idle, run.hunt, loop.record(task, run, run.hunt, trial))
+        run = loop.turn(task, run._replace(hunt=hunt), True)[0]
+        return run, wishes(task, run)
 
-
-def _same(task: Task, run: Run) -> Run:
-    return run
-
-
-def _record(task: Task, run: Run, trial: Point) -> Run:
-    return run._replace(hunt=fused(lambda *a: loop.record(task, run, *a))(run.hunt, trial))
-
-
-def _turn(task: Task, run: Run) -> Run:
-    return fused(lambda run: loop.turn(task, run)[0])(run)
+    return fused(digest)(run, trial)

@@ -26,7 +26,12 @@ from jax.extend import core
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Each reduction's combining function and its identity.
-_REDUCTIONS = {"reduce_sum": (lax.add, 0.0), "reduce_max": (lax.max, -np.inf)}
+_REDUCTIONS = {
+    "reduce_sum": (lax.add, 0.0),
+    "reduce_max": (lax.max, -np.inf),
+    "reduce_min": (lax.min, np.inf),
+    "reduce_or": (lax.bitwise_or, False),
+}
 _WHOLE = tuple(map(np.dtype, (bool, np.int32, np.int64)))
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
 # rounding near that of a pairwise sum.
@@ -141,7 +146,7 @@ def _is_reduction(eqn: Any, real: np.dtype) -> bool:
     if eqn.primitive.name not in _REDUCTIONS or isinstance(eqn.invars[0], core.Literal):
         return False
     operand, result = eqn.invars[0].aval, eqn.outvars[0].aval
-    return operand.size > 1 and not result.shape and operand.dtype == real
+    return operand.size > 1 and not result.shape and operand.dtype in (real, bool)
 
 
 def _reduce_together(names: list[str], operands: list[Array]) -> Sequence[Array]:

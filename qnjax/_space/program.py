@@ -5,6 +5,7 @@ that compute the same thing compare equal, so they share one compiled solver; an
 arrays stay outside the program, that solver neither embeds them nor keeps them alive.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -19,7 +20,7 @@ _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_c
 
 # Compiled solvers kept at one time. Each holds a few megabytes, and fresh closures over
 # different Python numbers are different programs, so the cache must have an end.
-CACHE_SIZE = 32
+CACHE_SIZE = 64
 
 
 class Program:
@@ -94,9 +95,33 @@ def trace(fn: Callable[[Any, Any], Any], x: Any, given: Any) -> tuple[Program, l
 
 
 @functools.lru_cache(CACHE_SIZE)
-def compiled(fn: Callable[..., Any], *static: Hashable, donate: int | None = None) -> Any:
-    """`fn` jitted with its first arguments fixed. Unlike `static_argnums`, this lets go."""
-    return jax.jit(functools.partial(fn, *static), donate_argnums=() if donate is None else donate)
+def compiled(
+    fn: Callable[..., Any], *static: Hashable, donate: int | None = None, quickly: bool = False
+) -> Any:
+    """`fn` jitted with its first arguments fixed. Unlike `static_argnums`, this lets go.
+
+    `quickly` trades the speed of the code for that of compiling, and does not work under `jit`.
+    """
+    return jax.jit(
+        functools.partial(fn, *static),
+        donate_argnums=() if donate is None else donate,
+        compiler_options=_quick_options() if quickly else None,
+    )
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of XLA's options for a short compilation that this release of it knows."""
+    known: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        for option in {
+            "xla_backend_optimization_level": 0,
+            "xla_cpu_use_fusion_emitters": False,
+        }.items():
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda: None).lower().compile(dict([option]))
+                known.update([option])
+    return known
 
 
 def is_traced(tree: Any) -> bool:

@@ -117,6 +117,10 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
     return study.found
 
 
+def inverse(study: Study, site: Site, ground: Ground) -> None:
+    """A sample gives no matrix."""
+
+
 def _turned(
     study: Study, site: Site, ground: Ground, stepping: Array, ended: Array, fresh: Array
 ) -> Study:

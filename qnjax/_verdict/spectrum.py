@@ -103,7 +103,7 @@ def digest(
 
 
 def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curvature:
-    basis, values, g = study.basis, jnp.diagonal(study.matrix), joined(ground.g)
+    basis, values, g = study.basis, _diagonal(study.matrix), joined(ground.g)
     u, spans = _lengths(study, ground), joined(site.spans)
 
     def reach(scales: Array) -> Array:
@@ -119,7 +119,7 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
     margins = jnp.where(extent > 0, margins, jnp.inf)
 
     margin = jnp.min(margins)
-    weakest = _first(margins == margin)
+    weakest = _first(margins == margin, g.dtype)
     # Where several directions are flat, f may fall only along a mixture of them.
     mixed = (weakest | ((margins <= 1) & (margin >= -1))) & (extent > 0)
     shares = np.cos(np.arange(len(g), dtype=g.dtype)) / 4 + 0.75
@@ -139,27 +139,33 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
 
 def inverse(study: Study, site: Site, ground: Ground) -> Array:
     """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess."""
-    basis, values = study.basis, jnp.diagonal(study.matrix)
+    basis, values = study.basis, _diagonal(study.matrix)
     extent = jnp.max(jnp.abs(basis) / joined(site.room)[None], axis=1)
     pull = jnp.abs(matvec(basis, joined(ground.g))) * extent * ROOM
     least = jnp.maximum(jnp.maximum(pull, ground.noise * extent**2), FLAT * site.eps)
     root = basis / jnp.sqrt(jnp.maximum(jnp.abs(values), least))[:, None]
     held = joined(site.diagonal) * (1 - joined(ground.free))
-    return jnp.matmul(root.T, root, precision=HIGHEST) + jnp.diag(held)
+    return jnp.matmul(root.T, root, precision=HIGHEST) + jnp.where(
+        np.eye(len(held), dtype=bool), held[None], 0
+    )
 
 
 def _lengths(study: Study, ground: Ground) -> Array:
     return jnp.minimum(joined(ground.lengths) * jnp.abs(study.stretch), joined(ground.longest))
 
 
-def _first(flags: Array) -> Array:
-    numbers = np.arange(len(flags), dtype=np.int32)
-    return numbers == jnp.min(jnp.where(flags, numbers, len(flags)))
+def _diagonal(matrix: Array) -> Array:
+    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
+def _first(flags: Array, dtype: np.dtype) -> Array:
+    numbers = np.arange(len(flags), dtype=dtype)
+    return numbers == jnp.min(jnp.where(flags, numbers, np.inf))
 
 
 def _direction(study: Study) -> tuple[Array, Array]:
     """Which row is probed next, and its direction."""
-    this = _first(study.left)
+    this = _first(study.left, study.basis.dtype)
     return this, matvec(study.basis.T, this.astype(study.basis.dtype))
 
 
@@ -168,7 +174,7 @@ def _diagonalised(study: Study, u: Array, free: Array, eps: float) -> Study:
     axes, tiny = study.rounds == 0, float(jnp.finfo(u.dtype).tiny) ** 0.9
     eye, units = np.eye(len(u), dtype=bool), jnp.where(axes, u, 1)
     G = study.matrix * units[:, None] * units[None]
-    diagonal = jnp.abs(jnp.diagonal(G))
+    diagonal = jnp.abs(_diagonal(G))
     # Of the two estimates of an entry, the probe along the stiffer direction has less noise.
     probed = axes | jnp.any((G != 0) & ~eye, axis=1)
     trust = jnp.where(probed, diagonal, 0) + tiny

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._iteration.problem import Limits
 from qnjax._iteration.status import Status
 from qnjax._space.layout import Layout
 from qnjax._verdict.finding import Finding, Reason
@@ -107,7 +106,7 @@ class Facts(NamedTuple):
     status: Any
     fun: Any
     gnorm: Any
-    limits: Limits
+    gtol: Any
     finding: Finding | None
 
 
@@ -129,7 +128,7 @@ def _on_host(array: Any) -> np.ndarray:
 
 
 def _message(facts: Facts, layout: Layout) -> str:
-    status, found, gtol = Status(int(facts.status)), facts.finding, facts.limits.gtol
+    status, found, gtol = Status(int(facts.status)), facts.finding, facts.gtol
     reason = Reason.NONE if found is None else Reason(int(found.reason))
     fun, eps = float(facts.fun), float(jnp.finfo(layout.dtype).eps)
     words = STATUSES[status].format(fun=fun)

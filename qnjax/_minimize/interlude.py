@@ -1,0 +1,170 @@
+"""Whatever is not a step of the descent: taking in the start, the verdict, or with gtol a retry."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration import descent, retry, start, stopping, trend
+from qnjax._iteration.problem import Problem
+from qnjax._iteration.state import State
+from qnjax._iteration.status import Status, first_of
+from qnjax._iteration.trend import Doubt
+from qnjax._minimize.run import Phase, Run, Task, errand, logged, on_errand
+from qnjax._space import batch
+from qnjax._space.fusion import fused
+from qnjax._space.objective import Point
+from qnjax._space.vector import select
+from qnjax._verdict import exam as verdict
+from qnjax._verdict.exam import Stage
+from qnjax._verdict.ruling import Charge
+from qnjax._verdict.site import Site
+from qnjax.hessian import SR1
+from qnjax.hessian._model import replaced
+
+
+def pause(task: Task, run: Run) -> Run:
+    """The interlude, if the run is waiting for it."""
+    # Large pairs and matrices are only read, so they stay out of what the interlude carries.
+    model = run.state.model
+
+    def with_model(run: Run, model: Any) -> Run:
+        return run._replace(state=run.state._replace(model=model))
+
+    def apply(small: Run) -> Run:
+        new = interlude(task, with_model(small, model._replace(**small.state.model)))
+        return with_model(new, _changeable(new.state.model))
+
+    run = batch.when(is_waiting(run), apply, with_model(run, _changeable(model)))
+    return with_model(run, model._replace(**run.state.model))
+
+
+def is_waiting(run: Run) -> Array:
+    running = run.state.status == Status.RUNNING.value
+    return running & (run.phase != Phase.DESCENT.value) & run.hunt.search.done
+
+
+def interlude(task: Task, run: Run) -> Run:
+    return fused(lambda run: logged(_interlude(task, run)))(run)
+
+
+def _changeable(model: Any) -> dict[str, Any]:
+    small = model.diagonal.size <= verdict.WHOLE_UP_TO
+    return {name: getattr(model, name) for name in model._fields[: None if small else 2]}
+
+
+def _interlude(task: Task, run: Run) -> Run:
+    problem, trial = task.problem, run.hunt.best
+    starting = run.phase == Phase.START.value
+    if task.resumed:
+        state, _ = start.resume(problem, run.state, trial, starting)
+    else:
+        state = start.begin(problem, run.state, trial, starting)
+    state = state._replace(nfev=state.nfev + on_errand(run).astype(jnp.int32))
+    fun, aux = select(starting, trial[3:], (run.fun, run.aux))
+    watched = run.trend and select(starting, trend.begin(state, trial.f), run.trend)
+    run = run._replace(state=state, fun=fun, aux=aux, trend=watched)
+    return _retry(problem, run) if run.exam is None else _examine(task, run, trial)
+
+
+def _retry(problem: Problem, run: Run) -> Run:
+    here = run.point
+    tried = (run.phase == Phase.PAUSE.value) & run.aim.real & (run.aim.pull == 0)
+    state = retry.judge(problem, run.state, run.aim, run.hunt, tried)
+    aim, hunt = retry.aim(problem, state, here)
+    aim, hunt = select(state.monitor.probing, (aim, hunt), descent.at_rest(here, aim.d))
+    state, phase = stopping.with_budgets(problem, state), jnp.int32(Phase.DESCENT.value)
+    return run._replace(state=state, phase=phase, aim=aim, hunt=hunt)
+
+
+def _examine(task: Task, run: Run, trial: Point) -> Run:
+    assert run.trend is not None and run.exam is not None
+    problem, state, here = task.problem, run.state, run.point
+    site, charge = site_of(problem, run), _charge(task, run)
+    running = state.status == Status.RUNNING.value
+    opening = run.phase != Phase.EXAM.value
+    exam = run.exam._replace(stage=jnp.where(opening, Stage.OPEN.value, run.exam.stage))
+    exam, answer = verdict.advance(exam, site, charge, trial)
+    examined = running & (charge.doubt != Doubt.NONE.value)
+    stage = jnp.where(examined, exam.stage, Stage.DISMISSED.value)
+    asking, lower = stage < Stage.LOWER.value, stage == Stage.LOWER.value
+    judged = stage == Stage.JUDGED.value
+
+    finding = answer.finding
+    state = _sent_on(state, answer.inverse, site, lower, examined & ~asking & ~judged)
+    state = state._replace(status=jnp.where(judged, answer.status, state.status))
+    watched = run.trend._replace(
+        doubt=jnp.where(asking | judged, run.trend.doubt, Doubt.NONE.value),
+        noise=jnp.where(examined & ~asking, exam.evidence.noise, run.trend.noise),
+    )
+    x = select(judged, finding.direction, problem.region.project(here.x + answer.offset))
+    on = select(lower, descent.leap(problem, state, here, trial), descent.at_rest(here, x))
+    aim, hunt = select(asking, errand(here, x), on)
+    phase = jnp.where(asking, jnp.int32(Phase.EXAM.value), jnp.int32(Phase.DESCENT.value))
+    finding = select(judged, finding._replace(direction=None), run.finding)
+    state = _with_budgets(problem, state, charge, asking, lower)
+    return Run(state, run.fun, run.aux, phase, aim, hunt, watched, exam, finding, run.log)
+
+
+def _sent_on(state: State, inverse: Any, site: Site, lower: Array, resumes: Array) -> State:
+    """The state for a descent that `resumes`, perhaps from a `lower` point that it had missed."""
+    monitor = state.monitor
+    monitor = monitor._replace(
+        floor=select(lower, stopping.lowered(monitor.floor, site.point.x), monitor.floor),
+        idle=jnp.where(resumes & monitor.probing, 0, monitor.idle),
+        probing=monitor.probing & ~resumes,
+    )
+    model = replaced(state.model, inverse, site.spans * site.spans, lower)
+    # The three-point rules must not take the way on for part of a smooth path.
+    window = state.window._replace(steps=jnp.where(lower, 0, state.window.steps))
+    return state._replace(monitor=monitor, model=model, window=window)
+
+
+def _with_budgets(
+    problem: Problem, state: State, charge: Charge, asking: Array, lower: Array
+) -> State:
+    """A verdict takes no iteration, and a way on that it has found no further evaluation."""
+    running, limits = state.status == Status.RUNNING.value, problem.limits
+    no_evaluations = running & ~lower & (state.nfev >= limits.maxfev)
+    status = first_of(
+        # Whoever has met ftol or xtol has converged, with or without a verdict.
+        (no_evaluations & (charge.doubt == Doubt.REQUESTED.value), Status.CONVERGED),
+        (no_evaluations, Status.MAX_EVALUATIONS),
+        (running & ~asking & (state.nit >= limits.maxiter), Status.MAX_ITERATIONS),
+        default=state.status,
+    )
+    return state._replace(status=status)
+
+
+def site_of(problem: Problem, run: Run) -> Site:
+    here, floor, model = run.point, run.state.monitor.floor, run.state.model
+    indefinite = isinstance(problem.plan.update, SR1)
+    return Site(
+        Point(*here[:3]),
+        run.state.window.at(1)[0],
+        stopping.sizes(here.x, floor),
+        stopping.spans(here.x, floor),
+        problem.region,
+        problem.eps,
+        max(problem.eps, problem.blur),
+        stopping.step_tolerance(problem.layout.dtype),
+        (lambda v: model.diagonal * v) if indefinite else model.apply,
+        model.diagonal,
+        run.state.nit,
+    )
+
+
+def _charge(task: Task, run: Run) -> Charge:
+    assert run.trend is not None
+    watched, f = run.trend, run.state.window.at()[1]
+    open_doubt = (watched.doubt == Doubt.NONE.value) | (watched.doubt == Doubt.KINK.value)
+    settled = run.state.monitor.probing & open_doubt
+    # A descent that has brought f to zero is down to noise, whatever it allowed for.
+    assumed = descent.assumed_noise(task.problem, f) + task.problem.eps * (watched.f_start - f)
+    return Charge(
+        doubt=jnp.where(settled, Doubt.SETTLED.value, watched.doubt),
+        negligible=jnp.where(settled, 0, watched.negligible),
+        nothing=trend.zero_level(watched, f),
+        allowed=jnp.where(watched.noise > 0, jnp.inf, assumed),
+        own_jac=task.own_jac,
+    )
