@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 
 .PHONY: demo test lint notebooks study benchmarks
 
-demo: $(VENV)/.dev
+demo: $(VENV)/.demo
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.dev
@@ -25,7 +25,7 @@ benchmarks: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
 
 # Installs the extra that the stamp file is named after.
-$(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

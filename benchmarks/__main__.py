@@ -8,10 +8,14 @@ import argparse
 from functools import partial
 
 import jax
+import numpy as np
 
-from benchmarks import RESULTS, applications, speed, suites
+from benchmarks import RESULTS, applications, defaults, equations, first_call, speed, suites
 
 SECTIONS = {
+    "defaults-small": partial(defaults.comparison, "small"),
+    "defaults-nist-64": partial(defaults.comparison, "nist"),
+    "defaults-nist-32": partial(defaults.comparison, "nist", np.float32),
     **{name: partial(suites.comparison, name) for name in suites.SUITES},
     "ablation-small": partial(suites.ablation, "small"),
     "ablation-large": partial(suites.ablation, "large"),
@@ -24,6 +28,13 @@ SECTIONS = {
     "overheads": speed.overheads,
     "preconditioning": speed.preconditioning,
     "batch": applications.batch,
+    "no-signal": applications.no_signal,
+    "compiling": first_call.compiling,
+    "leaves": first_call.leaves,
+    "fits": equations.fits,
+    "roots": equations.roots,
+    "third-point": equations.third_point,
+    "batch-of-fits": applications.batch_of_fits,
     "network": applications.network,
 }
 

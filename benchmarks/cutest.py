@@ -29,6 +29,14 @@ LARGE = """
     SROSENBR WOODS
 """.split()
 
+# Nonlinear equations, to fit. Those with as many residuals as variables are solved too.
+EQUATIONS = """
+    ARGAUSS ARGLBLE ARGTRIG BEALENE BOOTH BROWNBSNE CERI651C COOLHANS DENSCHNCNE DENSCHNENE
+    DEVGLA1NE EGGCRATENE ENGVAL2NE ERRINRSMNE EXPFITNE GOTTFR GULFNE HATFLDENE HATFLDFLNE
+    HEART6 HELIXNE HIMMELBFNE INTEQNE JUDGENE LSC1 LUKSAN11 LUKSAN13 LUKSAN15 LUKSAN17
+    LUKSAN22 MEYER3NE OSBORNE2 POWELLBS POWELLSQ QINGNE S308NE TRIGON1NE VESUVIA VESUVIOU
+""".split()
+
 # The bound-constrained set follows a rule that was fixed before any solver ran on it:
 # of sif2jax's bounded problems with at most BOUNDED_SIZE variables, in alphabetical
 # order, BOUNDED_COUNT at even spacing.
@@ -66,6 +74,40 @@ def load(name: str) -> Problem:
 
     bounds = (data["lower"], data["upper"]) if "lower" in data else None
     return Problem(name, fun, data["x0"], bounds)
+
+
+def load_equations(name: str) -> Problem:
+    """Its `fun` gives the residuals."""
+    if not (CACHE / f"{name}-equations.bin").exists():
+        _export_equations()
+    exported = jax.export.deserialize(bytearray((CACHE / f"{name}-equations.bin").read_bytes()))
+
+    @jax.custom_jvp
+    def fun(x: jax.Array) -> jax.Array:
+        return exported.call(x)[0]
+
+    @fun.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        residuals, jacobian = exported.call(*primals)
+        return residuals, jacobian @ tangents[0]
+
+    return Problem(name, fun, np.load(CACHE / f"{name}-equations.npy"))
+
+
+def _export_equations() -> None:
+    import sif2jax
+
+    CACHE.mkdir(exist_ok=True)
+    for problem in (p for p in sif2jax.nonlinear_equations_problems if p.name in EQUATIONS):
+        flat, unravel = ravel_pytree(problem.y0)
+
+        def fun(x: jax.Array, problem: Any = problem, unravel: Any = unravel) -> jax.Array:
+            return ravel_pytree(problem.constraint(unravel(x))[0])[0]
+
+        both = jax.jit(lambda x, fun=fun: (fun(x), jax.jacfwd(fun)(x)))
+        x0, stem = np.asarray(flat, float), CACHE / f"{problem.name}-equations"
+        np.save(stem.with_suffix(".npy"), x0)
+        stem.with_suffix(".bin").write_bytes(jax.export.export(both)(x0).serialize())
 
 
 def _export_all() -> dict[str, list[str]]:

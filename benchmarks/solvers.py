@@ -44,7 +44,7 @@ def optax_lbfgs(fun, x0, budget, gtol=GTOL):
 
     def going(carry):
         count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < budget) & (jnp.max(jnp.abs(grad)) > gtol))
+        return (count == 0) | ((count < budget) & (optax.tree.norm(grad, ord="inf") > gtol))
 
     x, state = jax.lax.while_loop(going, step, (x0, opt.init(x0)))
     return x, optax.tree.get(state, "count")

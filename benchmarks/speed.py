@@ -11,7 +11,7 @@ import numpy as np
 import qnjax
 from benchmarks import counting, solvers, suites
 from benchmarks.timing import compile_timed, geometric_mean, race, table
-from qnjax._derivative.linear import conjugate_gradients
+from qnjax._derivative.linear import Doubt, conjugate_gradients
 from qnjax._space.vector import Vector
 from tests.common import rosenbrock
 
@@ -70,7 +70,12 @@ def limited_iteration() -> str:
     sizes = (10, 10**3, 10**4, 10**5, 10**6)
     times, compiling = zip(
         *(
-            _per_iteration(entrants, n, dict.fromkeys(entrants, 50 if n < 10**6 else 25), 15)
+            _per_iteration(
+                entrants,
+                n,
+                dict.fromkeys(entrants, 50 if n < 10**6 else 25),
+                15 if n >= 10**6 else 3,
+            )
             for n in sizes
         )
     )
@@ -124,16 +129,20 @@ def overheads() -> str:
         use = solve.lower(np.zeros(n)).compile().memory_analysis()
         return (use.temp_size_in_bytes + use.output_size_in_bytes) / 8
 
-    code = (
-        "import jax, numpy as np, qnjax; jax.config.update('jax_enable_x64', True)\n"
-        "fun = qnjax.problems.get('extended-rosenbrock', 2).fun\n"
-        "assert qnjax.minimize(fun, np.tile([-1.2, 1], 500_000)).success\n"
-        "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
-    )
-    peak = int(subprocess.check_output([sys.executable, "-c", code])) / 1e6
+    def peak(solve):
+        code = (
+            "import jax, numpy as np, qnjax; jax.config.update('jax_enable_x64', True)\n"
+            "from benchmarks.solvers import optax_lbfgs\n"
+            "fun = qnjax.problems.get('extended-rosenbrock', 2).fun\n"
+            f"assert abs(jax.jit(lambda x: {solve})(np.tile([-1.2, 1], 500_000)) - 1).max() < 1e-3\n"
+            "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
+        )
+        return int(subprocess.check_output([sys.executable, "-c", code])) / 1e6
+
+    ours, theirs = peak("qnjax.minimize(fun, x).x"), peak("optax_lbfgs(fun, x, 200)[0]")
     x0, solve = jnp.array([-1.2, 1.0]), _bind(qnjax.minimize, rosenbrock)
     calls = {"plain": _bind(solve, x0), "jit": _bind(jax.jit(solve), x0)}
-    first = race({"plain": calls["plain"]}, 1e-9)["plain"][1]
+    calls["plain"]()
     calls["jit"]()
     times = {name: 1e3 * seconds for name, (_, seconds) in race(calls, 2).items()}
     rows = [
@@ -142,8 +151,8 @@ def overheads() -> str:
             "Working memory, dense, n = 2,000",
             f"{numbers(2000, memory='dense') / 4e6:.2f} n² numbers",
         ],
-        ["Peak of the process, extended Rosenbrock, n = 1,000,000", f"{peak:.2f} GB"],
-        ["Rosenbrock, n = 2: first plain call", f"{first:.1f} s"],
+        ["Peak of the process, extended Rosenbrock, n = 1,000,000", f"{ours:.2f} GB"],
+        ["The same with optax", f"{theirs:.2f} GB"],
         ["Rosenbrock, n = 2: later plain calls", f"{times['plain']:.1f} ms"],
         ["Rosenbrock, n = 2: under jit", f"{times['jit']:.2f} ms"],
     ]
@@ -161,7 +170,8 @@ def preconditioning() -> str:
             def product(v):
                 return Vector((jax.jvp(gradient, (res.x,), v.blocks)[1],))
 
-            return conjugate_gradients(product, Vector((b,)), ease, 2.2e-16)[2]
+            doubt = Doubt(Vector((res.x,)), Vector((res.jac,)), 2.2e-16, regular=True)
+            return conjugate_gradients(product, Vector((b,)), ease, doubt, 1e-5)[2]
 
         b = np.random.default_rng(0).standard_normal(len(res.x))
         eases = {"none": lambda v: v, "model": res.state.model.apply}

@@ -7,9 +7,11 @@ from qnjax._minimize.api import init, minimize, step
 from qnjax._minimize.result import Result
 from qnjax._optax.preconditioner import scale_by_nmbfgs
 from qnjax._optax.transformation import nmbfgs, optimizer
+from qnjax._residuals.api import LeastSquaresResult, RootResult, least_squares, root
 from qnjax._saved import export, pickles
 from qnjax._saved.restore import restore_state
 from qnjax._scipy.method import scipy_method
+from qnjax._uncertainty import Uncertainty, uncertainty
 from qnjax._watching.plot import plot_convergence
 
 pickles.register()
@@ -20,11 +22,15 @@ __version__ = "0.2.0"
 
 __all__ = [
     "METHODS",
+    "LeastSquaresResult",
     "Method",
     "Result",
+    "RootResult",
     "Status",
+    "Uncertainty",
     "hessian",
     "init",
+    "least_squares",
     "linesearch",
     "minimize",
     "nmbfgs",
@@ -32,8 +38,10 @@ __all__ = [
     "plot_convergence",
     "problems",
     "restore_state",
+    "root",
     "scale_by_nmbfgs",
     "scipy_method",
     "secant",
     "step",
+    "uncertainty",
 ]

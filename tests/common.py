@@ -1,5 +1,6 @@
 """Objectives and loops that several test files use."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -29,6 +30,29 @@ def bowl(x, G, b):
 
 def logistic(w, X, y, penalty):
     return jnp.sum(jnp.logaddexp(0, X @ w) - y * (X @ w)) + penalty * (w @ w) / 2
+
+
+def lennard_jones(atoms):
+    i, j = np.triu_indices(len(atoms), 1)
+    r6 = jnp.sum((atoms[i] - atoms[j]) ** 2, axis=1) ** -3
+    return jnp.sum(4 * (r6 * r6 - r6))
+
+
+def peak(p, t):
+    return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+
+def network(params, t):
+    """A list of (weights, bias), with tanh between the layers."""
+    h = t[:, None]
+    for W, b in params[:-1]:
+        h = jnp.tanh(h @ W + b)
+    return (h @ params[-1][0] + params[-1][1])[:, 0]
+
+
+def layers(rng, *widths):
+    pairs = itertools.pairwise(widths)
+    return [(rng.standard_normal((a, b)) * (2 / (a + b)) ** 0.5, np.zeros(b)) for a, b in pairs]
 
 
 def spd(rng, n, condition=30.0):

@@ -24,7 +24,7 @@ def nmbfgs(x, f, g):
             phi = KroghInterpolator(np.repeat(t, 2), np.ravel(data))
             u, v = tangent, rho * w
             mu = phi.derivative(0, 2) - a @ g[2] - u @ v
-    return u, v * (1 + np.clip(mu / (u @ v), -0.9, 10))
+    return u, v * (1 + np.clip(mu / (u @ v), -0.9, 3))
 
 
 def nmbfgs_as_printed(x, f, g, gamma, c):

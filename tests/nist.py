@@ -5,9 +5,12 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, pi
+
+from tests import polish
 
 
 def _saturation(b, x):
@@ -76,6 +79,7 @@ class Dataset(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
     residual: float
 
 
@@ -85,11 +89,23 @@ def load(folder, name):
     y, *x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:], unpack=True)
     residual = float(re.search(r"Residual Sum of Squares:\s*(\S+)", text)[1])
     y = np.log(y) if name == "Nelson" else y
-    return Dataset(name, np.squeeze(x), y, table[:, :2].T, table[:, 2], residual)
+    return Dataset(name, np.squeeze(x), y, table[:, :2].T, table[:, 2], table[:, 3], residual)
+
+
+def residuals(b, name, x, y):
+    return MODELS[name](b, x) - y
 
 
 def loss(b, name, x, y):
-    return jnp.sum((MODELS[name](b, x) - y) ** 2)
+    return jnp.sum(residuals(b, name, x, y) ** 2)
+
+
+def is_false_success(data, b):
+    def at(dtype):
+        x, y = data.x.astype(dtype), data.y.astype(dtype)
+        return jax.jit(jax.value_and_grad(lambda b: loss(b, data.name, x, y)))
+
+    return polish.is_false_success(at(b.dtype), at(np.float64), np.asarray(b))
 
 
 def digits(data, b):

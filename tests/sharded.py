@@ -74,6 +74,29 @@ def check(kind, rows, columns, thorough):
     assert "all-reduce" in text and not re.search("all-gather|all-to-all|collective-permute", text)
 
 
+def check_shard_map():
+    """A fit for each shard, and one fit to the data of all."""
+
+    def gaps(x, y):
+        return jnp.sinh(x - y)
+
+    def fits(y):
+        own = qnjax.minimize(
+            lambda x: jnp.sum(jnp.cosh(x - y.mean())), jnp.zeros(1), bounds=(-9, 9)
+        )
+        slope = jax.grad(lambda y: qnjax.least_squares(gaps, jnp.zeros(1), y.mean()).x[0])(y)
+        shared = qnjax.minimize(
+            lambda x: jax.lax.psum(jnp.sum((x - y) ** 2), "data"), 0.0, gtol=1e-9
+        )
+        return own.x, slope, shared.x
+
+    mesh = jax.make_mesh((4,), ("data",))
+    with jax.set_mesh(mesh):
+        run = jax.shard_map(fits, in_specs=P("data"), out_specs=(P("data"), P("data"), P()))
+        results = jax.jit(run)(place(mesh, Y, "data"))
+    assert_same(results, (Y.reshape(4, -1).mean(axis=1), np.full(32, 1 / 8), Y.mean()))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     kind, *cluster = sys.argv[1:]
@@ -81,8 +104,10 @@ if __name__ == "__main__":
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"
         jax.distributed.initialize(address, 2, int(cluster[1]), coordinator_bind_address=address)
-    else:
+    elif kind == "Auto":
         check(kind, 4, 1, thorough=False)
+        check_shard_map()
+    else:
         check(kind, 1, 4, thorough=False)
     check(kind, 2, 2, thorough=not cluster)
     print("agreed")

@@ -1,5 +1,6 @@
 """Transformations of `minimize`, and what it compiles and keeps."""
 
+import collections
 import gc
 import weakref
 
@@ -10,8 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
+from qnjax._space.batch import CREW
+from qnjax._space.cost import equations
+from qnjax._space.fusion import fused
 from qnjax._space.program import CACHE_SIZE, compiled, trace
-from tests.common import START, output_of, python, rosenbrock
+from tests.common import START, layers, network, output_of, python, rosenbrock
 
 
 def distance(x, data, weight=1.0):
@@ -90,3 +94,107 @@ def test_import_changes_nothing_and_loads_no_extra():
         "print(before == jax.config.values, extras & {*sys.modules})"
     )
     assert output_of(python("-c", code)).strip() == "True set()"
+
+
+def test_the_context_of_an_equation_tells_programs_apart():
+    def draws(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return jax.random.normal(jax.random.key(0), (3,))
+
+    for flag in (True, False):
+        assert_allclose(
+            qnjax.minimize(lambda x, f=flag: jnp.sum((x - draws(f)) ** 2), np.zeros(3)).x,
+            draws(flag),
+        )
+
+
+@pytest.mark.everywhere
+def test_custom_rules_compile_once_under_grad_and_are_told_apart(compilations):
+    def slope(c, factor):
+        @jax.custom_jvp
+        def same(c):
+            return c
+
+        same.defjvp(lambda p, t: (same(*p), factor * t[0]))
+        return jax.grad(
+            lambda c: (
+                qnjax.minimize(lambda x: jax.nn.relu(x) ** 2 + (x - same(c)) ** 2, 0.0, gtol=1e-9).x
+            )
+        )(c)
+
+    assert_allclose(slope(1.0, 1.0), 0.5)
+    compilations.clear()
+    assert_allclose(slope(2.0, 1.0), 0.5)
+    assert not compilations
+    assert_allclose(slope(2.0, 3.0), 1.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-5}])
+def test_the_objective_is_at_one_site_and_the_loop_does_not_grow_with_the_leaves(rng, options):
+    def counts(depth):
+        def loss(p):
+            return jnp.sum(jnp.arctan(network(p, np.arange(3.0))))
+
+        params = layers(rng, 1, *[8] * depth, 1)
+        jaxpr = jax.make_jaxpr(lambda p: qnjax.minimize(loss, p, memory=5, **options).x)(params)
+        return collections.Counter(eqn.primitive.name for eqn in equations(jaxpr.jaxpr))
+
+    few, many = counts(2), counts(10)
+    assert few["atan"] == many["atan"] == 1
+    assert (few["select_n"], few["reduce"]) == (many["select_n"], many["reduce"])
+
+
+def test_a_costly_objective_gets_a_matrix_where_there_is_room(rng):
+    params = layers(rng, 1, 30, 30, 1)
+
+    def memory(points, transform=lambda f: f, shift=0.0, **options):
+        def solve(shift):
+            t = jnp.linspace(-1, 1, points)
+            return qnjax.minimize(
+                lambda p: jnp.sum(network(p, t + shift) ** 2), params, gtol=1e-3, **options
+            ).state
+
+        state = jax.eval_shape(transform(solve), shift)
+        return next(iter(state.method)).split(",")[1], state
+
+    few, state = memory(10)
+    assert (few, memory(10_000)[0]) == ("10-pairs", "dense")
+    assert memory(10_000, jax.vmap, np.zeros(100))[0] == "10-pairs"
+    blank = jax.tree.map(jnp.ones_like, state)
+    assert memory(10_000, state=blank)[0] == "10-pairs"
+    like = jax.tree.map(jnp.ones_like, memory(10_000)[1])
+    assert jax.tree.structure(qnjax.restore_state(blank, like)) == jax.tree.structure(blank)
+
+
+@pytest.mark.everywhere
+def test_fusion_changes_no_result(dtype, rng):
+    def fn(a, b, c):
+        ratio = jnp.where(a @ a > c, jnp.sum(a * b) / jnp.max(jnp.abs(b)), jnp.sqrt(c))
+        return (
+            jnp.sum(a * ratio),
+            ratio > 0,
+            jnp.min(b) * c,
+            jnp.any(a > 5),
+            (c > 1).astype(int) + 1,
+        )
+
+    for n in (3, 5003, 8192):
+        inputs = [jnp.asarray(rng.uniform(0, 2, shape)) for shape in ((4, n), (4, n), 4)]
+        inputs[1] = inputs[1].at[0, 0].set(np.nan)
+        for ours, plain in zip(jax.jit(jax.vmap(fused(fn)))(*inputs), jax.vmap(fn)(*inputs)):
+            assert ours.dtype == plain.dtype
+            assert_allclose(ours, plain, rtol=1e-5)
+
+
+def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
+    def solve(x0, weight):
+        res = qnjax.minimize(lambda x: rosenbrock(x) + weight * x[0], x0, maxiter=12)
+        return res.x, res.nfev
+
+    starts = START + rng.standard_normal((3 * CREW + 7, 2))
+    x, nfev = jax.jit(jax.vmap(solve, (0, None)))(starts, 0.1)
+    for i in (0, CREW, 2 * CREW + 1, -1):
+        alone = solve(starts[i], 0.1)
+        assert_allclose(x[i], alone[0], rtol=1e-6)
+        assert nfev[i] == alone[1]
+    assert nfev.min() > 1

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
-from tests.common import bowl, quadratic, rosenbrock, spd
+from tests.common import bowl, lennard_jones, quadratic, rosenbrock, spd
 
 
 def argmin(theta):
@@ -93,7 +93,8 @@ def test_the_value_needs_no_linear_solve(rng):
         return jax.jit(jax.grad(lambda b: part(qnjax.minimize(quadratic, 0 * b, (G, b)))))
 
     of_value, of_x = gradient(lambda res: res.fun), gradient(lambda res: res.x[0])
-    assert "syevd" in of_x.lower(b).as_text() and "syevd" not in of_value.lower(b).as_text()
+    assert "custom_linear_solve" in str(of_x.trace(b).jaxpr)
+    assert "custom_linear_solve" not in str(of_value.trace(b).jaxpr)
     assert_allclose(of_value(b), -np.linalg.solve(G, b), rtol=1e-7)
 
 
@@ -135,6 +136,25 @@ def test_a_saddle_gives_nan():
     signs = np.resize([1.0, -1.0], 150)
 
     def solve(b):
-        return qnjax.minimize(lambda x: signs @ (x - b) ** 2, np.zeros(150)).x[1]
+        return qnjax.minimize(lambda x: signs @ (x - b) ** 2, np.zeros(150), gtol=1e-9).x[1]
 
     assert np.isnan(jax.grad(solve)(np.zeros(150))).all()
+
+
+@pytest.mark.parametrize("spare", [0, 120], ids=["direct", "matrix-free"])
+def test_what_a_symmetry_leaves_alone_has_its_derivative(dtype, rng, spare):
+    def outputs(sigma, atoms):
+        def energy(x):
+            return lennard_jones(x["atoms"] / sigma) + jnp.sum((x["spare"] - sigma) ** 2)
+
+        x = qnjax.minimize(energy, {"atoms": atoms, "spare": jnp.zeros(spare)}).x
+        return jnp.stack(
+            [jnp.linalg.norm(x["atoms"][0] - x["atoms"][1]), energy(x), x["atoms"][0, 0]]
+        )
+
+    both = jax.jit(lambda atoms: (jax.jacfwd(outputs)(1.0, atoms), jax.jacrev(outputs)(1.0, atoms)))
+    for atoms in (rng.uniform(0, 1.5, (2, 3)), np.array([[0, 0, 0], [1.3, 0, 0]])):
+        forward, reverse = both(atoms.astype(dtype))
+        for derivative in (forward, reverse):
+            assert_allclose(derivative[:2], [2 ** (1 / 6), 0], atol=1e-3 if dtype == "f4" else 1e-7)
+        assert np.isnan(reverse[2])

@@ -168,9 +168,9 @@ def test_success_means_exactly_gtol(dtype):
 
 
 def test_already_there(dtype):
-    assert solve(np.ones(2)).nfev == 1
+    assert solve(np.ones(2)).nit == 0 and solve(np.ones(2), gtol=1e-5).nfev == 1
     res = qnjax.minimize(lambda x: 3.0, START)
-    assert res.success and res.nfev == 1
+    assert res.success and not res.determined and res.nit == 0
 
     def fun(x):
         return rosenbrock(x) + jnp.sum(jnp.cos(x))
@@ -193,7 +193,7 @@ def test_a_batch_has_a_status_for_each_member(dtype, capfd):
 
     res = jax.vmap(fit)(jnp.array([1.0, 1, -1, 1]), jnp.array([3, np.nan, 1, 0]))
     expected = [Status.CONVERGED, Status.NONFINITE_VALUE, Status.UNBOUNDED, Status.CONVERGED]
-    assert res.status.tolist() == expected and res.nfev[3] == 1
+    assert res.status.tolist() == expected and res.nit[3] == 0
     assert_allclose(res.x[0], 3, rtol=tolerance(dtype))
     assert capfd.readouterr() == ("", "")
     assert "1 UNBOUNDED" in repr(res) and "unbounded" in res.message[2]

@@ -121,3 +121,20 @@ def test_every_way_to_give_the_gradient():
 def test_misuse_names_cause_and_remedy(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         qnjax.minimize(**{"fun": rosenbrock, "x0": START, **change})
+
+
+def test_args_mean_what_they_do_in_a_plain_call(dtype):
+    def fun(x, k, n, start, end, share):
+        weight = 10**-k * (n * n / 1e10) * (end - start) * ((1 - share) * 1e9)
+        return (x - 1) ** 2 + (weight if isinstance(end, float) else 0) * x**2
+
+    res = qnjax.minimize(fun, 0.0, (1, 100_000, 1.7e9, 1.7e9 + 1, 1 - 1e-9))
+    assert_allclose(res.x, 1 / 1.1, rtol=1e-5)
+    counts = np.array([100_000, 300_000])
+    assert_allclose(
+        qnjax.minimize(lambda x, n: jnp.sum((x - n * n / 1e10) ** 2), 0.0, counts).x, 5, rtol=1e-5
+    )
+
+
+def test_a_number_that_is_used_as_an_array_still_works():
+    assert_allclose(qnjax.minimize(lambda x, n: (x - n.astype(float)) ** 2, 0.0, 3).x, 3)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
-from tests.common import START, logistic, rosenbrock, train
+from tests.common import START, logistic, quadratic, rosenbrock, spd, train
 
 X0 = jnp.asarray(START)
 
@@ -149,3 +149,50 @@ def test_the_state_stays_finite_past_convergence(dtype, noise):
     (x, state), _ = jax.lax.scan(step, (x0, opt.init(x0)), shifts)
     chex.assert_tree_all_finite(state)
     assert_allclose(x, 0, atol=1e-2)
+
+
+@pytest.mark.parametrize("decay", [0.1, 2.0, 50.0])
+def test_weight_decay_in_front_leads_to_the_penalised_minimum(rng, decay):
+    G, b, mask = spd(rng, 4), rng.standard_normal(4), {"w": True, "free": False}
+    opt = optax.chain(optax.add_decayed_weights(decay, mask), qnjax.nmbfgs())
+
+    def loss(p):
+        return quadratic(jnp.concatenate([p["w"], p["free"]]), G, b)
+
+    p, state = train(opt, loss, {"w": jnp.full(3, 5.0), "free": jnp.zeros(1)}, 40)
+    assert_allclose(
+        [*p["w"], *p["free"]], np.linalg.solve(G + decay * np.diag([1, 1, 1, 0]), b), atol=1e-7
+    )
+    assert_allclose(optax.tree.get(state, "value"), loss(p))
+    opt = optax.chain(optax.add_decayed_weights(decay), qnjax.nmbfgs())
+    assert_allclose(
+        train(opt, lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2), 10)[0], 6 / (2 + decay)
+    )
+
+
+def test_the_fields_of_optax_are_there():
+    x, state = train(qnjax.nmbfgs(), rosenbrock, X0, 1)
+    _, theirs = train(optax.lbfgs(), rosenbrock, X0, 1)
+    for key in ("count", "params", "updates", "decrease_error", "curvature_error"):
+        assert_allclose(optax.tree.get(state, key), optax.tree.get(theirs, key))
+    assert (
+        optax.tree.get(state, "info").num_linesearch_steps
+        == optax.tree.get(state, "num_linesearch_steps")
+        > 0
+    )
+    assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x))
+
+
+def test_a_value_fn_with_a_while_loop_names_the_option_that_it_needs():
+    def loss(x):
+        return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, rosenbrock(x)), (0, 0.0))[1]
+
+    def update(opt):
+        value, grad = loss(X0), jax.jacfwd(loss)(X0)
+        return opt.update(grad, opt.init(X0), X0, value=value, grad=grad, value_fn=loss)[0]
+
+    with pytest.raises(ValueError, match="jac='forward'"):
+        update(qnjax.nmbfgs())
+    assert_allclose(
+        X0 + update(qnjax.nmbfgs(jac="forward")), train(qnjax.nmbfgs(), rosenbrock, X0, 1)[0]
+    )

@@ -12,19 +12,46 @@ import qnjax
 from tests import nist
 from tests.common import logistic, output_of, python
 
+needs_nist = pytest.mark.skipif(
+    "QNJAX_NIST" not in os.environ, reason="set QNJAX_NIST to NIST's .dat files"
+)
 
-@pytest.mark.skipif("QNJAX_NIST" not in os.environ, reason="set QNJAX_NIST to NIST's .dat files")
-def test_nist_certified_digits():
-    digits = []
+
+def nist_runs():
     for name in nist.MODELS:
         data = nist.load(os.environ["QNJAX_NIST"], name)
-        for start in data.starts:
-            res = qnjax.minimize(nist.loss, start, (name, data.x, data.y))
-            digits.append(nist.digits(data, res.x))
-            assert res.success or digits[-1] < 4, name
-    certified = sum(d >= 4 for d in digits)
-    print(f"{certified} of {len(digits)} runs give four certified digits")
-    assert len(digits) == 54 and certified >= 48
+        yield from ((data, start, (name, data.x, data.y)) for start in data.starts)
+
+
+@needs_nist
+def test_nist_by_minimize(dtype):
+    digits, false = [], []
+    for data, start, args in nist_runs():
+        res = qnjax.minimize(nist.loss, start, args)
+        digits.append(nist.digits(data, res.x))
+        assert digits[-1] < 4 or res.determined, data.name
+        if res.success and digits[-1] < 4 and nist.is_false_success(data, res.x):
+            false.append(bool(res.determined))
+    two, four = (sum(d >= least for d in digits) for least in (2, 4))
+    print(f"{dtype}: of {len(digits)} runs, {two} have two digits, {four} four; {len(false)} false")
+    assert len(digits) == 54 and not any(false) and len(false) <= 4
+    assert two >= 45 if dtype == np.float32 else four >= 53
+
+
+@needs_nist
+def test_nist_by_least_squares(dtype):
+    digits, errors = [], []
+    for data, start, args in nist_runs():
+        res = qnjax.least_squares(nist.residuals, start, args)
+        digits.append(nist.digits(data, res.x))
+        if dtype == np.float64:
+            stderr = qnjax.uncertainty(nist.residuals, res, args).stderr
+            errors.append(nist.digits(data._replace(certified=data.deviations), stderr))
+    three, six, four = (
+        sum(d >= k for d in found) for found, k in ((digits, 3), (digits, 6), (errors, 4))
+    )
+    print(f"{dtype}: {three} runs have three digits, {six} six, and {four} four of their errors")
+    assert three >= 47 if dtype == np.float32 else six >= 53 and four >= 50
 
 
 @pytest.mark.parametrize("name", ["breast_cancer", "wine", "iris", "digits"])

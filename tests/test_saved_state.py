@@ -1,8 +1,12 @@
 """Saving, restoring and resuming."""
 
+import collections
+import pickle
+
 import chex
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
@@ -67,6 +71,22 @@ def restored(name, target):
     return state
 
 
+def assert_whole(state, saved):
+    """Every number of the saved state is in the new one, under its old name."""
+
+    def numbers(tree):
+        found = collections.defaultdict(list)
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            keys = [key.key for key in path if key.key != "info"]
+            stack = len(leaf) if {*keys} & {"window", "u", "v"} and np.ndim(leaf) else 1
+            found[*keys[: -1 if "blocks" in keys else None]].append(np.reshape(leaf, (stack, -1)))
+        return {keys: np.hstack(parts) for keys, parts in found.items() if "version" not in keys}
+
+    new = numbers(serialization.to_state_dict(state))
+    for keys, old in numbers(saved).items():
+        assert_array_equal(new[keys], old)
+
+
 @pytest.mark.parametrize("name", SOLVERS)
 def test_released_solver_states_open_whole(name):
     state = restored(name, template(**SOLVERS[name]))
@@ -77,8 +97,74 @@ def test_released_solver_states_open_whole(name):
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_released_optimizer_states_open_whole(name):
-    x, state = restored(name, (X0, OPTIMIZERS[name].init(X0)))
+    saved = serialization.msgpack_restore((FIXTURES / f"{name}.msgpack").read_bytes())
+    x, state = qnjax.restore_state(saved, (X0, OPTIMIZERS[name].init(X0)))
+    assert_whole(state, saved["1"])
     assert rosenbrock(train(OPTIMIZERS[name], rosenbrock, x, 20, state)[0]) < rosenbrock(x)
+
+
+# leaves.msgpack and objects.pickle hold 20 steps on the same function of three leaves.
+TREE = {"a": np.array(-1.2), "b": np.array([[1, -1.2], [1, -1.2]]), "c": np.ones(1)}
+
+
+def of_leaves(tree):
+    return rosenbrock(jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]))
+
+
+def fresh_states():
+    return {
+        "solver": qnjax.init(of_leaves, TREE, memory=3).state,
+        "optax": (TREE, OPTIMIZERS["optax"].init(TREE)),
+        "fixed": (TREE, OPTIMIZERS["optax-fixed"].init(TREE)),
+    }
+
+
+def assert_go_on(states):
+    res = qnjax.minimize(of_leaves, TREE, memory=3, state=states["solver"])
+    assert res.determined and res.nit > 20 and res.fun < 1e-15
+    for key, name in (("optax", "optax"), ("fixed", "optax-fixed")):
+        x, state = states[key]
+        end, new = train(OPTIMIZERS[name], of_leaves, x, 20, state)
+        assert of_leaves(end) < of_leaves(x) and optax.tree.get(new, "count") == 40
+        chex.assert_trees_all_equal_structs(new, state)
+
+
+def test_released_states_of_many_leaves_open_from_flax_and_orbax(tmp_path):
+    saved = serialization.msgpack_restore((FIXTURES / "leaves.msgpack").read_bytes())
+    states = qnjax.restore_state(saved, fresh_states())
+    assert_whole(states, saved)
+    assert_go_on(states)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "orbax", released()["solver"])
+        checkpointer.wait_until_finished()
+        from_orbax = qnjax.restore_state(checkpointer.restore(tmp_path / "orbax"), states["solver"])
+    chex.assert_trees_all_equal(from_orbax, states["solver"])
+    with pytest.raises(ValueError, match="same method"):
+        qnjax.restore_state(saved["solver"], template())
+
+
+def released():
+    return pickle.loads((FIXTURES / "objects.pickle").read_bytes())
+
+
+def test_released_pickles_open_and_go_on():
+    old = released()
+    assert_go_on(old)
+    res = old["result"]
+    assert res.nit == 20 and res.determined is None and "maxiter" in repr(res)
+    assert_allclose(res.history.fun[-1], of_leaves(res.x))
+    assert_allclose(old["hess_inv"].todense(), res.hess_inv.todense())
+    stepping = old["stepping"]
+    while stepping.status == qnjax.Status.RUNNING:
+        stepping = qnjax.step(of_leaves, stepping)
+    assert stepping.determined and stepping.fun < 1e-15
+
+
+def test_todays_format_opens():
+    saved = serialization.msgpack_restore(
+        (FIXTURES.parent / "format-2" / "leaves.msgpack").read_bytes()
+    )
+    assert_go_on(serialization.from_state_dict(fresh_states(), saved))
 
 
 def test_resuming_leaves_the_old_result_intact():
@@ -105,8 +191,8 @@ def test_a_foreign_state_is_refused():
         qnjax.minimize(rosenbrock, X0[:4], state=state)
     with pytest.raises(TypeError, match=r"res\.state"):
         solve(state={})
-    future = state._replace(version=np.int32(2))
-    with pytest.raises(ValueError, match="format version 2"):
+    future = state._replace(version=np.int32(3))
+    with pytest.raises(ValueError, match="format version 3"):
         solve(state=future)
     assert jax.jit(lambda s: solve(state=s).status)(future) == qnjax.Status.INVALID_STATE
     with pytest.raises(ValueError, match="3-pairs"):

@@ -1,6 +1,9 @@
 """qnjax as a method of SciPy's."""
 
+import pickle
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -73,7 +76,62 @@ def test_nothing_is_ignored_silently():
             solve(constraints=constraints)
     with pytest.warns(optimize.OptimizeWarning, match="hess, colour"):
         solve(hess=optimize.rosen_hess, options={"colour": 1})
-    with pytest.raises(TypeError, match="jac="):
-        solve(lambda x: np.sum(np.sin(x)), None)
     with pytest.raises(ZeroDivisionError):
         solve(lambda x: 1 / 0)
+
+
+def test_finite_differences_are_counted_and_stay_in_the_box():
+    seen = []
+
+    def fun(x):
+        seen.append(x)
+        return rosen(x)
+
+    res = solve(fun, None)
+    assert res.success and res.determined and res.nfev == len(seen) > 2 * res.njev
+    assert_allclose(res.x, 1, atol=1e-6)
+
+    seen.clear()
+    res = solve(fun, None, bounds=[(np.array([-2]), np.array([0.5])), (0.3, 0.3)], constraints={})
+    assert res.success and np.all((np.array(seen) >= [-2, 0.3]) & (np.array(seen) <= [0.5, 0.3]))
+    assert abs(rosen_der(res.x)[0]) < 1e-5
+    assert solve(fun, None, options={"maxfun": 50}).nfev <= 50
+
+
+@pytest.mark.parametrize(("option", "step"), [("eps", 1e-3), ("finite_diff_rel_step", 1.2e-3)])
+def test_the_step_of_the_differences_is_the_users(option, step):
+    res = solve(rosen, None, options={option: 1e-3, "maxiter": 0})
+    assert_allclose(res.jac[0], (rosen(START + np.array([step, 0])) - rosen(START)) / step)
+
+
+def test_an_error_that_the_objective_catches_is_not_taken_for_its_value():
+    def guarded(x):
+        try:
+            return float(rosen(x))
+        except Exception:
+            return 1e10
+
+    assert_allclose(solve(guarded, None).x, 1, atol=1e-6)
+    assert not qnjax.minimize(guarded, START).determined
+
+
+@pytest.mark.parametrize("wrap", [lambda value: value, float], ids=["jax", "float"])
+def test_random_draws_are_those_of_the_users_own_call(dtype, wrap):
+    def draws():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    res = solve(lambda x: wrap(jnp.sum((x - draws()) ** 2)), None)
+    assert res.success
+    assert_allclose(res.x, draws(), atol=1e-4)
+
+
+def test_scipys_habits():
+    res = solve(options={"ftol": 1e-6, "gtol": 1e-14})
+    assert res.success and res.status == 0 and np.abs(res.jac).max() > 1e-14 and res.fun < 1e-5
+    res = pickle.loads(pickle.dumps(solve()))
+    assert_allclose(np.diag(res.hess_inv), [0.5, 2.005], rtol=0.1)
+    exact = np.diag([0.5, 0.05])
+    res = solve(
+        lambda x: x @ (x * [1, 10]), lambda x: x * [2, 20], tol=1e-9, options={"hess_inv0": exact}
+    )
+    assert res.nit == 1

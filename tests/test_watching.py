@@ -143,3 +143,37 @@ def test_a_missing_extra_is_named(recorded, monkeypatch):
         qnjax.minimize(rosenbrock, START, progress=True)
     with pytest.raises(ImportError, match=r"qnjax\[plot\]"):
         qnjax.plot_convergence(recorded)
+
+
+@pytest.mark.everywhere
+def test_a_callback_is_neither_dropped_nor_repeated():
+    seen = []
+
+    def solve(c):
+        return qnjax.minimize(
+            lambda x: rosenbrock(x - c),
+            START,
+            gtol=1e-6,
+            callback=lambda it: seen.append(int(it.nit)),
+        ).x[0]
+
+    for run in (
+        jax.jit(lambda c: (solve(c), c)[1]),
+        jax.grad(jax.checkpoint(lambda c: solve(c) ** 2)),
+    ):
+        seen.clear()
+        run(0.0)
+        jax.effects_barrier()
+        assert len(seen) > 10 and seen == [*range(1, len(seen) + 1)]
+
+
+def test_ordered_effects_in_the_objective():
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(seen.append, x, ordered=True)
+        return rosenbrock(x)
+
+    res = jax.jit(lambda x: qnjax.minimize(fun, x, gtol=1e-3, callback=seen.append))(START)
+    jax.effects_barrier()
+    assert len(seen) == res.nfev + res.nit

@@ -8,17 +8,33 @@ order follow.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from qnjax._derivative import linear
-from qnjax._space.objective import Objective, Point
+from qnjax._derivative import general, linear
+from qnjax._space.objective import Point
 from qnjax._space.program import compiled
 from qnjax._space.vector import Vector, each
+
+
+class Condition(Protocol):
+    """A hashable function whose `g` is zero at the solution: a gradient, or the residuals of a root."""
+
+    def __call__(self, data: list[Any], x: Vector) -> Point: ...
+
+    @property
+    def eps(self) -> float: ...
+
+    @property
+    def rules(self) -> Any: ...
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether `g` is a gradient."""
 
 
 class Solved(NamedTuple):
@@ -35,19 +51,19 @@ class Inputs(NamedTuple):
     box: Any  # None without bounds
 
 
-def differentiable(objective: Objective, inputs: Inputs, solved: Solved) -> Point:
+def differentiable(objective: Condition, inputs: Inputs, solved: Solved) -> Point:
     """`solved.point`, with derivatives on `x`, `fun` and `aux`."""
     x, fun, aux = (_known(name, objective, inputs, solved) for name in ("x", "fun", "aux"))
     return solved.point._replace(x=x, fun=fun, aux=aux)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _known(name: str, objective: Objective, inputs: Inputs, solved: Solved) -> Any:
+def _known(name: str, objective: Condition, inputs: Inputs, solved: Solved) -> Any:
     return getattr(solved.point, name)
 
 
 @functools.partial(_known.defjvp, symbolic_zeros=True)
-def _known_jvp(name: str, objective: Objective, primals: Any, tangents: Any) -> Any:
+def _known_jvp(name: str, objective: Condition, primals: Any, tangents: Any) -> Any:
     inputs, solved = primals
     out = _known(name, objective, inputs, solved)
     if not jax.tree.leaves(out):
@@ -56,14 +72,14 @@ def _known_jvp(name: str, objective: Objective, primals: Any, tangents: Any) -> 
     leaves = jax.tree.leaves(tangents[0])
     moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
     x = _known("x", objective, inputs, solved)
-    tangent = compiled(_tangent, name, objective, objective.program.rules)
+    tangent = compiled(_tangent, name, objective, objective.rules)
     dot = tangent(inputs, solved, x, moving)
     return out, jax.tree.map(_typed, out, dot)
 
 
 def _tangent(
     name: str,
-    objective: Objective,
+    objective: Condition,
     rules: Any,
     inputs: Inputs,
     solved: Solved,
@@ -100,7 +116,10 @@ def _tangent(
     pull = free(forward(lambda point: -point.g))
     point = solved.point
     doubt = linear.Doubt(point.x, free(point.g), objective.eps, solved.regular)
-    x_dot = linear.solve(hessian, pull, preconditioner, doubt, solved.valid)
+    if objective.symmetric:
+        x_dot = linear.solve(hessian, pull, preconditioner, doubt, solved.valid)
+    else:
+        x_dot = general.solve(hessian, pull, objective.eps, solved.valid)
     return forward(lambda point: jax.tree.map(_if_float, getattr(point, name)), x_dot)
 
 

@@ -62,26 +62,34 @@ def solve(
     NaN unless `valid`, G is positive semidefinite, and there is such a z.
     """
 
-    def checked(product: Product, b: Vector) -> Vector:
-        size = largest(b)
-        scale = jnp.where(size > 0, size, 1)
+    def solver(product: Product, unit: Vector, size: Array) -> tuple[Vector, Array]:
         # A b may be the leftover gradient itself, as for f(res.x). Its flat part is only rounding.
         stiffness = largest(product(doubt.x * scatter(doubt.x, 0)))
         rounding = TIGHTEST * jnp.maximum(largest(doubt.g), doubt.eps * stiffness)
         share = jnp.clip(
             rounding / jnp.where(stiffness > 0, stiffness, 1), doubt.eps ** (1 / 3), 0.01
         )
-        slack = jnp.where(doubt.regular, doubt.eps ** (1 / 3), share + rounding / scale)
+        slack = jnp.where(doubt.regular, doubt.eps ** (1 / 3), share + rounding / size)
         if b.size <= DIRECT_UP_TO:
-            z, solved = direct(product, b / scale, doubt, slack)
-        else:
-            z, solved, _ = conjugate_gradients(product, b / scale, preconditioner, doubt, slack)
+            return direct(product, unit, doubt, slack)
+        return conjugate_gradients(product, unit, preconditioner, doubt, slack)[:2]
+
+    return checked_solve(hessian, varying(b, varying_axes(doubt.x)), solver, valid, symmetric=True)
+
+
+def checked_solve(matrix: Product, b: Vector, solver: Any, valid: Array, symmetric: bool) -> Vector:
+    """`solver(product, unit, size)` solves for b = size unit, and says whether it has."""
+
+    def checked(product: Product, b: Vector) -> Vector:
+        size = largest(b)
+        scale = jnp.where(size > 0, size, 1)
+        z, solved = solver(product, b / scale, scale)
         # A zero cotangent stays zero, so that a failed member of a batch can be masked out.
         return select(size == 0, b, z * jnp.where(valid & solved, size, jnp.nan))
 
     # JAX transposes a solve only if every block of b depends on the tangents. Now each does.
-    b = varying(b + 0 * sum(jnp.sum(block) for block in b.blocks), varying_axes(doubt.x))
-    return jax.lax.custom_linear_solve(hessian, b, checked, symmetric=True)
+    b = b + 0 * sum(jnp.sum(block) for block in b.blocks)
+    return jax.lax.custom_linear_solve(matrix, b, checked, checked, symmetric=symmetric)
 
 
 class Spectrum(NamedTuple):

@@ -22,7 +22,7 @@ DENSE_UP_TO = 800
 COSTLY_UP_TO = 4000
 # An objective is costly from this many operations for each entry of the matrix. A dense step
 # then takes at most about as long as two evaluations.
-COSTLY = 4
+COSTLY = 1
 # Up to this n, "adaptive" scaling does two more things. It keeps the second matrix that dense
 # diagonal scaling needs, since both fit into a processor's own cache. And it reads scales from
 # the start: beyond this n that did more harm than good on the paper's problems.
@@ -67,9 +67,9 @@ class Method:
                 f"memory={self.memory!r} is not known. Pass 'dense', a number of pairs, or None."
             )
         if self.scaling is not None:
-            _known("scaling", self.scaling, (*SCALINGS, "adaptive"))
+            known("scaling", self.scaling, (*SCALINGS, "adaptive"))
         if not isinstance(self.line_search, LineSearch):
-            _known("line_search", self.line_search, tuple(LINE_SEARCHES))
+            known("line_search", self.line_search, tuple(LINE_SEARCHES))
         _check_combination(self)
 
 
@@ -96,7 +96,7 @@ class Plan:
         return f"{next(names, own)},{memory},{self.scaling}"
 
 
-def _known(option: str, value: Any, choices: tuple[str, ...]) -> None:
+def known(option: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         close = difflib.get_close_matches(str(value), choices, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -171,7 +171,7 @@ def choose(method: str | Method, **overrides: Any) -> Method:
     if not isinstance(method, Method):
         name = str(method).lower()
         name = _SCIPY_NAMES.get(name, name)
-        _known("method", name, tuple(METHODS))
+        known("method", name, tuple(METHODS))
         method = METHODS[name]
     return dataclasses.replace(method, **{k: v for k, v in overrides.items() if v is not None})
 

@@ -51,7 +51,9 @@ def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array)
         default=state.status,
     )
     model = restart(state.model, _metric(state, hunt.best.x), fruitful)
-    trial = jnp.where(fruitful, hunt.alpha / state.gnorm, state.first_trial)
+    trial = jnp.where(
+        fruitful, jnp.nan_to_num(hunt.alpha / state.gnorm, posinf=0), state.first_trial
+    )
     return state._replace(monitor=monitor, model=model, first_trial=trial, status=status)
 
 

@@ -24,11 +24,17 @@ class Status(enum.IntEnum):
     CALLBACK = 10
     INVALID_BOUNDS = 11
     INVALID_STATE = 12
+    NO_ROOT = 13
 
 
 @jax.jit
 def is_success(status: Array) -> Array:
     return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+
+
+def has_derivative(status: Array) -> Array:
+    """Whether the run ended at a solution, even if not to the tolerance that was asked for."""
+    return is_success(status) | (status == Status.GTOL_NOT_MET.value)
 
 
 def first_of(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.problem import Problem
+from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.state import Monitor, State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.vector import Vector, each, largest, select
@@ -118,7 +118,7 @@ def judge(problem: Problem, state: State, f: Array, end: Outcome) -> tuple[Monit
         (meets_gtol(problem, end.gnorm), Status.CONVERGED),
         ((end.size > old.horizon) | (end.f < bottom), Status.UNBOUNDED),
         (
-            gtol is not None and small_by_request(problem, f, end) & ~old.probing,
+            gtol is not None and small_by_request(problem.limits, f, end) & ~old.probing,
             Status.GTOL_NOT_MET,
         ),
     )
@@ -129,9 +129,9 @@ def meets_gtol(problem: Problem, gnorm: Array) -> Array | bool:
     return problem.limits.gtol is not None and gnorm <= problem.limits.gtol
 
 
-def small_by_request(problem: Problem, f: Array, end: Outcome) -> Array:
+def small_by_request(limits: Limits, f: Array, end: Outcome) -> Array:
     """Whether a successful search met the user's ftol or xtol."""
-    ftol, xtol, small = problem.limits.ftol, problem.limits.xtol, jnp.bool_(False)
+    ftol, xtol, small = limits.ftol, limits.xtol, jnp.bool_(False)
     if ftol is not None:
         small |= jnp.abs(f - end.f) < ftol * jnp.maximum(jnp.maximum(jnp.abs(f), jnp.abs(end.f)), 1)
     if xtol is not None:

@@ -14,7 +14,8 @@ from qnjax._iteration.state import State
 from qnjax._minimize.result import Result
 from qnjax._minimize.solve import open_solve, reopen_solve
 from qnjax._space.objective import Jac
-from qnjax._watching.driver import Host, Iterate, drive, unguarded
+from qnjax._watching.driver import Host, Iterate, drive
+from qnjax._watching.guards import unguarded
 from qnjax.linesearch._conditions import LineSearch
 
 

@@ -10,7 +10,7 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
 from qnjax._iteration.trend import Doubt
-from qnjax._minimize.run import Phase, Run, Task, errand, logged, on_errand
+from qnjax._minimize.run import Phase, Run, Task, errand, has_errands, logged, on_errand
 from qnjax._space import batch
 from qnjax._space.fusion import fused
 from qnjax._space.objective import Point
@@ -35,7 +35,9 @@ def pause(task: Task, run: Run) -> Run:
         new = interlude(task, with_model(small, model._replace(**small.state.model)))
         return with_model(new, _changeable(new.state.model))
 
-    run = batch.when(is_waiting(run), apply, with_model(run, _changeable(model)))
+    # In a batch, verdicts begin together, so that their costly steps come together too.
+    wanted = is_waiting(run) & (on_errand(run) | ~has_errands(task, run))
+    run = batch.when(wanted, apply, with_model(run, _changeable(model)))
     return with_model(run, model._replace(**run.state.model))
 
 
@@ -147,7 +149,7 @@ def site_of(problem: Problem, run: Run) -> Site:
         problem.region,
         problem.eps,
         max(problem.eps, problem.blur),
-        stopping.step_tolerance(problem.layout.dtype),
+        max(stopping.step_tolerance(problem.layout.dtype), 2 * problem.layout.eps),
         (lambda v: model.diagonal * v) if indefinite else model.apply,
         model.diagonal,
         run.state.nit,

@@ -23,13 +23,26 @@ from qnjax._iteration.state import State
 from qnjax._iteration.status import Status
 from qnjax._iteration.trend import Trend
 from qnjax._minimize.interlude import site_of
-from qnjax._minimize.run import Phase, Run, Task, errand, is_going, logged, on_errand, phase_of
+from qnjax._minimize.run import (
+    Phase,
+    Run,
+    Task,
+    errand,
+    has_errands,
+    is_going,
+    logged,
+    on_errand,
+    phase_of,
+)
 from qnjax._space import batch
 from qnjax._space.fusion import fused
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, select
 from qnjax._verdict import exam as verdict
 from qnjax._verdict.finding import no_finding
+
+# A batch goes on to the interlude without waiting for its slowest members, one in so many.
+STRAGGLERS = 8
 
 
 def open_run(problem: Problem, state: State, x: Vector, fun: Array, aux: Any) -> Run:
@@ -58,9 +71,9 @@ def descend(task: Task, evaluate: Evaluate, run: Run) -> Run:
 
     Under `vmap` each trip makes one trial, and an unfinished search carries over to the next.
     Otherwise every member would wait for the longest search, at every iteration. The interlude
-    comes when half of the members are waiting for it, or are done.
+    comes when only stragglers still descend, or at once if a member is on an errand.
     """
-    entered = batch.count(is_going(task, run))
+    entered, errands = batch.count(is_going(task, run)), has_errands(task, run)
 
     def going(carry: tuple[Run, Array]) -> Array:
         return carry[1]
@@ -77,7 +90,7 @@ def descend(task: Task, evaluate: Evaluate, run: Run) -> Run:
             wanted=is_going(task, run),
         )
         run, descending = fused(functools.partial(turn, task))(run._replace(hunt=hunt), batched)
-        return run, 2 * batch.count(descending) > entered
+        return run, ~errands & (STRAGGLERS * batch.count(descending) > entered)
 
     lean = run._replace(exam=None, finding=None)
     lean = batch.while_loop(going, trip, (lean, jnp.bool_(True)))[0]

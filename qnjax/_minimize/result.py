@@ -5,16 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status, is_success
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.program import is_traced
 from qnjax._space.vector import Vector, joined, parted
-from qnjax._verdict.finding import Finding, is_determined
-from qnjax._verdict.words import Facts, messages
+from qnjax._verdict.finding import Finding
+from qnjax._verdict.outcome import Outcome
+from qnjax._verdict.words import Facts
 from qnjax._watching.history import History
 
 
@@ -24,8 +22,8 @@ class InverseHessian:
     """The solver's model of the inverse Hessian, as an operator.
 
     Its n real coordinates are the leaves of x in order, each flattened; a complex leaf gives
-    its real parts and then its imaginary parts. It is a rough model: for error bars, invert
-    `jax.hessian` at the solution.
+    its real parts and then its imaginary parts. It is a rough model: for error bars, use
+    `qnjax.uncertainty`.
     """
 
     _model: Any
@@ -58,7 +56,7 @@ class InverseHessian:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Outcome):
     """The outcome of a solve, as a pytree. `fun`, `jac` and `aux` always belong to `x`.
 
     Attributes:
@@ -89,15 +87,6 @@ class Result:
         return self.state.status
 
     @property
-    def success(self) -> Array:
-        return is_success(self.status)
-
-    @property
-    def determined(self) -> Array | None:
-        """Whether the run succeeded and f tells x from its neighbours. None with `gtol`."""
-        return None if self._finding is None else is_determined(self.status, self._finding.reason)
-
-    @property
     def nit(self) -> Array:
         """Accepted steps, including those before a resumed state was saved."""
         return self.state.nit
@@ -112,41 +101,5 @@ class Result:
         return InverseHessian(self.state.model, self._layout)
 
     @property
-    def message(self) -> Any:
-        """The status in words: a string, or for a batch an array of strings."""
-        if is_traced(self.status):
-            return "Not known while tracing: read the message outside jit or vmap."
-        facts = Facts(self.status, self.fun, self.state.gnorm, self._gtol, self._finding)
-        return messages(facts, self._layout)
-
-    def __repr__(self) -> str:
-        names = [
-            "message",
-            "success",
-            "determined",
-            "status",
-            "fun",
-            "x",
-            "jac",
-            "nit",
-            "nfev",
-            "active",
-            "aux",
-        ]
-        shown = {name: value for name in names if (value := getattr(self, name)) is not None}
-        if not is_traced(self.status):
-            codes, counts = np.unique(self.status, return_counts=True)
-            if np.ndim(self.status):
-                shown["message"] = ", ".join(f"{k} {Status(c).name}" for c, k in zip(codes, counts))
-            else:
-                shown["status"] = f"{codes[0]} ({Status(codes[0]).name})"
-        with np.printoptions(threshold=12, edgeitems=3):
-            lines = (f"{name:>10}: {_show(value)}" for name, value in shown.items())
-            return "\n".join(line.replace("\n", "\n" + " " * 12) for line in lines)
-
-
-def _show(tree: Any) -> str:
-    class Plain(str):
-        __repr__ = str.__str__
-
-    return str(jax.tree.map(lambda leaf: Plain(leaf) if is_array(leaf) else leaf, tree))
+    def _facts(self) -> Facts:
+        return Facts(self.status, self.fun, self.state.gnorm, self._gtol, self._finding)

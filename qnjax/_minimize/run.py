@@ -12,6 +12,7 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status
 from qnjax._iteration.trend import Doubt, Trend
+from qnjax._space.batch import count
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector
 from qnjax._verdict.exam import Exam
@@ -72,6 +73,11 @@ def errand(here: Point, x: Vector) -> tuple[Aim, Hunt]:
 
 def on_errand(run: Run) -> Array:
     return run.phase >= Phase.START.value
+
+
+def has_errands(task: Task, run: Run) -> Array:
+    """Whether any member of the batch is on one."""
+    return count(is_going(task, run) & on_errand(run)) > 0
 
 
 def row(run: Run, with_x: bool) -> History:

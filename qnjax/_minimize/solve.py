@@ -16,14 +16,14 @@ from qnjax._iteration import options
 from qnjax._iteration.method import Method
 from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.state import State, blank
-from qnjax._iteration.status import Status, is_success
+from qnjax._iteration.status import Status, has_derivative
 from qnjax._minimize import loop
 from qnjax._minimize.interlude import pause
 from qnjax._minimize.result import Result
 from qnjax._minimize.run import Run, is_going, row
 from qnjax._minimize.turns import Setup, take_turns, wishes
 from qnjax._region.box import Box
-from qnjax._region.parse import active, read_bounds, region_of
+from qnjax._region.parse import active, read_bounds, region_for
 from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
@@ -72,7 +72,7 @@ class Solve(NamedTuple):
     def result(self, run: Run) -> Result:
         objective, state, x = self.objective, run.state, None
         if is_traced((self.data, self.region)):
-            valid = is_success(state.status) | (state.status == Status.GTOL_NOT_MET.value)
+            valid = has_derivative(state.status)
             regular = run.finding is not None and is_determined(state.status, run.finding.reason)
             model = None if isinstance(self.setup.plan.update, SR1) else state.model
             box = self.region if isinstance(self.region, Box) else None
@@ -107,7 +107,7 @@ def open_solve(
     setup = Setup(plan, layout, objective.eps, saved is not None, objective.own_jac)
 
     leaves = varying(constant(leaves), objective.axes)
-    region = compiled(region_of, layout)(sides, leaves) if sides else region_of(layout, None, [])
+    region = region_for(layout, sides, leaves)
     # The shapes of the value and aux are all that the opening needs of the objective.
     outputs = jax.tree.flatten((objective.program.shapes[0], objective.program.shapes[2]))
     stage = compiled(

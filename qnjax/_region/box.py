@@ -60,7 +60,7 @@ class Box(NamedTuple):
         """-1 for a variable on its lower bound, 1 on its upper bound, and otherwise 0."""
 
         def entry(x: Array, low: Array, high: Array) -> Array:
-            return jnp.where(x <= low, -1, x >= high).astype(jnp.int8)
+            return jnp.where(x <= low, -1, jnp.where(x >= high, 1, 0)).astype(jnp.int8)
 
         return each(entry, x, *self)
 

@@ -10,7 +10,7 @@ import numpy as np
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.layout import Layout, Variable, is_array
-from qnjax._space.program import is_traced
+from qnjax._space.program import compiled, is_traced
 from qnjax._space.vector import Vector
 
 # The lower and the upper bound of each variable, broadcastable to its shape.
@@ -158,6 +158,11 @@ def region_of(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Everywh
         return layout.pack([_spread(*entry, sign) for entry in entries])
 
     return Box(pack(sides[0], -1), pack(sides[1], 1))
+
+
+def region_for(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Everywhere | Box:
+    """`region_of`, compiled."""
+    return Everywhere() if sides is None else compiled(region_of, layout)(sides, leaves)
 
 
 def active(layout: Layout, region: Any, x: Vector) -> list[Any] | None:

@@ -14,7 +14,9 @@ from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._optax.transformation import OptimizerState
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
+from qnjax._residuals.api import LeastSquaresResult, RootResult
 from qnjax._space.vector import Vector
+from qnjax._uncertainty import Uncertainty
 from qnjax._verdict.finding import Finding
 from qnjax._watching.history import History
 from qnjax.hessian._dense import Dense, Memoryless, Rebased
@@ -24,9 +26,19 @@ from qnjax.hessian._limited import Limited
 def register() -> None:
     named_tuples = (
         *(Vector, Ring, Monitor, State, Dense, Rebased, Limited, Memoryless),
-        *(Limits, Trend, Finding, History, Box, Everywhere, OptimizerState, PreconditionerState),
+        *(
+            Limits,
+            Trend,
+            Finding,
+            History,
+            Uncertainty,
+            Box,
+            Everywhere,
+            OptimizerState,
+            PreconditionerState,
+        ),
     )
-    dataclasses = Result, InverseHessian, Stepper
+    dataclasses = Result, LeastSquaresResult, RootResult, InverseHessian, Stepper
     for kind in named_tuples:
         jax.export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
     for kind in dataclasses:

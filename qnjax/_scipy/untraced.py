@@ -14,7 +14,7 @@ from qnjax._minimize import loop, solve
 from qnjax._minimize.result import Result
 from qnjax._minimize.run import Run, is_going
 from qnjax._minimize.turns import Setup, take_turns, wishes
-from qnjax._region.parse import read_bounds, region_of
+from qnjax._region.parse import read_bounds, region_for
 from qnjax._space.fusion import fused
 from qnjax._space.layout import layout_of
 from qnjax._space.objective import Point
@@ -69,7 +69,7 @@ def minimize_untraced(
 ) -> Result:
     """`minimize` for a NumPy vector."""
     plan, layout = options.arrange(method, layout_of(x0), saved)
-    region = compiled(region_of, layout)(read_bounds(bounds, layout), [x0])
+    region = region_for(layout, read_bounds(bounds, layout), [x0])
     setup = Setup(plan, layout, max(function.eps, layout.eps), saved is not None, *function[2:])
     run, limits = compiled(_open, setup)(region, options.read_limits(layout, limits), x0, saved)
     if matrix is not None and saved is None:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 # Members that run at one time on a CPU: enough to hide the cost of starting a kernel, and few
 # enough for a small fit's arrays to stay in the cache.
-CREW = 128
+CREW = 256
 
 
 @custom_vmap
@@ -98,7 +98,7 @@ def repeat(
 
         carry = jax.tree.map(spread, carry, mapped[0])
         axes = 0, jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped[1])
-        if size < 4 * CREW or on_mesh((carry, fixed)):
+        if size < 2 * CREW or on_mesh((carry, fixed)):
             carry = jax.vmap(plain, axes)(carry, fixed)
         else:
             carry = _by_crews(jax.vmap(going, axes), jax.vmap(body, axes), carry, fixed, mapped[1])

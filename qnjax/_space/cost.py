@@ -1,6 +1,7 @@
 """The cost of a traced function, counted and never timed, so that it is the same on each run."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from jax.extend import core
@@ -17,6 +18,13 @@ _FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "stop
 def operations(jaxpr: core.Jaxpr) -> float:
     """In units of one operation on one entry of an array."""
     return sum(map(_of_equation, jaxpr.eqns))
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in _jaxprs([*eqn.params.values()]):
+            yield from equations(inner)
 
 
 def _of_equation(eqn: Any) -> float:

@@ -26,7 +26,9 @@ def is_sharded(leaf: Any) -> bool:
         mesh = jax.typeof(leaf).sharding.mesh
         hidden = np.ndim(leaf) > 0 and any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
         return hidden or explicit_sharding(leaf) is not None
-    return isinstance(leaf, Array) and not leaf.sharding.is_fully_replicated
+    if not isinstance(leaf, Array):
+        return False
+    return any(getattr(leaf.sharding, "spec", ())) or not leaf.sharding.is_fully_replicated
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

@@ -40,6 +40,15 @@ class Objective(NamedTuple):
         return Point(x, fun.astype(x.dtype), self.layout.pack(grad, gradient=True), fun, aux)
 
     @property
+    def symmetric(self) -> bool:
+        """As the derivative of a gradient is."""
+        return True
+
+    @property
+    def rules(self) -> Any:
+        return self.program.rules
+
+    @property
     def eps(self) -> float:
         """The rounding unit of the objective: that of its coarsest input, or of its value."""
         return max(self.layout.eps, float(jnp.finfo(self.program.shapes[0].dtype).eps))
@@ -55,14 +64,27 @@ def trace_objective(
     others: Any = None,
 ) -> tuple[Objective, list[Any]]:
     """Trace `fun(x, *args)` and its gradient. `others` is the rest of the solve's input."""
+    check_jac(jac)
+    evaluate = functools.partial(_evaluate, x, layout, has_aux, jac, fun)
+    program, data, axes = trace_function(fun, evaluate, x, layout, args, others)
+    return Objective(program, layout, jac is True or callable(jac), axes), data
+
+
+def check_jac(jac: Any) -> None:
     if not (callable(jac) or isinstance(jac, bool | None) or jac == "forward"):
         raise ValueError(
             f"jac={jac!r} is not known. Leave it out to use jax.grad, or pass 'forward', a "
             "function jac(x, *args), or True if the objective returns (value, gradient)."
         )
-    evaluate = functools.partial(_evaluate, x, layout, has_aux, jac, fun)
-    program, data, axes = trace_function(fun, evaluate, x, layout, args, others)
-    return Objective(program, layout, jac is True or callable(jac), axes), data
+
+
+def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(
+            "With has_aux=True the objective must return (value, aux), but it returned "
+            f"{describe(output)}. Return a pair, or drop has_aux."
+        )
+    return output if has_aux else (output, None)
 
 
 def trace_function(
@@ -120,7 +142,7 @@ def _evaluate(
         if not (isinstance(both, tuple | list) and len(both) == 2):
             raise TypeError(
                 "With jac=True the objective must return (value, gradient), or with has_aux "
-                f"((value, aux), gradient), but it returned {_describe(both)}."
+                f"((value, aux), gradient), but it returned {describe(both)}."
             )
         (value, aux), grad = _split(both[0], has_aux), _gradient(both[1], layout)
     elif callable(jac):
@@ -145,15 +167,10 @@ def _forward(
 
 
 def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError(
-            "With has_aux=True the objective must return (value, aux), but it returned "
-            f"{_describe(output)}. Return a pair, or drop has_aux."
-        )
-    value, aux = output if has_aux else (output, None)
+    value, aux = split_aux(output, has_aux)
     if not (is_array(value) or isinstance(value, int | float | complex)):
         raise TypeError(
-            f"The objective must return a real scalar, but it returned {_describe(value)}. If it "
+            f"The objective must return a real scalar, but it returned {describe(value)}. If it "
             "returns (value, aux), pass has_aux=True; if (value, gradient), pass jac=True."
         )
     value = jnp.asarray(value)
@@ -181,10 +198,10 @@ def _gradient(tree: Any, layout: Layout) -> list[Array]:
     if [leaf.shape for leaf in leaves] != shapes:
         raise TypeError(
             f"jac must return a gradient with the structure of x, {layout.treedef} with shapes "
-            f"{shapes}, but it returned {_describe(tree)}."
+            f"{shapes}, but it returned {describe(tree)}."
         )
     return [leaf.astype(v.dtype) for leaf, v in zip(leaves, layout.variables)]
 
 
-def _describe(tree: Any) -> str:
+def describe(tree: Any) -> str:
     return repr(jax.tree.map(lambda leaf: jax.typeof(leaf) if is_array(leaf) else leaf, tree))

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from qnjax._space.cost import operations
+from qnjax._space.cost import equations, operations
 
 _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p)
 
@@ -43,6 +43,10 @@ class Program:
     def cost(self) -> float:
         """The arithmetic operations of one call."""
         return operations(self._jaxpr)
+
+    def uses(self, primitive: str) -> bool:
+        """Whether a primitive of this name occurs, at any depth."""
+        return any(eqn.primitive.name == primitive for eqn in equations(self._jaxpr))
 
     def reads(self, position: int) -> bool:
         """Whether the input at `position` is used."""

@@ -20,13 +20,13 @@ T = TypeVar("T")
 
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 HIGHEST = jax.lax.Precision.HIGHEST
-# A sum of this few terms is best written out: it then fuses with its neighbours, and under vmap
-# it avoids a batch of tiny matrix products, which is slow.
-_SMALL = 16
+# A sum of this few terms is best written out: under vmap, a batch of tiny products is slow.
+_SMALL = 6
 # Up to this size a row of a stack is chosen by selects: under vmap, indexing would be a gather.
 _SHORT = 64
 # From this size a stack outgrows the cache, and sums that share one pass beat a matrix product.
 _LONG = 2**16
+_MOST_SUMS = 16  # that fit into the registers
 
 
 class Vector(NamedTuple):
@@ -134,9 +134,7 @@ def zero_rows(v: Vector, count: int) -> Vector:
 
 def combine(weights: Array, rows: Vector) -> Vector:
     """The weighted sum of a stack of vectors."""
-    if len(weights) > _SMALL:
-        return each(lambda block: jnp.tensordot(weights, block, 1, precision=HIGHEST), rows)
-    return each(lambda block: sum(weights[i] * block[i] for i in range(len(block))), rows)
+    return each(lambda block: jnp.tensordot(weights, block, 1, precision=HIGHEST), rows)
 
 
 def get_row(rows: Array, index: Array) -> Array:
@@ -150,10 +148,8 @@ def get_row(rows: Array, index: Array) -> Array:
 def put_row(rows: Array, row: Array, index: Array, wanted: Array) -> Array:
     """`rows`, with `row` at `index` if `wanted`."""
     if row.size > _SHORT:
-        row = jnp.where(wanted, row, get_row(rows, index))
-        return jax.lax.dynamic_update_index_in_dim(
-            rows, row, index, 0, allow_negative_indices=False
-        )
+        at = rows.at[jnp.where(wanted, index, len(rows))]
+        return at.set(row, mode="drop", wrap_negative_indices=False)
     numbers = np.arange(len(rows), dtype=np.int32).reshape(-1, *[1] * row.ndim)
     return jnp.where(numbers == jnp.where(wanted, index, -1), row[None], rows)
 
@@ -178,7 +174,7 @@ def _reshard(block: Array, sharding: Any) -> Array:
 def _contract(rows: Array, block: Array) -> Array:
     if rows.ndim == block.ndim:
         return jnp.sum(rows * block)
-    if block.size >= _LONG and len(rows) <= _SMALL:
+    if block.size >= _LONG and len(rows) <= _MOST_SUMS:
         return jnp.stack([jnp.sum(row * block) for row in rows])
     sharding = explicit_sharding(block)
     whole = sharding and sharding.update(spec=PartitionSpec())

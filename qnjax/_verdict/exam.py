@@ -194,6 +194,7 @@ def _next_stage(
         ((past_weak & seen.suspect) | (has_noise & only_kink), Stage.KINK),
         ((smooth & only_kink) | (has_noise & misled), Stage.DISMISSED),
         (lower, Stage.LOWER),
+        (studied & seen.wrong, Stage.JUDGED),
     ):
         stage = jnp.where(holds, code.value, stage)
     stays = stage == exam.stage

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._iteration.status import is_success
+from qnjax._space.vector import select
 
 
 class Reason(enum.IntEnum):
@@ -20,6 +21,9 @@ class Reason(enum.IntEnum):
     KINK = 6
     WRONG_GRADIENT = 7
     OUT_OF_REACH = 8  # Newton's step promises a fall that no trial delivers
+    WRONG_JACOBIAN = 9
+    NO_ROOT = 10
+    SINGULAR = 11  # the gradient is zero because the Jacobian is singular
 
 
 class Finding(NamedTuple):
@@ -33,6 +37,16 @@ class Finding(NamedTuple):
 
 def no_finding(like: Array) -> Finding:
     return Finding(jnp.int32(Reason.NONE.value), *[jnp.zeros_like(like)] * 4, None)
+
+
+def first_grounds(
+    *cases: tuple[Any, Reason, Any, Any], default: tuple[Reason, Array, Array]
+) -> Any:
+    """The reason, the measured number and its threshold, of the first case that holds."""
+    grounds = jnp.int32(default[0].value), *default[1:]
+    for holds, reason, *numbers in reversed(cases):
+        grounds = select(holds, (jnp.int32(reason.value), *numbers), grounds)
+    return grounds
 
 
 @jax.jit

@@ -126,7 +126,9 @@ def _turned(
 ) -> Study:
     """The study with its next direction, in this run or the next."""
     unit = largest(ground.g)
-    run = jnp.where(fresh, 2 * (unit == 0), study.run + ended.astype(jnp.int32)).astype(jnp.int32)
+    run = jnp.where(fresh, jnp.where(unit == 0, 2, 0), study.run + ended.astype(jnp.int32)).astype(
+        jnp.int32
+    )
     anew = fresh | ended
     shuffled = scatter(ground.g, 0) * ground.free / each(jnp.sqrt, site.diagonal)
     r = select(anew & (run != 1), select(run == 0, ground.g * (-1 / unit), shuffled), study.r)

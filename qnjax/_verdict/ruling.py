@@ -10,7 +10,7 @@ from qnjax._iteration.status import Status, first_of
 from qnjax._iteration.trend import CRAWLED, Doubt
 from qnjax._space.vector import Vector, each, largest, select
 from qnjax._verdict import kink
-from qnjax._verdict.finding import Finding, Reason
+from qnjax._verdict.finding import Finding, Reason, first_grounds
 from qnjax._verdict.site import Curvature, Ground, Site
 
 # A fall in f is real if it is this many times the noise.
@@ -19,6 +19,8 @@ REAL = 2
 OUT_OF_REACH = 16
 # The gradient is not small if it is this share of its change over a probe.
 STEEP = 0.03
+# Values contradict a gradient if they stray from it by this many times the noise.
+CONTRADICTS = 10
 
 
 class Charge(NamedTuple):
@@ -47,6 +49,7 @@ class Weighed(NamedTuple):
     promising: Array  # whether that step is worth trying
     unspent: Array  # whether it is a failure if no trial delivers its gain
     suspect: Array  # whether to look for a kink
+    wrong: Array  # whether the values contradict the user's gradient
     downhill: Vector  # where to look for it
 
 
@@ -79,8 +82,11 @@ def weigh(
         & (evidence.response > evidence.noise / 16)
     )
     downhill = ground.g * lengths * (-4 / jnp.where(pull > 0, pull, 1)) * lengths
+    wrong = settled & charge.own_jac & (evidence.excess > CONTRADICTS * evidence.noise)
     slope = ground.g @ curvature.newton
-    return Weighed(curvature, REAL * level, slope, promising, unspent, steep | unspent, downhill)
+    return Weighed(
+        curvature, REAL * level, slope, promising, unspent, steep | unspent, wrong, downhill
+    )
 
 
 def conclusion(
@@ -90,12 +96,12 @@ def conclusion(
     curvature, doubt, noise = seen.curvature, charge.doubt, evidence.noise
     settled, crawl = doubt == Doubt.SETTLED.value, doubt == Doubt.CRAWL.value
     kinked = (doubt == Doubt.KINK.value) | (seen.suspect & ~kink.is_smooth(bisection))
-    wrong = settled & charge.own_jac & (evidence.excess > 10 * noise)
+    wrong = seen.wrong
     weak = curvature.margin <= 1
     arrived = jnp.maximum(OUT_OF_REACH * noise, CRAWLED * jnp.abs(site.point.f))
     jump = jnp.abs(bisection.high[1] - bisection.low[1]) / bisection.whole
     cases = (
-        (wrong, Reason.WRONG_GRADIENT, evidence.excess, 10 * noise),
+        (wrong, Reason.WRONG_GRADIENT, evidence.excess, CONTRADICTS * noise),
         (kinked, Reason.KINK, jump, kink.SMOOTH),
         (seen.unspent, Reason.OUT_OF_REACH, curvature.gain, OUT_OF_REACH * noise),
         (crawl, Reason.CRAWL, charge.negligible, arrived),
@@ -108,9 +114,7 @@ def conclusion(
         ),
         (weak, Reason.SOFT, curvature.bend / 2, noise),
     )
-    grounds = jnp.int32(Reason.DETERMINED.value), curvature.gain, noise
-    for holds, reason, *numbers in reversed(cases):
-        grounds = select(holds, (jnp.int32(reason.value), *numbers), grounds)
+    grounds = first_grounds(*cases, default=(Reason.DETERMINED, curvature.gain, noise))
     status = first_of(
         (wrong | kinked | seen.unspent | (crawl & (charge.negligible > arrived)), Status.STALLED),
         (settled & seen.promising, Status.PRECISION_LIMIT),

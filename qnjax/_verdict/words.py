@@ -16,7 +16,7 @@ NAMED_SHARE, MOST_NAMED = 0.1, 4
 NOISY = 100
 
 _GO_ON = (
-    "Raise it, or continue with state=res.state. If progress is slow and you passed jac, "
+    "Raise it, or continue from res.x, or with minimize's state=res.state. If progress is slow and you passed jac, "
     "check it against jax.grad."
 )
 _KINKS = "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md."
@@ -32,7 +32,7 @@ STATUSES = {
         "If you passed jac, check it against jax.grad. Otherwise the objective may be noisy, "
         f"kinked or undefined nearby. {_KINKS}"
     ),
-    Status.NONFINITE_VALUE: "The objective is NaN or infinite at the start. Check x0 and the data.",
+    Status.NONFINITE_VALUE: "The function is NaN or infinite at the start. Check x0 and the data.",
     Status.NONFINITE_GRADIENT: (
         "The gradient is NaN or infinite at the start. Look for sqrt, norm or log at zero, also "
         "in the unused branch of a jnp.where."
@@ -43,9 +43,10 @@ STATUSES = {
         "add bounds or a prior."
     ),
     Status.GTOL_NOT_MET: (
-        "Stopped at the limit of precision, or by ftol or xtol, with the gradient still above "
-        "gtol. Raise gtol, or leave it out."
+        "Stopped at the limit of precision, or by ftol or xtol, short of {option}. Raise "
+        "{option}, or leave it out."
     ),
+    Status.NO_ROOT: "No root: the norm of the residuals has a minimum here, but is not zero.",
     Status.CALLBACK: "Stopped by the callback.",
     Status.INVALID_BOUNDS: "The bounds are NaN or empty. Each lower bound must be <= its upper.",
     Status.INVALID_STATE: "The state has a format version that this release cannot read.",
@@ -65,6 +66,12 @@ REASONS = {
     + (
         "moving {names} by a tenth changes f by {measured:.1e}, and the noise in f is "
         "{threshold:.1e}. {why}"
+    ),
+    Reason.SINGULAR: _LOOSE
+    + (
+        "the gradient is negligible, but the Jacobian is nearly singular along {names}. A Gauss-"
+        "Newton step promises {measured:.1e}, where {threshold:.1e} would be within the noise in f, "
+        "and no trial delivers it. Another start may do better."
     ),
     Reason.VANISHING: _LOOSE
     + (
@@ -86,6 +93,15 @@ REASONS = {
     Reason.WRONG_GRADIENT: (
         "Stalled: the values of f contradict jac by {measured:.1e}, where noise explains "
         "{threshold:.1e}. Check jac against jax.grad."
+    ),
+    Reason.WRONG_JACOBIAN: (
+        "Stalled: jac misses {measured:.0%} of the change in the residuals over a short step, where "
+        "{threshold:.0%} is allowed. Check jac against jax.jacobian."
+    ),
+    Reason.NO_ROOT: (
+        "No root: the norm of the residuals has a minimum here, or levels off, but is not zero. Half "
+        "its square is {fun:.1e}, and the noise in that is {noise:.1e}. The equations hardly respond to "
+        "{names}. Try another start; the system may have no root."
     ),
     Reason.OUT_OF_REACH: (
         "Stalled: by its gradient f keeps falling along {names}, but no step can follow it. "
@@ -110,14 +126,14 @@ class Facts(NamedTuple):
     finding: Finding | None
 
 
-def messages(facts: Facts, layout: Layout) -> Any:
-    """A string, or for a batch an array of them."""
+def messages(facts: Facts, layout: Layout, norm: str, option: str) -> Any:
+    """A string, or for a batch an array of them. `option` is the name of the bound on `norm`."""
     batch = np.shape(facts.status)
     facts = jax.tree.map(_on_host, facts)
     words = np.empty(batch, object)
     for member in np.ndindex(batch):
         own = jax.tree.map(lambda a, i=member: a[i] if a.ndim >= len(batch) else a, facts)
-        words[member] = _message(own, layout)
+        words[member] = _message(own, layout, norm, option)
     return words if batch else words.item()
 
 
@@ -127,11 +143,11 @@ def _on_host(array: Any) -> np.ndarray:
     return np.zeros(array.shape, array.dtype)  # parts of it are in other processes
 
 
-def _message(facts: Facts, layout: Layout) -> str:
+def _message(facts: Facts, layout: Layout, norm: str, option: str) -> str:
     status, found, gtol = Status(int(facts.status)), facts.finding, facts.gtol
     reason = Reason.NONE if found is None else Reason(int(found.reason))
     fun, eps = float(facts.fun), float(jnp.finfo(layout.dtype).eps)
-    words = STATUSES[status].format(fun=fun)
+    words = STATUSES[status].format(fun=fun, option=option)
     coarse = status in (Status.STALLED, Status.GTOL_NOT_MET, Status.PRECISION_LIMIT)
     if found is not None and reason != Reason.NONE:
         numbers = {name: float(getattr(found, name)) for name in found._fields[1:-1]}
@@ -141,8 +157,8 @@ def _message(facts: Facts, layout: Layout) -> str:
         coarse = coarse or noisy or reason != Reason.DETERMINED
     if coarse and layout.dtype != np.float64:
         words += " This is float32; for more precision use float64."
-    beside = "" if gtol is None else f", gtol = {float(gtol):.2g}"
-    return f"{words} (max|g| = {float(facts.gnorm):.2g}{beside})"
+    beside = "" if gtol is None else f", {option} = {float(gtol):.2g}"
+    return f"{words} ({norm} = {float(facts.gnorm):.2g}{beside})"
 
 
 def _names(direction: Any, layout: Layout) -> str:

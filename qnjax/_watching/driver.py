@@ -5,9 +5,8 @@ call drives the stretches from Python; a traced call does so from an outer `lax.
 only if there is a callback or a bar.
 """
 
-import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -94,13 +93,6 @@ class Solver(Protocol[Run]):
     def glance(self, run: Run, with_iterate: bool) -> Glance: ...
 
     def with_status(self, run: Run, status: Any) -> Run: ...
-
-
-@contextlib.contextmanager
-def unguarded() -> Iterator[None]:
-    """For a solver's own doings: it sends its budgets to the device, and NaN is a trial's right."""
-    with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
-        yield
 
 
 def drive(solver: Solver[Run], run: Run, host: Host, traced: bool) -> Run:

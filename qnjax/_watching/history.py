@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._space.program import is_traced
+from qnjax._watching.guards import FORBIDS_NAN
 
 
 class History(NamedTuple):
@@ -46,7 +47,7 @@ def finished(history: History) -> History:
     if not is_traced(history):
         return jax.tree.map(lambda rows: np.asarray(rows)[np.asarray(used)], history)
 
-    filling = 0 if jax.debug_nans.value else jnp.nan
+    filling = 0 if FORBIDS_NAN.get() else jnp.nan
 
     def marked(rows: Array) -> Array:
         if not jnp.issubdtype(rows.dtype, jnp.inexact):

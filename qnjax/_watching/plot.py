@@ -1,18 +1,18 @@
 """Convergence plots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from qnjax._extras import require
-from qnjax._minimize.result import Result
+from qnjax._verdict.outcome import Outcome
 
 _LABELS = {"grad_norm": "max|g|", "fun": "objective", "nfev": "evaluations", "nit": "iterations"}
 
 
 def plot_convergence(
-    results: Result | Sequence[Result] | Mapping[str, Result],
+    results: Any,
     *,
     y: str = "grad_norm",
     x: str = "nfev",
@@ -29,11 +29,11 @@ def plot_convergence(
     if y not in ("grad_norm", "fun") or x not in ("nfev", "nit"):
         raise ValueError(f"y must be 'grad_norm' or 'fun' and x 'nfev' or 'nit', not {y!r}, {x!r}.")
     if not isinstance(results, Mapping):
-        listed = [results] if isinstance(results, Result) else results
-        results = {f"{i}: {next(iter(res.state.method))}": res for i, res in enumerate(listed, 1)}
+        listed = [results] if isinstance(results, Outcome) else results
+        results = {f"{i}: {_name(res)}": res for i, res in enumerate(listed, 1)}
     histories = {label: res.history for label, res in results.items() if res.history is not None}
     if len(histories) < len(results):
-        raise ValueError("A result has no history to plot. Pass history=True to minimize.")
+        raise ValueError("A result has no history to plot. Pass history=True to the solver.")
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
@@ -55,3 +55,7 @@ def plot_convergence(
     if len(histories) > 1:
         ax.legend()
     return ax
+
+
+def _name(res: Any) -> str:
+    return next(iter(res.state.method)) if hasattr(res, "state") else type(res).__name__

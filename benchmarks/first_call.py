@@ -1,0 +1,62 @@
+"""Tracing and compiling, and what many leaves cost."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+import qnjax
+from benchmarks import solvers
+from benchmarks.timing import compile_timed, race, table, timed
+from tests.common import layers, network, rosenbrock
+
+
+def _model(leaves: int):
+    t, params = (
+        jnp.linspace(-1, 1, 32),
+        layers(np.random.default_rng(0), 1, *[16] * (leaves // 2 - 1), 1),
+    )
+    return lambda p: jnp.mean((network(p, t) - jnp.sin(3 * t)) ** 2), jax.device_put(params)
+
+
+def compiling() -> str:
+    """Seconds, with the caches emptied each time."""
+    entrants = {
+        "optax L-BFGS loop": lambda f, x: solvers.optax_lbfgs(f, x, 100)[0],
+        "qnjax under jit": lambda f, x: qnjax.minimize(f, x).x,
+        "qnjax under jit, with gtol": lambda f, x: qnjax.minimize(f, x, gtol=1e-5).x,
+    }
+    problems = {
+        "n = 10": (rosenbrock, jnp.zeros(10)),
+        "20 leaves": _model(20),
+        "100 leaves": _model(100),
+    }
+    compile_timed(lambda x: optax.tree.norm(jnp.linalg.eigh(x)), jnp.eye(2))  # starts the compiler
+    rows = {name: [name] for name in (*entrants, "qnjax, a plain call")}
+    for fun, x0 in problems.values():
+        for name, solver in entrants.items():
+            jax.clear_caches()
+            rows[name].append(f"{compile_timed(functools.partial(solver, fun), x0)[1]:.1f}")
+        jax.clear_caches()
+        plain = timed(functools.partial(qnjax.minimize, fun, x0, maxiter=1))[1]
+        rows["qnjax, a plain call"].append(f"{plain:.1f}")
+    return table([f"JAX {jax.__version__}", *problems], [*rows.values()])
+
+
+def leaves() -> str:
+    fun, params = _model(20)
+    flat, unravel = ravel_pytree(params)
+    calls = {}
+    for name, (f, x0) in {
+        "20 leaves": (fun, params),
+        "Flattened": (lambda x: fun(unravel(x)), flat),
+    }.items():
+        run = compile_timed(lambda x, f=f: solvers.ours(f, x, 200, 0.0, "maxiter"), x0)[0]
+        calls[name] = functools.partial(run, x0)
+    rows = [
+        [name, f"{1e6 * seconds / nit:.0f}"] for name, ((_, nit), seconds) in race(calls, 2).items()
+    ]
+    return table(["Network", "µs per iteration"], rows)

@@ -1,0 +1,55 @@
+"""JAX's strict settings, and exporting."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qnjax
+
+
+def gaps(x, c):
+    return jnp.sinh(x - c)
+
+
+SOLVERS = {
+    "minimize": lambda *a, **k: qnjax.minimize(lambda x, c: jnp.sum(gaps(x, c) ** 2), *a, **k),
+    "least_squares": lambda *a, **k: qnjax.least_squares(gaps, *a, **k),
+    "root": lambda *a, **k: qnjax.root(gaps, *a, **k),
+}
+
+
+@pytest.mark.parametrize(("name", "n"), [*((name, 2) for name in SOLVERS), ("minimize", 40)])
+def test_all_strict_modes_at_once(name, n):
+    x0, c, bounds = (
+        jnp.zeros(n, "float32"),
+        jnp.ones(n, "float32"),
+        (jnp.float32(-1), jnp.float32(2)),
+    )
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.transfer_guard("disallow"),
+        jax.debug_nans(True),
+    ):
+        res = SOLVERS[name](x0, c, bounds=bounds, history=True)
+        determined, message = res.determined, res.message
+    assert determined and "Converged" in message
+    assert_allclose(res.x, 1, rtol=1e-5)
+
+
+def test_debug_nans_under_jit_and_at_a_bad_start():
+    with jax.debug_nans(True):
+        assert jax.jit(lambda c: SOLVERS["minimize"](0.0, c, history=True))(1.0).success
+        with pytest.raises(FloatingPointError, match="log"):
+            qnjax.minimize(jnp.log, -1.0, gtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["minimize", "least_squares"])
+def test_a_whole_result_can_be_exported(name):
+    solve = jax.jit(lambda c: SOLVERS[name](np.zeros(2), c, bounds=(-1, 2), history=True))
+    blob = jax.export.export(solve)(np.ones(2)).serialize()
+    res = jax.export.deserialize(blob).call(np.array([0.5, 1.5]))
+    assert res.determined
+    assert_allclose(res.x, [0.5, 1.5])

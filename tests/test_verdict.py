@@ -1,0 +1,207 @@
+"""What the default settings say of a point, and how soon."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qnjax
+from qnjax import Status
+from tests.common import START, layers, lennard_jones, network, peak, rosenbrock
+
+
+def close(dtype):
+    return 1e-4 if dtype == np.float32 else 1e-7
+
+
+def test_a_funnel_has_no_minimum(dtype):
+    """The eight schools of Rubin (1981), centred."""
+    y, s = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18.0]])
+
+    def fun(p):
+        mu, log_tau, theta = p["mu"], p["log_tau"], p["theta"]
+        spread = ((theta - mu) / jnp.exp(log_tau)) ** 2 + ((y - theta) / s) ** 2
+        return mu**2 / 50 + jnp.log1p(jnp.exp(2 * log_tau) / 25) + 7 * log_tau + spread.sum() / 2
+
+    res = qnjax.minimize(fun, {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)})
+    assert not res.success and not res.determined and "f keeps falling" in res.message
+    assert ("float64" in res.message) == (dtype == np.float32 and res.status != Status.UNBOUNDED)
+
+
+def test_leaves_a_maximum_on_a_bound(dtype):
+    def fun(t):
+        return 50 * jnp.log(1 + 0.34 / (1 + 5 * t**2)) + 10 * jnp.log(1 + 5 * t**2)
+
+    for start in (1.0, 0.0):
+        res = qnjax.minimize(fun, start, bounds=(0, None))
+        assert res.determined
+        assert_allclose(res.x, 0.072**0.5, rtol=close(dtype))
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize(("n", "memory"), [(2, None), (60, 5)])
+def test_leaves_a_saddle(dtype, n, memory):
+    def fun(x):
+        return (x[0] ** 2 - 1) ** 2 + jnp.sum(jnp.arange(1.0, n) * x[1:] ** 2)
+
+    for others in (1.0, 0.0):
+        res = qnjax.minimize(fun, np.r_[0, np.full(n - 1, others)], memory=memory)
+        assert res.determined
+        assert_allclose(abs(res.x), np.eye(n)[0], atol=close(dtype))
+
+
+@pytest.mark.parametrize("shape", [(6, 5), (30, 20)])
+def test_a_factorisation_leaves_zero_where_every_axis_is_flat(rng, shape):
+    W = rng.standard_normal(shape)
+    res = qnjax.minimize(lambda p: jnp.sum((jnp.outer(*p) - W) ** 2), tuple(map(np.zeros, shape)))
+    assert res.success
+    assert_allclose(res.fun, np.sum(np.linalg.svd(W)[1][1:] ** 2))
+
+
+def test_passes_an_inflection():
+    res = qnjax.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
+    assert_allclose(res.x, [-0.75, 0], atol=1e-7)
+
+
+def test_a_plateau_is_named_by_its_path(dtype):
+    t = np.linspace(0, 1, 20)
+
+    def fun(p):
+        return (
+            jnp.sum((p["level"] + jnp.exp(-((t - p["peak"][1]) ** 2)) - 2) ** 2) + p["peak"][0] ** 2
+        )
+
+    res = qnjax.minimize(fun, {"level": 0.0, "peak": np.array([1.0, 40.0])})
+    assert res.success and not res.determined
+    assert "x['peak'][1]" in res.message and "level" not in res.message
+
+
+def process(p, t, y, jitter):
+    K = jnp.exp(2 * p[0] - ((t[:, None] - t) / jnp.exp(p[1])) ** 2 / 2) + jitter * jnp.eye(len(t))
+    L = jnp.linalg.cholesky(K)
+    whitened = jax.scipy.linalg.solve_triangular(L, y, lower=True)
+    return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(L)))
+
+
+def test_noise_is_no_stall():
+    t = np.linspace(0, 5, 20)
+    res = qnjax.minimize(process, [0, -1], (t, np.sin(t), 1e-10), bounds=(-11.5, 11.5))
+    assert res.success and "float64" not in res.message
+    assert_allclose([*res.x, res.fun], [1.037, 1.068, -145.985], atol=0.01)
+
+
+def test_noise_is_no_precision(dtype, rng):
+    t = np.linspace(0, 5, 40)
+    y = np.sin(t) + 1e-3 * rng.standard_normal(40)
+    res = qnjax.minimize(
+        lambda p: process(p, t, y, jnp.exp(2 * p[2])), [0, 0, -1], bounds=(-11.5, 11.5)
+    )
+    if dtype == np.float64:
+        assert res.determined and abs(res.x[0] - 0.62) < 0.01
+    else:
+        assert not res.determined and "noise in f" in res.message and "float64" in res.message
+
+
+def test_fits_with_no_signal_stop_early(dtype, rng):
+    t = np.linspace(-5, 5, 64)
+
+    def fit(y):
+        return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
+
+    res = jax.vmap(fit)(0.1 * rng.standard_normal((300, 64)))
+    assert res.nfev.max() <= 600 and 150 < res.determined.sum() < 300
+    assert np.abs(res.jac[res.determined]).max() < 10 * close(dtype)
+
+
+def test_an_infimum_at_infinity(dtype):
+    t, signs = np.arange(1.0, 7), np.repeat([1.0, -1], 3)
+    for loss in (
+        lambda z: jax.nn.softplus(signs * z),
+        lambda z: jnp.logaddexp(0, z) - (signs < 0) * z,
+    ):
+        res = qnjax.minimize(lambda w, loss=loss: jnp.sum(loss(w[0] + w[1] * t)), [0, 0])
+        assert not res.determined and "infinity" in res.message and res.nfev < 150
+
+
+def test_a_degenerate_minimum_stops_when_x_is_as_good_as_zero(dtype):
+    def fun(p):
+        a, b, c = p
+        return (a**2 - b**3) ** 2 + (a * b + c**3) ** 2 + (a * c) ** 2
+
+    res = qnjax.minimize(fun, [3, 2, 1])
+    assert res.success and not res.determined and res.nfev < 100 and abs(res.x).max() < 1e-3
+
+
+def test_a_small_variable_is_not_taken_for_zero(dtype):
+    t = np.linspace(0, 1e8, 9)
+    res = qnjax.minimize(lambda p: jnp.sum((p[0] * t + p[1] - 2e-8 * t - 3) ** 2), [1, 1])
+    assert res.determined
+    assert_allclose(res.x, [2e-8, 3], rtol=close(dtype))
+
+
+def test_clusters_from_random_starts(rng):
+    runs = [qnjax.minimize(lennard_jones, x0) for x0 in rng.uniform(0, 38 ** (1 / 3), (50, 38, 3))]
+    for res in runs:
+        gaps = np.linalg.norm(np.asarray(res.x)[:, None] - np.asarray(res.x), axis=2) + 9 * np.eye(
+            38
+        )
+        assert res.success and gaps.min(axis=1).max() < 1.3
+    counts = [res.nfev for res in runs]
+    assert np.median(counts) < 260 and max(counts) < 600
+    assert sum(bool(res.determined) for res in runs) <= 2  # a sample may miss the rotations
+
+
+def test_near_the_edge_of_the_domain(dtype):
+    c = np.geomspace(1e-3, 100, 1000)
+    res = qnjax.minimize(lambda x: jnp.sum(x - c * jnp.log(x)), np.ones(1000), bounds=(0, None))
+    assert res.success and res.nfev < 300
+    assert_allclose(res.x, c, rtol=close(dtype))
+
+
+def test_a_kink_is_named_soon_and_a_smoothed_one_is_solved(dtype):
+    A = np.random.default_rng(0).standard_normal((100, 60))
+    b = 3 * A[:, :8].sum(axis=1) + 0.5 * np.random.default_rng(1).standard_normal(100)
+
+    def solve(size):
+        return qnjax.minimize(
+            lambda w: jnp.sum((A @ w - b) ** 2) / 200 + 0.1 * jnp.sum(size(w)), np.zeros(60)
+        )
+
+    kinked, smooth = solve(jnp.abs), solve(lambda w: jnp.sqrt(w * w + 1e-8))
+    assert kinked.status == Status.STALLED and kinked.nfev < 500 and "kinks" in kinked.message
+    assert "recipes.md" in kinked.message and smooth.determined
+    assert_allclose(kinked.fun, smooth.fun, rtol=2e-3)
+
+
+def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
+    X, y, t = rng.standard_normal((50, 3)), rng.standard_normal(50), np.linspace(-1, 1, 5)
+    X = np.c_[X, X[:, 0] + X[:, 1]]
+    line = qnjax.minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4))
+    assert "x[0], x[1] and x[3]" in line.message
+    for res in (
+        line,
+        qnjax.minimize(lennard_jones, rng.uniform(0, 1.6, (4, 3))),
+        qnjax.minimize(
+            lambda p: jnp.mean((network(p, t) - np.sin(2 * t)) ** 2), layers(rng, 1, 8, 1)
+        ),
+        qnjax.minimize(lambda x: jnp.sum((x - 1) ** 4), [0, 3, -2, 2]),
+    ):
+        assert res.success and not res.determined, res.message
+
+
+def test_gtol_asks_for_no_verdict():
+    res = qnjax.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0, 0], gtol=1e-6)
+    assert (res.success, res.determined, res.nfev) == (
+        True,
+        None,
+        1,
+    ) and "gtol = 1e-06" in res.message
+
+
+def test_the_verdict_keeps_to_the_budgets_and_can_be_resumed():
+    whole = qnjax.minimize(rosenbrock, START)
+    assert qnjax.minimize(rosenbrock, START, maxiter=int(whole.nit)).determined
+    cut = qnjax.minimize(rosenbrock, START, maxfev=int(whole.nfev) - 1)
+    assert (cut.status, cut.nfev, cut.nit) == (Status.MAX_EVALUATIONS, whole.nfev - 1, whole.nit)
+    assert not cut.determined and qnjax.minimize(rosenbrock, START, state=cut.state).determined
