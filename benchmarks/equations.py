@@ -107,7 +107,8 @@ def third_point(n: int = 10_000) -> str:
         after = jnp.cumsum(((1 - t) * cubes)[::-1])[::-1] - (1 - t) * cubes
         return x + ((1 - t) * jnp.cumsum(t * cubes) + t * after) / (2 * n)
 
-    def radiation(x, mu=(np.arange(400) + 0.5) / 400):
+    def radiation(x):
+        mu = (np.arange(400) + 0.5) / 400
         return 1 / (1 - 0.9999 / 800 * (mu[:, None] / (mu[:, None] + mu)) @ x) - x
 
     def ring(x):

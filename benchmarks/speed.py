@@ -134,7 +134,8 @@ def overheads() -> str:
             "import jax, numpy as np, qnjax; jax.config.update('jax_enable_x64', True)\n"
             "from benchmarks.solvers import optax_lbfgs\n"
             "fun = qnjax.problems.get('extended-rosenbrock', 2).fun\n"
-            f"assert abs(jax.jit(lambda x: {solve})(np.tile([-1.2, 1], 500_000)) - 1).max() < 1e-3\n"
+            f"x = jax.jit(lambda x: {solve})(np.tile([-1.2, 1], 500_000))\n"
+            "assert abs(x - 1).max() < 1e-3\n"
             "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
         )
         return int(subprocess.check_output([sys.executable, "-c", code])) / 1e6

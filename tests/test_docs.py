@@ -26,7 +26,9 @@ def test_examples_run(script):
     assert output_of(python(script))
 
 
-@pytest.mark.parametrize("name", ["_minimize.api", "_optax.transformation", "problems"])
+@pytest.mark.parametrize(
+    "name", ["_minimize.api", "_optax.transformation", "_residuals.api", "_uncertainty", "problems"]
+)
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(f"qnjax.{name}"))
     assert result.attempted and not result.failed

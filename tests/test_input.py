@@ -124,11 +124,11 @@ def test_misuse_names_cause_and_remedy(change, words):
 
 
 def test_args_mean_what_they_do_in_a_plain_call(dtype):
-    def fun(x, k, n, start, end, share):
+    def fun(x, k, n, start, end, share, flag):
         weight = 10**-k * (n * n / 1e10) * (end - start) * ((1 - share) * 1e9)
-        return (x - 1) ** 2 + (weight if isinstance(end, float) else 0) * x**2
+        return (x - 1) ** 2 + (weight if isinstance(flag, float) else 0) * x**2
 
-    res = qnjax.minimize(fun, 0.0, (1, 100_000, 1.7e9, 1.7e9 + 1, 1 - 1e-9))
+    res = qnjax.minimize(fun, 0.0, (1, 100_000, 1.7e9, 1.7e9 + 1, 1 - 1e-9, 1.0))
     assert_allclose(res.x, 1 / 1.1, rtol=1e-5)
     counts = np.array([100_000, 300_000])
     assert_allclose(

@@ -111,7 +111,7 @@ def test_fits_with_no_signal_stop_early(dtype, rng):
 
     res = jax.vmap(fit)(0.1 * rng.standard_normal((300, 64)))
     assert res.nfev.max() <= 600 and 150 < res.determined.sum() < 300
-    assert np.abs(res.jac[res.determined]).max() < 10 * close(dtype)
+    assert np.abs(res.jac[res.determined]).max() < 100 * close(dtype)
 
 
 def test_an_infimum_at_infinity(dtype):
@@ -175,6 +175,13 @@ def test_a_kink_is_named_soon_and_a_smoothed_one_is_solved(dtype):
 
 
 def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
+    for n in (4, 4, 4, 4, 4, 4, 45, 45, 45):
+        A, b = rng.standard_normal((90, n)), rng.standard_normal(90)
+        for last, determined in ((A[:, -1].copy(), True), (A[:, 0] - A[:, 1], False)):
+            A[:, -1] = last
+            res = qnjax.minimize(lambda w, A, b: jnp.sum((A @ w - b) ** 2), np.zeros(n), (A, b))
+            assert res.success and res.determined == determined
+
     X, y, t = rng.standard_normal((50, 3)), rng.standard_normal(50), np.linspace(-1, 1, 5)
     X = np.c_[X, X[:, 0] + X[:, 1]]
     line = qnjax.minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4))

@@ -22,7 +22,7 @@ from qnjax._space.vector import Vector, each
 
 
 class Condition(Protocol):
-    """A hashable function whose `g` is zero at the solution: a gradient, or the residuals of a root."""
+    """A hashable function whose `g` is zero at the solution: a gradient, or a root's residuals."""
 
     def __call__(self, data: list[Any], x: Vector) -> Point: ...
 

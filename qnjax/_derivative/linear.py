@@ -108,18 +108,21 @@ def matrix_of(product: Product, like: Vector) -> Array:
 
 def spectrum(G: Array, doubt: Doubt) -> Spectrum:
     x, diagonal = jnp.abs(joined(doubt.x)), jnp.abs(jnp.diagonal(G))
+    stiff = jnp.max(diagonal * x * x)
+    # A variable at zero takes its size from its curvature, but no more than that of the others.
+    natural = jnp.where(diagonal > 0, jnp.sqrt(stiff / diagonal), jnp.inf)
+    sizes = jnp.maximum(x, jnp.minimum(natural, jnp.max(x)))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    leftover = jnp.maximum(TIGHTEST * jnp.max(jnp.abs(joined(doubt.g)) * x), doubt.eps * stiff)
+    error = jnp.where(doubt.regular, 0, leftover / sizes / sizes)  # of each entry of the diagonal
+    # An entry that is only error must not be scaled up to where it mixes with the rest.
+    diagonal += error * doubt.eps**-0.25
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     values, Q = jnp.linalg.eigh(G * jnp.outer(scale, scale))
-    vectors, stiff = Q * scale[:, None], jnp.max(diagonal * x * x)
-    # A variable at zero takes its size from its curvature, but no more than that of the others.
-    sizes = jnp.maximum(
-        x, jnp.minimum(jnp.where(diagonal > 0, scale * stiff**0.5, jnp.inf), jnp.max(x))
-    )
-    sizes = jnp.where(sizes > 0, sizes, 1)
-    leftover = jnp.maximum(jnp.max(jnp.abs(joined(doubt.g)) * x), doubt.eps * stiff / TIGHTEST)
-    bent = TIGHTEST * leftover * jnp.sum((vectors / sizes[:, None]) ** 2, axis=0)
+    vectors = Q * scale[:, None]
+    bent = jnp.sum(vectors * vectors * error[:, None], axis=0)
     # Rounding alone moves an eigenvalue by a few eps times the largest.
-    resolution = 4 * doubt.eps * jnp.max(jnp.abs(values)) + jnp.where(doubt.regular, 0, bent)
+    resolution = 4 * doubt.eps * jnp.max(jnp.abs(values)) + bent
     return Spectrum(values, vectors, resolution, sizes)
 
 

@@ -21,8 +21,8 @@ DENSE_UP_TO = 800
 # float64. A batch may hold as many numbers in all.
 COSTLY_UP_TO = 4000
 # An objective is costly from this many operations for each entry of the matrix. A dense step
-# then takes at most about as long as two evaluations.
-COSTLY = 1
+# then takes at most about as long as a few evaluations.
+COSTLY = 0.5
 # Up to this n, "adaptive" scaling does two more things. It keeps the second matrix that dense
 # diagonal scaling needs, since both fit into a processor's own cache. And it reads scales from
 # the start: beyond this n that did more harm than good on the paper's problems.

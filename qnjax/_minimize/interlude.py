@@ -18,7 +18,7 @@ from qnjax._space.vector import select
 from qnjax._verdict import exam as verdict
 from qnjax._verdict.exam import Stage
 from qnjax._verdict.ruling import Charge
-from qnjax._verdict.site import Site
+from qnjax._verdict.site import WHOLE_UP_TO, Site
 from qnjax.hessian import SR1
 from qnjax.hessian._model import replaced
 
@@ -51,7 +51,7 @@ def interlude(task: Task, run: Run) -> Run:
 
 
 def _changeable(model: Any) -> dict[str, Any]:
-    small = model.diagonal.size <= verdict.WHOLE_UP_TO
+    small = model.diagonal.size <= WHOLE_UP_TO
     return {name: getattr(model, name) for name in model._fields[: None if small else 2]}
 
 

@@ -46,9 +46,10 @@ class Solve(NamedTuple):
     region: Any
     limits: Limits  # with the budgets counted from the first call
     traced: bool
+    fixed: tuple[Any, ...]  # the data, region and limits, as constants
 
     def advance(self, run: Run, steps: Any) -> Run:
-        fixed = constant((self.data, self.region, self.limits))
+        fixed = self.fixed
         if self.traced or on_mesh(run):
             return compiled(_advance, self.setup, self.objective)(run, *fixed, steps)
         # The opening stage made this run, so its buffers may be overwritten in place.
@@ -67,7 +68,9 @@ class Solve(NamedTuple):
         """With jax_debug_nans, let JAX point to the operation that spoilt the start."""
         spoilt = (Status.NONFINITE_VALUE, Status.NONFINITE_GRADIENT)
         if jax.debug_nans.value and not self.traced and jax.device_get(result.status) in spoilt:
-            self.objective(self.data, result.state.window.at()[0])
+            layout = self.setup.layout
+            with jax.debug_nans(True), jax.disable_jit():
+                self.objective(self.data, layout.pack(layout.leaves(result.x)))
 
     def result(self, run: Run) -> Result:
         objective, state, x = self.objective, run.state, None
@@ -114,7 +117,16 @@ def open_solve(
         _open, setup, (*outputs[0],), outputs[1], objective.axes, rows, history == "full"
     )
     run, limits = stage(*constant((leaves, region, limits, saved)))
-    return Solve(setup, objective, x0, data, region, limits, is_traced((run, data))), run
+    return Solve(
+        setup,
+        objective,
+        x0,
+        data,
+        region,
+        limits,
+        is_traced((run, data)),
+        constant((data, region, limits)),
+    ), run
 
 
 def reopen_solve(
@@ -125,7 +137,16 @@ def reopen_solve(
     region, limits = stepper.region, stepper.limits
     given = region, limits, res.state, res.fun, res.aux, stepper.trend, res._finding
     run = compiled(_reopen, setup)(*constant(given))
-    return Solve(setup, objective, res.x, data, region, limits, is_traced((run, data))), run
+    return Solve(
+        setup,
+        objective,
+        res.x,
+        data,
+        region,
+        limits,
+        is_traced((run, data)),
+        constant((data, region, limits)),
+    ), run
 
 
 def glance(layout: Layout, run: Run, with_iterate: bool) -> Glance:

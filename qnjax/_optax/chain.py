@@ -37,7 +37,7 @@ def shift_of(g: Vector, h: Vector, eps: float) -> Vector:
 def penalty(
     point: Point, shift: Vector, s: Vector, before: Vector, offset: Array, eps: float
 ) -> Penalty:
-    """The penalty at `point`, where c is `shift`. It was `before` at the other end of the step s."""
+    """The penalty at `point`, where c is `shift`. It was `before`, a step s ago."""
     change = shift - before
     rounding = (abs(point.g) + abs(shift) + abs(before)) * (8 * eps)
     change = where(each(jnp.greater, abs(change), rounding), change, 0)

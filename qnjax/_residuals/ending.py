@@ -148,6 +148,7 @@ def end_of(
     is_root: Any = False
     if response is not None:
         near = jnp.all(jnp.abs(step.newton) <= trend.ARRIVED * record.spans)
+        vanishing &= near | (cost <= jnp.finfo(r.dtype).tiny ** 0.9)
         exact = jnp.all(jnp.abs(r) <= tolerance * response) & (short | stuck | hidden)
         noisy = (
             course.collapsed

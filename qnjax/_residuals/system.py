@@ -28,7 +28,7 @@ class Values(NamedTuple):
 
 
 class System(NamedTuple):
-    """The hashable half of traced residuals. `data` is the other half, and ends with the loss's scale."""
+    """The hashable half of traced residuals. `data`, the other half, ends with f_scale."""
 
     program: Program  # gives the residuals, aux, and the user's Jacobian or None
     rules: Any  # the solver differentiates the program

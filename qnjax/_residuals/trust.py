@@ -29,8 +29,11 @@ MOST_ENTRIES, MOST_VARIABLES, FEW_VARIABLES = 20_000_000, 1000, 16
 REFUSED, POOR, GOOD = 1e-4, 0.25, 0.75
 # An updated Jacobian has failed below this share, and is renewed at the second time (MINPACK).
 FAILED, FAILURES = 0.1, 2
-# It is also renewed after 2 n updates and so many more, on average.
-STALE = 10
+# A run that has taken 2 n evaluations and so many more is hard, and gets true Jacobians throughout.
+HARD = 30
+# It first takes so many plain Newton steps whatever the norm does, since the norm may be a poor
+# guide, and goes back if they have not lowered it: a watchdog (Chamberlain et al. 1982).
+WILD = 40
 # Residuals stay large if a step lowers the cost by less than this share (Fletcher and Xu 1987).
 LARGE = 0.2
 # The first radius is the size of x, or this share of the residuals if that is more.
@@ -54,6 +57,7 @@ class Work(NamedTuple):
     interior: Array  # whether the radius had no say in the trial
     bias: Array  # added to the residuals for a corrected trial, and otherwise zero
     promised: Array  # the fall that a corrected trial is held to, and otherwise zero
+    anchor: tuple[Array, Array] | None  # x and the cost before those steps
     course: Course
     looks: Array  # trials left along the weakest direction; -1 while descending
     weakest: Weakest
@@ -82,6 +86,7 @@ class Trust:
             no,
             record.values.r,
             zero,
+            (record.x, zero) if self.root and kind is dense else None,
             course,
             none - 1,
             weakest,
@@ -110,6 +115,12 @@ def _kind(system: System) -> Any:
     return dense if small else matrix_free
 
 
+def _is_wild(record: Record, steps: int) -> Array:
+    """Whether the next trial is among the first `steps` of a hard run."""
+    since = record.nfev - (2 * len(record.x) + HARD)
+    return (since >= 0) & (since < steps)
+
+
 def _first_radius(record: Record, work: Work) -> Array:
     """The size of x, so that a first step cannot leap far. A start near zero has none to go by."""
     return jnp.maximum(length_of(work.scale * record.x), FIRST_SHARE * length_of(record.values.r))
@@ -121,6 +132,7 @@ def _digest(
     """Take the trial or not, and set the radius. Also says whether a Jacobian is due."""
     system, kind, starting = task.system, _kind(task.system), record.nfev == 0
     s, r, new, looking = record.trial - record.x, record.values.r, values.r, work.looks >= 0
+    hard = not (root and kind is dense) or record.nfev + 1 >= 2 * len(s) + HARD
     image = kind.times(system, task.data, record.x, work.model, s)
     cost, fall = cost_of(r), jnp.sum((r - new) * (r + new)) / 2
     plain = -jnp.sum(image * (r + image / 2))
@@ -137,14 +149,13 @@ def _digest(
     # In a curved valley a step climbs the wall. Solving again for the residuals that it met there
     # bends it back, with no new Jacobian (a second-order correction; Fletcher 1987, section 14.4).
     again = (ratio < jnp.where(work.interior, POOR, GOOD)) & (predicted > noise) & work.fresh
-    again &= (
-        ~(corrected | looking | starting)
-        & (length_of(miss) < length_of(r))
-        & (not root or kind is not dense)
-    )
+    again &= ~(corrected | looking | starting) & (length_of(miss) < length_of(r)) & hard
     moved = starting | jnp.where(
         looking, (fall > 2 * noise) & jnp.isfinite(fall), (ratio > REFUSED) & ~again
     )
+
+    wild = work.anchor is not None and _is_wild(record, WILD + 1) & ~looking
+    moved, again = jnp.where(wild, jnp.isfinite(fall), moved), again & ~jnp.bool_(wild)
 
     length = length_of(work.scale * s)
     # The minimum of the parabola through the cost and its slope here, and the cost there.
@@ -159,7 +170,7 @@ def _digest(
         looking, jnp.maximum(work.radius, length), jnp.where(ratio < POOR, shrunk, grown)
     )
 
-    radius = jnp.where(again, work.radius, radius)
+    radius = jnp.where(again | wild, work.radius, radius)
     work = work._replace(bias=jnp.where(again, miss, 0), promised=jnp.where(again, predicted, 0))
 
     trial = ending.Trial(s, length_of(miss), length_of(image), cost, fall, moved, work.interior)
@@ -176,9 +187,7 @@ def _digest(
         return record, work, moved, past
 
     failures = jnp.where(ratio < FAILED, work.failures + 1, 0)
-    # Near a singular root the updates succeed, but ever more slowly.
-    aged = record.nfev >= record.njev * (2 * len(s) + STALE)
-    keep = looking | (work.fresh & ~moved & (failures >= FAILURES))
+    keep = looking | hard | (work.fresh & ~moved & (failures >= FAILURES))
     J = jnp.where(keep, work.model.J, secant.broyden(work.model.J, s, miss, work.scale))
     work = work._replace(
         model=dense.of(J, values.r), fresh=work.fresh & keep & ~moved, failures=failures
@@ -187,7 +196,7 @@ def _digest(
     return (
         record,
         work,
-        starting | (~work.fresh & ((failures >= FAILURES) | looking | doubted | aged)),
+        starting | (~work.fresh & ((failures >= FAILURES) | looking | doubted | hard)),
         None,
     )
 
@@ -217,9 +226,10 @@ def _aimed(
     """Choose the next trial, or end the run."""
     system, kind, x, model = task.system, _kind(task.system), record.x, work.model
     # A column that has always been zero has no scale yet.
-    scale = jnp.where(work.scale > 0, work.scale, 1)
+    scale = jnp.where((work.scale > 0) | (x != 0), work.scale, 1)
     # Nor may a short column let its variable leap many times its size, onto a plateau.
     scale = jnp.where(x == 0, scale, jnp.maximum(scale, work.radius / (LONGEST * record.spans)))
+    work = work._replace(scale=jnp.where((work.scale > 0) | (x != 0), scale, 0))
     bowl = Bowl(
         record.values.r + work.bias,
         jnp.ones_like(x),
@@ -233,6 +243,8 @@ def _aimed(
     response = kind.response(system, task.data, x, model, record.sizes) if root else None
     end = ending.end_of(task, record, model, work.course, bowl, step, response)
 
+    if work.anchor is not None:  # only a root may end the plain Newton steps
+        end = end._replace(settled=end.settled & (end.is_root | ~_is_wild(record, WILD + 1)))
     arrives = (work.looks < 0) & end.settled & work.fresh & (work.promised == 0)
     room = ending.room_of(x)
     weakest = when(
@@ -246,6 +258,16 @@ def _aimed(
         x.dtype
     )
     trial = project(task, x + jnp.where(looks > 0, weakest.direction * reach, step.p))
+
+    if work.anchor is not None:
+        wild, cost = _is_wild(record, WILD + 1) & (looks < 0), cost_of(record.values.r)
+        anchor = select(_is_wild(record, 1), (x, cost), work.anchor)
+        back = jnp.where(cost <= anchor[1], x + step.p, anchor[0])
+        newton = project(task, jnp.where(_is_wild(record, WILD), x + step.newton, back))
+        trial, work = (
+            jnp.where(wild, newton, trial),
+            work._replace(anchor=anchor, bias=jnp.where(wild, 0, work.bias)),
+        )
 
     status, finding = ending.verdict(
         task, record, work.course, end, step, weakest, noise, looks == 0, root

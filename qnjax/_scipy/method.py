@@ -132,7 +132,7 @@ def _solve(fun: Counted, jac: Any, job: Job, absolute: Any, relative: Any) -> Re
     if may_trace and fun.is_jax and (res := routes.traced(fun, job)):
         return res
     res = routes.by_differences(fun, job, absolute, relative)
-    # Plain arithmetic can be traced too. That is a last resort, since it shows the function tracers.
+    # Plain arithmetic can be traced too. That comes last, since the function sees tracers.
     if (
         may_trace
         and not fun.is_jax

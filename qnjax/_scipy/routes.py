@@ -162,7 +162,7 @@ def _is_float32(value: float) -> bool:
 
 
 def _hidden_eps(fun: Counted, x: np.ndarray, box: Any) -> float:
-    """That of float32, if the values are float32 in a Python float, as from `float(jnp.sum(...))`."""
+    """That of float32, if the values are only widened from it, as by `float(jnp.sum(...))`."""
     if fun.eps > 1e-8 or not _is_float32(fun(x)):
         return 0.0
     nearby = [np.clip(x + side * (1 + np.abs(x)) * np.pi * 1e-4, *box) for side in (1, -1)]

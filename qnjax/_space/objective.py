@@ -100,7 +100,8 @@ def trace_function(
     like = [variable.struct for variable in layout.variables]
 
     def traced(axes: frozenset[Any]) -> tuple[Program, list[Any]]:
-        return trace_with_args(lambda x, args: evaluate(varying(x, axes), args), like, args)
+        example = varying([*map(jnp.zeros_like, like)], axes) if axes else like
+        return trace_with_args(evaluate, example, args)
 
     try:
         axes = varying_axes((layout.leaves(x), others))

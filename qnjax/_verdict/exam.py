@@ -24,10 +24,8 @@ from qnjax._verdict import kink, krylov, ruling, spectrum
 from qnjax._verdict.finding import Finding
 from qnjax._verdict.ground import ground_of, inside, is_based
 from qnjax._verdict.ruling import Charge, Evidence, Weighed
-from qnjax._verdict.site import Site
+from qnjax._verdict.site import WHOLE_UP_TO, Site
 
-# Up to this n the whole Hessian is measured, for about the evaluations that a sample of it takes.
-WHOLE_UP_TO = 32
 # Samples of the noise, and the most that a noisy objective gets.
 LEAST_SAMPLES, MOST_SAMPLES = 1, 6
 # The samples lie the rounding unit to this power away: 200 units in float64, and 10 in float32.

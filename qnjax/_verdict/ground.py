@@ -8,14 +8,16 @@ from jax import Array
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, each, full_like, largest, where
-from qnjax._verdict.site import Ground, Site
+from qnjax._verdict.site import WHOLE_UP_TO, Ground, Site
 
 
 def ground_of(site: Site, noise: Array) -> Ground:
     (x, _, g), h, longest = site.point[:3], site.eps**0.5, site.room
     # A variable near zero is probed as far as the model says it must be for f to notice.
     noticed = each(jnp.sqrt, site.diagonal * (4 * noise * site.eps / site.rounding))
-    least = each(jnp.maximum, abs(x), site.sizes * h) * h
+    # One that is only small needs a short probe. But a sample moves all variables at once, and a
+    # step that short would be lost in the rounding of the others.
+    least = each(jnp.maximum, abs(x), site.sizes * (h if x.size <= WHOLE_UP_TO else 1)) * h
     lengths = each(
         jnp.clip,
         noticed,

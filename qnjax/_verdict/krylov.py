@@ -78,8 +78,9 @@ def digest(
         jnp.maximum(study.stiffest[1], jnp.abs(bend) / norms[1]),
     )
     stiff = jnp.where(by_model, jnp.minimum(stiffest[0] * norms[0], stiffest[1] * norms[1]), 0)
-    # Few steps cannot isolate a direction to better than this.
-    resolution = jnp.full_like(bend, max(1e-8, 100 * site.eps))
+    # The rounding of the gradient limits this, as does the number of steps.
+    resolution = jnp.where(stiff > 0, site.grain * reach / jnp.sqrt(stiff), 0)
+    resolution = jnp.clip(resolution, max(1e-8, 100 * site.eps), site.eps**0.33)
     margin = bend / jnp.maximum(resolution * stiff, 2 * ground.noise * extent**2)
     margin = jnp.where(extent > 0, jnp.where(bend == 0, 0, margin), jnp.inf)
 

@@ -9,6 +9,8 @@ from jax import Array
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, each
 
+# Up to this n the whole Hessian is measured, for about the evaluations that a sample of it takes.
+WHOLE_UP_TO = 32
 # x is determined if f can tell it from a point this share of max(|x|, 1) away.
 ROOM = 0.1
 # A probe's curvature must change f by this many times the noise, or it is too short.
@@ -31,6 +33,14 @@ class Site(NamedTuple):
     ease: Callable[[Vector], Vector]  # a positive definite guess at the inverse Hessian
     diagonal: Vector  # a guess at its diagonal
     effort: Array  # the iterations that led here
+
+    @property
+    def grain(self) -> Array:
+        """The rounding of a sum that makes up the gradient, along a direction of curvature one.
+
+        For a sum of squares the terms have about the length of the residuals.
+        """
+        return 2 * self.eps * jnp.sqrt(2 * jnp.abs(self.point.f))
 
     @property
     def room(self) -> Vector:

@@ -19,6 +19,8 @@ from qnjax._verdict.site import ROOM, TRIES, VISIBLE, Curvature, Ground, Site, g
 UNRESOLVED = 30
 # One below this many times eps is zero: rounding alone moves it by a few.
 FLAT = 12
+# A valley bends with a radius of at least the scale of x over this.
+CLIMB = 4
 # A probe whose curvature changes f by this many times the noise could be far shorter.
 GLARING = 1e4
 
@@ -99,22 +101,20 @@ def digest(
     study = select(fresh, begin(ground), select(wanted, new, study))
     u, free = _lengths(study, ground), joined(ground.free)
     complete = (wanted | fresh) & ~jnp.any(study.left)
-    return when(complete, lambda study: _diagonalised(study, u, free, site.eps), study)
+    return when(complete, lambda study: _diagonalised(study, u, free, site), study)
 
 
 def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curvature:
     basis, values, g = study.basis, _diagonal(study.matrix), joined(ground.g)
     u, spans = _lengths(study, ground), joined(site.spans)
 
-    def reach(scales: Array) -> Array:
-        return jnp.max(jnp.abs(basis) / scales[None], axis=1)
-
-    extent, slopes = reach(joined(site.room)), matvec(basis, g)
+    extent, slopes, reach = _reach(basis, joined(site.room)), matvec(basis, g), _reach(basis, u)
     steps, gains = newton_length(slopes, jnp.maximum(jnp.abs(values), site.eps), extent)
     # Along a curved valley a straight probe climbs the walls, and so does a point off the floor.
-    climb = (reach(spans) / reach(u)) ** 2
+    climb = (_reach(basis, spans) / reach) ** 2
     off_floor = jnp.max(jnp.abs(matvec(basis.T, slopes)) / spans)
-    resolution = jnp.maximum(4 * jnp.maximum(climb, off_floor), FLAT * site.eps)
+    resolution = jnp.maximum(CLIMB * jnp.maximum(climb, off_floor), FLAT * site.eps)
+    resolution = jnp.maximum(resolution, site.grain * reach)
     margins = values / jnp.maximum(resolution, 2 * negligible * extent**2)
     margins = jnp.where(extent > 0, margins, jnp.inf)
 
@@ -140,7 +140,7 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
 def inverse(study: Study, site: Site, ground: Ground) -> Array:
     """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess."""
     basis, values = study.basis, _diagonal(study.matrix)
-    extent = jnp.max(jnp.abs(basis) / joined(site.room)[None], axis=1)
+    extent = _reach(basis, joined(site.room))
     pull = jnp.abs(matvec(basis, joined(ground.g))) * extent * ROOM
     least = jnp.maximum(jnp.maximum(pull, ground.noise * extent**2), FLAT * site.eps)
     root = basis / jnp.sqrt(jnp.maximum(jnp.abs(values), least))[:, None]
@@ -152,6 +152,11 @@ def inverse(study: Study, site: Site, ground: Ground) -> Array:
 
 def _lengths(study: Study, ground: Ground) -> Array:
     return jnp.minimum(joined(ground.lengths) * jnp.abs(study.stretch), joined(ground.longest))
+
+
+def _reach(basis: Array, scales: Array) -> Array:
+    """How many `scales` each direction spans."""
+    return jnp.max(jnp.abs(basis) / scales[None], axis=1)
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -169,8 +174,9 @@ def _direction(study: Study) -> tuple[Array, Array]:
     return this, matvec(study.basis.T, this.astype(study.basis.dtype))
 
 
-def _diagonalised(study: Study, u: Array, free: Array, eps: float) -> Study:
+def _diagonalised(study: Study, u: Array, free: Array, site: Site) -> Study:
     """The study in the basis of the eigenvectors, with those marked that need a second probe."""
+    eps = site.eps
     axes, tiny = study.rounds == 0, float(jnp.finfo(u.dtype).tiny) ** 0.9
     eye, units = np.eye(len(u), dtype=bool), jnp.where(axes, u, 1)
     G = study.matrix * units[:, None] * units[None]
@@ -193,4 +199,10 @@ def _diagonalised(study: Study, u: Array, free: Array, eps: float) -> Study:
     error = jnp.clip(jnp.max(skew * scale[:, None] * scale[None]), eps**0.5, 0.5 / UNRESOLVED)
     left = axes & (values < UNRESOLVED * error) & (values != 0)
     matrix = jnp.where(eye, values[None], 0)
-    return study._replace(left=left, rounds=study.rounds + 1, basis=basis, matrix=matrix)
+    # Longer probes trade the rounding of the gradient against the climb; see `summary`.
+    reach = _reach(basis, u)
+    excess = site.grain * reach * (reach / _reach(basis, joined(site.spans))) ** 2 / CLIMB
+    stretch = study.stretch * jnp.max(jnp.where(left & (excess > 1), excess, 1)) ** (1 / 3)
+    return study._replace(
+        stretch=stretch, left=left, rounds=study.rounds + 1, basis=basis, matrix=matrix
+    )

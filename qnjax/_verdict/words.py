@@ -16,8 +16,8 @@ NAMED_SHARE, MOST_NAMED = 0.1, 4
 NOISY = 100
 
 _GO_ON = (
-    "Raise it, or continue from res.x, or with minimize's state=res.state. If progress is slow and you passed jac, "
-    "check it against jax.grad."
+    "Raise it, or continue from res.x, or with minimize's state=res.state. If progress is slow "
+    "and you passed jac, check it against jax.grad."
 )
 _KINKS = "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md."
 
@@ -70,8 +70,8 @@ REASONS = {
     Reason.SINGULAR: _LOOSE
     + (
         "the gradient is negligible, but the Jacobian is nearly singular along {names}. A Gauss-"
-        "Newton step promises {measured:.1e}, where {threshold:.1e} would be within the noise in f, "
-        "and no trial delivers it. Another start may do better."
+        "Newton step promises {measured:.1e}, where {threshold:.1e} would be within the noise in "
+        "f, and no trial delivers it. Another start may do better."
     ),
     Reason.VANISHING: _LOOSE
     + (
@@ -95,13 +95,13 @@ REASONS = {
         "{threshold:.1e}. Check jac against jax.grad."
     ),
     Reason.WRONG_JACOBIAN: (
-        "Stalled: jac misses {measured:.0%} of the change in the residuals over a short step, where "
-        "{threshold:.0%} is allowed. Check jac against jax.jacobian."
+        "Stalled: jac misses {measured:.0%} of the change in the residuals over a short step, "
+        "where {threshold:.0%} is allowed. Check jac against jax.jacobian."
     ),
     Reason.NO_ROOT: (
-        "No root: the norm of the residuals has a minimum here, or levels off, but is not zero. Half "
-        "its square is {fun:.1e}, and the noise in that is {noise:.1e}. The equations hardly respond to "
-        "{names}. Try another start; the system may have no root."
+        "No root: the norm of the residuals has a minimum here, or levels off, but is not zero. "
+        "Half its square is {fun:.1e}, and the noise in that is {noise:.1e}. The equations hardly "
+        "respond to {names}. Try another start; the system may have no root."
     ),
     Reason.OUT_OF_REACH: (
         "Stalled: by its gradient f keeps falling along {names}, but no step can follow it. "

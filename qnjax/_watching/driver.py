@@ -138,7 +138,13 @@ def _drive_traced(solver: Solver[Run], run: Run, host: Host) -> Run:
     def going(carry: tuple[Run, Any]) -> Any:
         return count(solver.glance(carry[0], False).status == _RUNNING) > 0
 
-    return while_loop(going, stretch, (run, jnp.int32(1)))[0]
+    # jax.checkpoint runs a bare loop again, but keeps the result of a closed call with effects.
+    @jax.custom_jvp
+    def whole(run: Run) -> Run:
+        return while_loop(going, stretch, (run, jnp.int32(1)))[0]
+
+    whole.defjvp(lambda primals, tangents: (whole(*primals), *tangents))  # all of them are zero
+    return whole(run)
 
 
 def _nothing(answer: Any) -> None:
