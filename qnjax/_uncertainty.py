@@ -85,13 +85,13 @@ def uncertainty(
             f"{MOST_ENTRIES:,}. Bin the data, or fit fewer variables."
         )
     held = None if res.active is None else layout.leaves(res.active)
-    loose = None if res._finding is None else (~res.determined, res._finding.direction)
+    verdict = None if res._finding is None else (res.determined, res._finding.direction)
     stage = compiled(_uncertainty, system, fit, bool(absolute_sigma))
-    stderr, *matrices, determined, on_bound = stage(
-        data, layout.leaves(res.x), held, res.status, loose
+    stderr, covariance, correlation, determined, on_bound = stage(
+        data, layout.leaves(res.x), held, res.status, verdict
     )
     return Uncertainty(
-        layout.tree(stderr), *matrices, layout.tree(determined), layout.tree(on_bound)
+        layout.tree(stderr), covariance, correlation, layout.tree(determined), layout.tree(on_bound)
     )
 
 
@@ -123,12 +123,12 @@ def _uncertainty(
     leaves: Any,
     held: Any,
     status: Array,
-    loose: Any,
+    verdict: Any,
 ) -> tuple[Any, ...]:
     layout = system.layout
     x = layout.pack(leaves).blocks[0]
     on_bound = jnp.zeros(len(x), bool) if held is None else layout.pack(held).blocks[0] != 0
-    regular = loose is not None and ~loose[0]
+    regular = verdict is not None and verdict[0]
     axes = (
         _of_fit(system, data, x, on_bound)
         if fit
@@ -139,9 +139,9 @@ def _uncertainty(
     # Rounding gives every variable a slight part in a flat direction.
     involved = axes.flat[None] & (parts > system.eps**0.4 * jnp.max(parts, axis=0, keepdims=True))
     vague = jnp.any(involved, axis=1)
-    if loose is not None:
-        named = jnp.abs(joined(loose[1]))
-        vague |= loose[0] & (named >= NAMED_SHARE * jnp.max(named))
+    if verdict is not None:
+        named = jnp.abs(joined(verdict[1]))
+        vague |= ~verdict[0] & (named >= NAMED_SHARE * jnp.max(named))
     roots = jnp.where(axes.flat[None], 0, axes.vectors)
     covariance = jnp.matmul(roots, roots.T, precision=HIGHEST)
     if fit and not absolute:
@@ -193,7 +193,7 @@ def _of_likelihood(system: System, data: Any, x: Array, held: Array, regular: An
     G = jnp.where(held[None] | held[:, None], jnp.eye(len(x), dtype=x.dtype), G)
     free = [Vector((jnp.where(held, 0, a),)) for a in (x, g)]
     values, vectors, resolution, sizes = linear.spectrum(
-        G, linear.Doubt(*free, system.eps, regular)
+        G, linear.Doubt(free[0], free[1], system.eps, regular)
     )
     flat = ~(values > resolution)
     return _Axes(vectors / jnp.sqrt(jnp.where(flat, 1, values))[None], flat, sizes)

@@ -9,7 +9,7 @@ import pytest
 # three times as fast. The notebooks, and the tests on other releases, use the default one.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     )
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")

@@ -39,11 +39,9 @@ def test_all_strict_modes_at_once(name, n):
     assert_allclose(res.x, 1, rtol=1e-5)
 
 
-def test_debug_nans_under_jit_and_at_a_bad_start():
+def test_debug_nans_under_jit():
     with jax.debug_nans(True):
         assert jax.jit(lambda c: SOLVERS["minimize"](0.0, c, history=True))(1.0).success
-        with pytest.raises(FloatingPointError, match="log"):
-            qnjax.minimize(jnp.log, -1.0, gtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["minimize", "least_squares"])

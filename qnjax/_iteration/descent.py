@@ -70,7 +70,7 @@ def aim(
     first = jnp.where(state.first_trial > 0, state.first_trial, first_trial(x, d))
     if problem.plan.careful:
         stride = largest(d / stopping.spans(x, state.monitor.floor))
-        trusted = jnp.where(state.model.pairs > 0, *map(pull.dtype.type, TRUSTED)) / stride
+        trusted = jnp.where(state.model.pairs > 0, TRUSTED[0], TRUSTED[1]) / stride
         target = target._replace(line=target.line._replace(trusted=trusted))
     return target, open_hunt(target, here, first)
 

@@ -114,11 +114,12 @@ def judge(problem: Problem, state: State, f: Array, end: Outcome) -> tuple[Monit
     )
     # A value this low leaves no room to go on before overflow.
     bottom = -(float(jnp.finfo(f.dtype).max) ** 0.9)
+    requested = small_by_request(problem.limits, f, end.f, end.step) & end.accepted & ~old.probing
     status = first_of(
         (meets_gtol(problem, end.gnorm), Status.CONVERGED),
         ((end.size > old.horizon) | (end.f < bottom), Status.UNBOUNDED),
         (
-            gtol is not None and small_by_request(problem.limits, f, end) & ~old.probing,
+            gtol is not None and requested,
             Status.GTOL_NOT_MET,
         ),
     )
@@ -129,14 +130,16 @@ def meets_gtol(problem: Problem, gnorm: Array) -> Array | bool:
     return problem.limits.gtol is not None and gnorm <= problem.limits.gtol
 
 
-def small_by_request(limits: Limits, f: Array, end: Outcome) -> Array:
-    """Whether a successful search met the user's ftol or xtol."""
-    ftol, xtol, small = limits.ftol, limits.xtol, jnp.bool_(False)
-    if ftol is not None:
-        small |= jnp.abs(f - end.f) < ftol * jnp.maximum(jnp.maximum(jnp.abs(f), jnp.abs(end.f)), 1)
-    if xtol is not None:
-        small |= end.step < xtol
-    return small & end.accepted
+def small_by_request(limits: Limits, f: Array, new: Array, step: Array) -> Array:
+    """Whether a step from the value `f` to `new` meets the user's ftol or xtol."""
+    small = jnp.bool_(False)
+    if limits.ftol is not None:
+        small |= jnp.abs(f - new) < limits.ftol * jnp.maximum(
+            jnp.maximum(jnp.abs(f), jnp.abs(new)), 1
+        )
+    if limits.xtol is not None:
+        small |= step < limits.xtol
+    return small
 
 
 def with_budgets(problem: Problem, state: State) -> State:

@@ -121,7 +121,10 @@ def follow(
         (kink, Doubt.KINK),
         (crawl, Doubt.CRAWL),
         (vanishing, Doubt.VANISHING),
-        (stopping.small_by_request(problem.limits, line.value, end), Doubt.REQUESTED),
+        (
+            stopping.small_by_request(problem.limits, line.value, f, end.step) & end.accepted,
+            Doubt.REQUESTED,
+        ),
     ):
         doubt = jnp.where(holds, code.value, doubt)
     negligible = jnp.where(vanishing, 4 * jnp.abs(f), jnp.where(crawl, fall, 0))

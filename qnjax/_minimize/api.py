@@ -81,9 +81,7 @@ def minimize(
     limits = Limits(gtol, ftol, xtol, maxiter, maxfev)
     with unguarded():
         solve, run = open_solve(fun, x0, args, chosen, has_aux, jac, bounds, limits, history, state)
-        result = solve.result(drive(solve, run, host, solve.traced))
-    solve.show_nans(result)
-    return result
+        return solve.result(drive(solve, run, host, solve.traced))
 
 
 def init(

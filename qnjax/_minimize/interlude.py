@@ -103,9 +103,9 @@ def _examine(task: Task, run: Run, trial: Point) -> Run:
     on = select(lower, descent.leap(problem, state, here, trial), descent.at_rest(here, x))
     aim, hunt = select(asking, errand(here, x), on)
     phase = jnp.where(asking, jnp.int32(Phase.EXAM.value), jnp.int32(Phase.DESCENT.value))
-    finding = select(judged, finding._replace(direction=None), run.finding)
+    kept = select(judged, finding._replace(direction=None), run.finding)
     state = _with_budgets(problem, state, charge, asking, lower)
-    return Run(state, run.fun, run.aux, phase, aim, hunt, watched, exam, finding, run.log)
+    return Run(state, run.fun, run.aux, phase, aim, hunt, watched, exam, kept, run.log)
 
 
 def _sent_on(state: State, inverse: Any, site: Site, lower: Array, resumes: Array) -> State:

@@ -16,7 +16,7 @@ from qnjax._iteration import options
 from qnjax._iteration.method import Method
 from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.state import State, blank
-from qnjax._iteration.status import Status, has_derivative
+from qnjax._iteration.status import has_derivative
 from qnjax._minimize import loop
 from qnjax._minimize.interlude import pause
 from qnjax._minimize.result import Result
@@ -55,7 +55,7 @@ class Solve(NamedTuple):
         # The opening stage made this run, so its buffers may be overwritten in place.
         stage = compiled(_descend, self.setup, self.objective, donate=0)
         return take_turns(
-            self.setup, *fixed[1:], lambda run, until: stage(run, *fixed, until), run, steps
+            self.setup, fixed[1], fixed[2], lambda run, until: stage(run, *fixed, until), run, steps
         )
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
@@ -63,14 +63,6 @@ class Solve(NamedTuple):
 
     def with_status(self, run: Run, status: Any) -> Run:
         return run._replace(state=run.state._replace(status=status))
-
-    def show_nans(self, result: Result) -> None:
-        """With jax_debug_nans, let JAX point to the operation that spoilt the start."""
-        spoilt = (Status.NONFINITE_VALUE, Status.NONFINITE_GRADIENT)
-        if jax.debug_nans.value and not self.traced and jax.device_get(result.status) in spoilt:
-            layout = self.setup.layout
-            with jax.debug_nans(True), jax.disable_jit():
-                self.objective(self.data, layout.pack(layout.leaves(result.x)))
 
     def result(self, run: Run) -> Result:
         objective, state, x = self.objective, run.state, None

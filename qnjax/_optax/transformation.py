@@ -125,10 +125,10 @@ def _searching(
     def init(params: Any) -> OptimizerState:
         plan, layout = common.arrange(method, params)
         read_bounds(bounds, layout)
-        solver, (grad, *last) = common.blank_for(plan, layout, params, 3)
+        solver, (grad, last, updates) = common.blank_for(plan, layout, params, 3)
         inf, one = (jnp.asarray(number, layout.dtype) for number in (jnp.inf, 1))
         shift, info = full_like(solver.monitor.floor, 0), no_search(layout.dtype)
-        return OptimizerState(jnp.int32(0), inf, grad, one, info, solver, *last, shift)
+        return OptimizerState(jnp.int32(0), inf, grad, one, info, solver, last, updates, shift)
 
     def update(
         updates: Any,
@@ -147,7 +147,9 @@ def _searching(
         objective, data = common.trace_value_fn(value_fn, params, layout, extra, jac)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         call = one_update.Call(
-            *map(layout.leaves, (params, _like(params, grad), updates)),
+            layout.leaves(params),
+            layout.leaves(_like(params, grad)),
+            layout.leaves(updates),
             value,
             1.0 if rate is None else rate,
             read_bounds(bounds, layout),

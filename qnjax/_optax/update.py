@@ -32,7 +32,7 @@ class Call(NamedTuple):
     grad: list[Array]
     updates: list[Array]
     value: Array
-    rate: Array
+    rate: Any
     sides: Any
 
 

@@ -59,7 +59,8 @@ class RootResult(Outcome):
 
     @property
     def _facts(self) -> Facts:
-        return Facts(self.status, *self._numbers, self._finding)
+        cost, norm, tolerance = self._numbers
+        return Facts(self.status, cost, norm, tolerance, self._finding)
 
     _norm = ("max|fun|", "tol")
 
@@ -127,8 +128,8 @@ def least_squares(
         found = solve(
             Trust(root=False), True, lambda _: None, traced, bounds, limits, host, history
         )
-    common = _common(found, checked=gtol is None)
-    return LeastSquaresResult(*common, found.cost, found.grad, f_scale, (has_aux, jac, loss))
+    own = found.cost, found.grad, f_scale, (has_aux, jac, loss)
+    return LeastSquaresResult(*_common(found, checked=gtol is None) + own)
 
 
 def root(

@@ -100,8 +100,8 @@ def follow(
     slow = ~trial.interior & ~looking & (trial.fall <= CRAWL_FALL * trial.cost)
     crawl = jnp.where(stepped, jnp.where(slow, course.crawl + 1, 0), course.crawl)
     collapsed = jnp.where(looking, course.collapsed, ~(step > stopping.step_tolerance(step.dtype)))
-    end = stopping.Outcome(trial.cost - trial.fall, *[step] * 3, 1, stepped, stepped, error)
-    requested = stopping.small_by_request(limits, trial.cost, end) & trial.interior
+    end = trial.cost - trial.fall
+    requested = stopping.small_by_request(limits, trial.cost, end, step) & trial.interior & stepped
     near = looking & (step <= eps**0.25) & (trial.miss > OUT_OF_REACH * error)
     return course._replace(
         start=jnp.where(starting, -trial.fall, course.start),

@@ -86,7 +86,7 @@ def solve(
     layout = layout_of(x0)
     sides, limits = read_bounds(bounds, layout), options.read_limits(layout, limits)
     rows = options.history_length(history, limits.maxiter)
-    system, data = trace_system(fun, x0, layout, *rest, others=(sides, limits))
+    system, data = trace_system(fun, x0, layout, *rest, others=(sides, limits))  # type: ignore[misc]
     check(system)
     layout, leaves = system.layout, varying(constant(layout.leaves(x0)), system.axes)
     region = region_for(layout, sides, leaves)
@@ -113,7 +113,8 @@ def solve(
     return Found(
         layout.tree(leaves, x0),
         own_cost if cost is None else cost,
-        *outputs,
+        outputs[0],
+        outputs[1],
         layout.tree(grad),
         sides and layout.tree(sides),
         log and histories.finished(log._replace(x=path and layout.tree(path))),

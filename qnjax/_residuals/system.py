@@ -207,9 +207,8 @@ def _columns(matrix: Any, residuals: Any, layout: Layout) -> Any:
             f"jax.jacobian would, but it returned {describe(matrix)}."
         )
     rows = jnp.split(jnp.asarray(whole), [*itertools.accumulate(leaf.size for leaf in leaves)][:-1])
-    return treedef.unflatten(
-        part.reshape(*leaf.shape, n).astype(leaf.dtype) for part, leaf in zip(rows, leaves)
-    )
+    shaped = [part.reshape(*leaf.shape, n).astype(leaf.dtype) for part, leaf in zip(rows, leaves)]
+    return jax.tree.unflatten(treedef, shaped)
 
 
 def _real_parts(leaf: Array) -> tuple[Array, ...]:

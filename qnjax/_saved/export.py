@@ -41,10 +41,10 @@ def register() -> None:
     dataclasses = Result, LeastSquaresResult, RootResult, InverseHessian, Stepper
     for kind in named_tuples:
         jax.export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
-    for kind in dataclasses:
+    for node in dataclasses:
         jax.export.register_pytree_node_serialization(
-            kind,
-            serialized_name=f"qnjax.{kind.__name__}",
+            node,
+            serialized_name=f"qnjax.{node.__name__}",
             serialize_auxdata=pickle.dumps,
             deserialize_auxdata=pickle.loads,
         )

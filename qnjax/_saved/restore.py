@@ -43,7 +43,9 @@ def restore_state(saved: Any, like: Any) -> Any:
             f"The saved tree has {sorted(children)} where `like`, a {type(like).__name__}, needs "
             f"{missing}. Pass as `like` a fresh copy of just what was saved."
         )
-    return treedef.unflatten(restore_state(children.get(name), child) for name, child in pairs)
+    return jax.tree.unflatten(
+        treedef, [restore_state(children.get(name), child) for name, child in pairs]
+    )
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -84,7 +86,10 @@ def _state(saved: dict[str, Any], like: State) -> State:
 
 def _with_memory_of(label: str, fresh: str, like: State) -> State:
     """`like` with the saved state's memory, which the default may have chosen otherwise."""
-    defaults = {"dense,self": ("dense", "self"), "10-pairs,diagonal": (10, "diagonal")}
+    defaults: dict[str, Any] = {
+        "dense,self": ("dense", "self"),
+        "10-pairs,diagonal": (10, "diagonal"),
+    }
     (name, saved), (fresh_name, expected) = (text.split(",", 1) for text in (label, fresh))
     if name != fresh_name or not {saved, expected} <= defaults.keys() or like.nit.ndim:
         raise ValueError(

@@ -98,7 +98,9 @@ def scipy_method(
 
     watcher = watch if callback is not None or return_all else None
     job = Job(x0, chosen, box, limits, watcher, _checked_matrix(hess_inv0, x0.size))
-    counted = Counted(fun, args if isinstance(args, tuple) else (args,), jax.config.jax_enable_x64)
+    counted = Counted(
+        fun, args if isinstance(args, tuple) else (args,), jax.config.read("jax_enable_x64")
+    )
     with x64(True):
         res = _solve(counted, jac, job, eps, finite_diff_rel_step)
 
@@ -151,7 +153,7 @@ def _stopped_by_request(res: Result, limits: Limits) -> bool:
 def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     """SciPy's bounds, whose entries may be None or arrays of one number."""
     if hasattr(bounds, "lb"):
-        sides = bounds.lb, bounds.ub
+        sides: Any = bounds.lb, bounds.ub
     else:
         pairs = [(low, high) for low, high in bounds]
         sides = [

@@ -145,7 +145,7 @@ def by_differences(fun: Counted, job: Job, absolute: Any, relative: Any) -> Resu
     ):
         return res
     if job.limits.maxfev is not None and fun.calls + 1 + 2 * n > job.limits.maxfev:
-        state = res.state._replace(status=np.int32(Status.MAX_EVALUATIONS.value))
+        state = res.state._replace(status=jax.numpy.int32(Status.MAX_EVALUATIONS.value))
         return dataclasses.replace(res, state=state)
     return run(Scheme(2, eps, absolute, relative), job.limits)
 

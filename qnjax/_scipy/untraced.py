@@ -1,9 +1,10 @@
 """The loop of `minimize` driven from Python, for an objective that JAX cannot trace."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qnjax._iteration import options
@@ -47,8 +48,9 @@ class _Solver(NamedTuple):
         fixed = self.region, self.limits, until
         x, done = jax.device_get(compiled(_propose, self.setup)(run, *fixed))
         f, g = (np.nan, x) if done else self.function.evaluate(x.copy())
-        f, g = np.asarray(f, x.dtype), np.asarray(g, x.dtype)
-        return compiled(_digest, self.setup)(run, Point(Vector((x,)), f, Vector((g,)), f), *fixed)
+        value, grad = cast(Any, (np.asarray(f, x.dtype), np.asarray(g, x.dtype)))
+        point = Point(Vector((x,)), value, Vector((grad,)), value)
+        return compiled(_digest, self.setup)(run, point, *fixed)
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
         return solve.glance(self.setup.layout, run, with_iterate)
@@ -73,7 +75,9 @@ def minimize_untraced(
     setup = Setup(plan, layout, max(function.eps, layout.eps), saved is not None, *function[2:])
     run, limits = compiled(_open, setup)(region, options.read_limits(layout, limits), x0, saved)
     if matrix is not None and saved is None:
-        model = replaced(run.state.model, matrix, Vector((np.diagonal(matrix),)), np.True_)
+        model = replaced(
+            run.state.model, jnp.asarray(matrix), Vector((jnp.diagonal(matrix),)), jnp.bool_(True)
+        )
         run = run._replace(state=run.state._replace(model=model))
     run = drive(_Solver(setup, function, region, limits), run, Host(callback, False), False)
     return solve.result_of(layout, run, region, limits, x0)

@@ -67,21 +67,22 @@ def fused(fn: F) -> F:
     return cast(F, call)
 
 
-def _evaluate(jaxpr: core.Jaxpr, values: dict[Any, Any]) -> list[Any]:
+def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
     groups = _grouped(_needed(jaxpr))
     reads = [_reads(eqns) for eqns in groups.values()]
     wanted = {*_variables(jaxpr.outvars), *(var for group in reads for var in group)}
     names = jaxpr.debug_info.with_unknown_names()
     for (group, eqns), inputs in zip(groups.items(), reads):
-        outputs = [var for eqn in eqns for var in eqn.outvars if var in wanted]
+        outputs: list[Any] = [var for eqn in eqns for var in eqn.outvars if var in wanted]
         if group.kind == _REDUCTION:
             operands = [values[eqn.invars[0]] for eqn in eqns]
             results = _reduce_together([eqn.primitive.name for eqn in eqns], operands)
         else:
             part = core.Jaxpr((), inputs, outputs, eqns, jaxpr.effects, names)
-            fn, operands = core.jaxpr_as_fun(core.ClosedJaxpr(part, ())), map(values.get, inputs)
+            fn = core.jaxpr_as_fun(core.ClosedJaxpr(part, ()))
+            operands = [values[var] for var in inputs]
             if group.kind == _SCALAR and len(eqns) >= _LEAST_SCALARS and inputs:
-                results = _in_one_kernel(fn, [*operands], [var.aval.dtype for var in outputs])
+                results = _in_one_kernel(fn, operands, [var.aval.dtype for var in outputs])
             else:
                 results = fn(*operands)
         values.update(zip(outputs, results))
@@ -136,7 +137,9 @@ def _is_scalar(eqn: Any, real: np.dtype | None) -> bool:
         aval.shape or (real is not None and aval.dtype not in (real, *_WHOLE)) for aval in avals
     ):
         return False
-    inner = [p for p in eqn.params.values() if isinstance(p, core.Jaxpr | core.ClosedJaxpr)]
+    inner: list[Any] = [
+        p for p in eqn.params.values() if isinstance(p, core.Jaxpr | core.ClosedJaxpr)
+    ]
     if eqn.primitive.name == "jit":  # as `jnp.where` and `jnp.clip` are
         return not inner[0].consts and all(_is_scalar(part, None) for part in inner[0].eqns)
     return not inner and hasattr(lax, f"{eqn.primitive.name}_p")
@@ -194,6 +197,6 @@ def _in_one_kernel(fn: Callable[..., Any], inputs: list[Any], dtypes: list[Any])
             chosen[place] = lax.select(raw, jnp.asarray(result, slots[place].dtype), chosen[place])
         return [*chosen, lax.select(raw, np.int32(2), rank)]
 
-    operands = [lax.broadcast(slot, (2,)) for slot in (*slots, np.int32(1))]
+    operands = [lax.broadcast(slot, (2,)) for slot in (*slots, jnp.int32(1))]
     reduced = lax.reduce(operands, [np.zeros((), a.dtype) for a in operands], combine, (0,))
     return [reduced[place] for place in places]

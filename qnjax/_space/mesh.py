@@ -51,7 +51,7 @@ def varying(tree: T, axes: frozenset[Any]) -> T:
 
 
 def _axes(leaf: Any) -> frozenset[Any]:
-    aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    aval: Any = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
     if hasattr(aval, "manual_axis_type"):
         return aval.manual_axis_type.varying if aval.manual_axis_type else frozenset()
     return frozenset(aval.vma or ())  # before JAX 0.10

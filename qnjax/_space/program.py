@@ -118,10 +118,11 @@ def _quick_options() -> dict[str, Any]:
     """Those of XLA's options for a short compilation that this release of it knows."""
     known: dict[str, Any] = {}
     if jax.default_backend() == "cpu":
-        for option in {
+        options: dict[str, Any] = {
             "xla_backend_optimization_level": 0,
             "xla_cpu_use_fusion_emitters": False,
-        }.items():
+        }
+        for option in options.items():
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 jax.jit(lambda: None).lower().compile(dict([option]))
                 known.update([option])

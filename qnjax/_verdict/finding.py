@@ -36,7 +36,8 @@ class Finding(NamedTuple):
 
 
 def no_finding(like: Array) -> Finding:
-    return Finding(jnp.int32(Reason.NONE.value), *[jnp.zeros_like(like)] * 4, None)
+    zero = jnp.zeros_like(like)
+    return Finding(jnp.int32(Reason.NONE.value), zero, zero, zero, zero, None)
 
 
 def first_grounds(

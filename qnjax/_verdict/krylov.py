@@ -42,7 +42,9 @@ class Study(NamedTuple):
 def begin(ground: Ground) -> Study:
     count, zero, none = jnp.int32(0), jnp.zeros_like(ground.noise), full_like(ground.g, 0)
     found = Curvature(zero, none, none, zero, zero, zero, zero + jnp.inf)
-    return Study(zero + 1, count, count, count, none, none, *[zero] * 4, (zero, zero), found)
+    return Study(
+        zero + 1, count, count, count, none, none, zero, zero, zero, zero, (zero, zero), found
+    )
 
 
 def is_done(study: Study) -> Array:
@@ -82,7 +84,9 @@ def digest(
     resolution = jnp.where(stiff > 0, site.grain * reach / jnp.sqrt(stiff), 0)
     resolution = jnp.clip(resolution, max(1e-8, 100 * site.eps), site.eps**0.33)
     margin = bend / jnp.maximum(resolution * stiff, 2 * ground.noise * extent**2)
-    margin = jnp.where(extent > 0, jnp.where(bend == 0, 0, margin), jnp.inf)
+    # Once the residual has run out, p may be so short that its curvature underflows.
+    margin = jnp.where(finite & (signal != 0), jnp.where(jnp.abs(bend) > 0, margin, jnp.inf), 0)
+    margin = jnp.where(extent > 0, margin, jnp.inf)
 
     on_gradient, found = study.run < 2, study.found
     length, gain = newton_length(-study.energy * study.unit, bend, extent)

@@ -132,7 +132,9 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
         jnp.sum(gains),
         parted(matvec(basis.T, steps), ground.g.blocks),
         parted(weak, ground.g.blocks),
-        *map(of_weakest, (values / extent**2, values, resolution)),
+        of_weakest(values / extent**2),
+        of_weakest(values),
+        of_weakest(resolution),
         margin,
     )
 

@@ -153,7 +153,7 @@ def _message(facts: Facts, layout: Layout, norm: str, option: str) -> str:
         numbers = {name: float(getattr(found, name)) for name in found._fields[1:-1]}
         names = _names(found.direction, layout) if reason != Reason.DETERMINED else ""
         words = REASONS[reason].format(converged=words, names=names, why=_WHY, fun=fun, **numbers)
-        noisy = NOISY * eps * abs(fun) < found.noise and eps < found.noise
+        noisy = bool(NOISY * eps * abs(fun) < found.noise and eps < found.noise)
         coarse = coarse or noisy or reason != Reason.DETERMINED
     if coarse and layout.dtype != np.float64:
         words += " This is float32; for more precision use float64."

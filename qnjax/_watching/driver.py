@@ -143,7 +143,7 @@ def _drive_traced(solver: Solver[Run], run: Run, host: Host) -> Run:
     def whole(run: Run) -> Run:
         return while_loop(going, stretch, (run, jnp.int32(1)))[0]
 
-    whole.defjvp(lambda primals, tangents: (whole(*primals), *tangents))  # all of them are zero
+    whole.defjvp(lambda primals, tangents: (whole(*primals), tangents[0]))  # all of them are zero
     return whole(run)
 
 
