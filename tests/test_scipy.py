@@ -94,7 +94,7 @@ def test_finite_differences_are_counted_and_stay_in_the_box():
     seen.clear()
     res = solve(fun, None, bounds=[(np.array([-2]), np.array([0.5])), (0.3, 0.3)], constraints={})
     assert res.success and np.all((np.array(seen) >= [-2, 0.3]) & (np.array(seen) <= [0.5, 0.3]))
-    assert abs(rosen_der(res.x)[0]) < 1e-5
+    assert abs(rosen_der(res.x)[0]) < 1e-5 and np.isnan(res.jac[1])
     assert solve(fun, None, options={"maxfun": 50}).nfev <= 50
 
 

@@ -17,6 +17,8 @@ from qnjax._scipy.routes import Counted, Job, x64
 from qnjax._watching.driver import Iterate
 from qnjax.linesearch import Wolfe
 
+_LIMITS = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
+
 
 def scipy_method(
     fun: Callable[..., Any],
@@ -121,6 +123,11 @@ def scipy_method(
         hess_inv=InverseHessian(res.hess_inv),
         **({"allvecs": path} if return_all else {}),
     )
+    if box is not None and counted.differenced:  # no difference can be taken within equal bounds
+        result.jac[box[0] == box[1]] = np.nan
+    if disp and not result.success:
+        limit = "Maximum number of iterations or evaluations. " * (status in _LIMITS)
+        warnings.warn(limit + message, optimize.OptimizeWarning, stacklevel=3)
     if disp:
         print(f"{result.message}\nf = {result.fun:g}, nit = {result.nit}, nfev = {result.nfev}")
     return result

@@ -41,6 +41,7 @@ class Counted:
     gradients: int = 0
     eps: float = 0.0  # the rounding unit of its values
     is_jax: bool = False
+    differenced: bool = False
     _last: tuple[bytes, float] = (b"", 0.0)
 
     def __call__(self, x: np.ndarray) -> float:
@@ -114,7 +115,7 @@ def traced(fun: Counted, job: Job) -> Result | None:
 
 def by_differences(fun: Counted, job: Job, absolute: Any, relative: Any) -> Result:
     """Forward differences, and once they have done what they can, central ones."""
-    n, res = job.x0.size, None
+    n, res, fun.differenced = job.x0.size, None, True
     box = job.box or (np.full(n, -np.inf), np.full(n, np.inf))
     # A start such as 1e-6 tells of the scale of its variable. SciPy's steps would be too long.
     floor = np.where(job.x0 == 0, 1, np.clip(np.abs(job.x0), 1e-6, 1))

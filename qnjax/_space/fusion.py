@@ -86,10 +86,12 @@ def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
             else:
                 results = fn(*operands)
         values.update(zip(outputs, results))
-    return [
-        jnp.asarray(out.val, out.aval.dtype) if isinstance(out, core.Literal) else values[out]
-        for out in jaxpr.outvars
-    ]
+    return [_value(atom, values) for atom in jaxpr.outvars]
+
+
+def _value(atom: Any, values: dict[Any, Any]) -> Any:
+    aval = atom.aval
+    return jnp.asarray(atom.val, aval.dtype) if isinstance(atom, core.Literal) else values[atom]
 
 
 def _variables(atoms: Sequence[Any]) -> Iterator[Any]:
