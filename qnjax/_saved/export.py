@@ -2,7 +2,7 @@
 
 import pickle
 
-import jax
+from jax import export
 
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.ring import Ring
@@ -40,9 +40,9 @@ def register() -> None:
     )
     dataclasses = Result, LeastSquaresResult, RootResult, InverseHessian, Stepper
     for kind in named_tuples:
-        jax.export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
+        export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
     for node in dataclasses:
-        jax.export.register_pytree_node_serialization(
+        export.register_pytree_node_serialization(
             node,
             serialized_name=f"qnjax.{node.__name__}",
             serialize_auxdata=pickle.dumps,
