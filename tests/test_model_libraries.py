@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+import optimistix as optx
 from flax import nnx
 from numpy.testing import assert_allclose
 
@@ -54,3 +55,15 @@ def test_equinox_with_adam_first():
 
     warm, _ = train(optax.adam(1e-2), loss, params, 200)
     assert loss(train(qnjax.nmbfgs(), loss, warm, 200)[0]) < loss(warm) / 100
+
+
+def test_an_objective_with_optimistix_inside_compiles_once_under_grad(compilations):
+    def fun(x, c):
+        half = optx.root_find(lambda y, a: 2 * y - a, optx.Newton(1e-9, 1e-9), jnp.zeros(()), x + c)
+        return (half.value - 1) ** 2 + x**2
+
+    slope = jax.grad(lambda c: qnjax.minimize(fun, 0.0, c, gtol=1e-9).x)
+    assert_allclose(slope(1.0), -0.2)
+    compilations.clear()
+    assert_allclose(slope(1.5), -0.2)
+    assert not compilations

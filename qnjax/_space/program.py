@@ -21,6 +21,8 @@ _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_c
 # Compiled solvers kept at one time. Each holds a few megabytes, and fresh closures over
 # different Python numbers are different programs, so the cache must have an end.
 CACHE_SIZE = 64
+# An inner jit makes its constants anew at each trace. Up to this size they are compared by value.
+SMALL_CONSTANT = 1024
 
 
 class Program:
@@ -71,10 +73,12 @@ class Program:
             outputs, pull = jax.vjp(fn, *inputs)
             return pull([*map(_tangent_like, outputs)])
 
+        derivative, avals = reverse if backward else forward, [v.aval for v in self._jaxpr.invars]
         try:
-            derived = jax.make_jaxpr(reverse if backward else forward)(
-                *(var.aval for var in self._jaxpr.invars)
-            )
+            derived = jax.make_jaxpr(derivative)(*avals)
+            # The parameters of lineax's solve hold closures, which only its lowering sees through.
+            if any(eqn.primitive.name == "linear_solve" for eqn in equations(derived.jaxpr)):
+                return jax.jit(derivative, keep_unused=True).lower(*avals).as_text()
         except (TypeError, ValueError, NotImplementedError):  # not in every input, then
             return _Identity(*self._rules)
         deeper: list[Any] = []
@@ -190,11 +194,19 @@ def _parameter(value: Any, rules: list[Any]) -> Hashable:
         return _fingerprint(value, rules)
     if isinstance(value, tuple | list):
         return tuple(_parameter(item, rules) for item in value)
+    # Equinox gives each call of its primitives, as in lineax and optimistix, a new note of the
+    # shape of the results. That follows from the other parameters.
+    if type(value).__name__ == "Flatten" and type(value).__module__.startswith("equinox."):
+        return "Flatten"
     return value if isinstance(value, Hashable) else _Identity(value)
 
 
 def _constant(value: Any) -> Hashable:
-    if isinstance(value, jax.Array):  # immutable, and perhaps not on this host
-        return _Identity(value)
+    if isinstance(value, jax.Array):
+        readable = not is_traced(value) and value.is_fully_addressable
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+        if value.size > SMALL_CONSTANT or is_key or not readable:
+            return _Identity(value)  # which will do, since it is immutable
+        value = jax.device_get(value)
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
