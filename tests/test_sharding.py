@@ -6,6 +6,8 @@ import pytest
 
 from tests.common import output_of, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
 def test_several_devices(axes):

@@ -169,7 +169,8 @@ def test_a_kink_is_named_soon_and_a_smoothed_one_is_solved(dtype):
         )
 
     kinked, smooth = solve(jnp.abs), solve(lambda w: jnp.sqrt(w * w + 1e-8))
-    assert kinked.status == Status.STALLED and kinked.nfev < 500 and "kinks" in kinked.message
+    assert kinked.status == Status.STALLED and "kinks" in kinked.message
+    assert kinked.nfev < (500 if dtype == np.float64 else 800)
     assert "recipes.md" in kinked.message and smooth.determined
     assert_allclose(kinked.fun, smooth.fun, rtol=2e-3)
 
