@@ -13,7 +13,7 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, each, scatter
+from qnjax._space.vector import Vector, each, scatter, select
 from qnjax.hessian._model import restart
 
 TRIES = 2
@@ -39,6 +39,7 @@ def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array)
     # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
     near = hunt.steepest > -target.line.slope * problem.eps**-0.125
     monitor = monitor._replace(
+        floor=select(fruitless, stopping.lowered(monitor.floor, hunt.best.x), monitor.floor),
         probes=monitor.probes + fruitless.astype(jnp.int32),
         probing=monitor.probing & ~(tried & (hunt.alpha > 0)),
         stationary=monitor.stationary | (fruitless & near),
