@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import scipy.optimize
 
 import qnjax
@@ -14,6 +13,7 @@ from benchmarks.timing import geometric_mean, table
 
 # A point is a root if no residual is above this.
 ROOT = 1e-6
+_TIGHT = {"method": "lm", "ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 3000}
 
 
 @functools.cache
@@ -31,17 +31,10 @@ def _ours(solver, name: str, **options):
 
 def _scipy(solver, name: str, **options):
     problem, fun, jac = _on_host(name)
+    if options.get("method") == "lm" and fun(problem.x0).size < problem.x0.size:
+        options["method"] = "trf"  # lm needs at least as many residuals as variables
     res = solver(fun, problem.x0, jac=jac, **options)
     return res.x, res.success, res.njev
-
-
-def _optimistix(name: str):
-    """Its docs advise Levenberg-Marquardt for hard roots too. Each step linearises."""
-    problem, solver = _on_host(name)[0], optx.LevenbergMarquardt(1e-8, 1e-8)
-    found = optx.least_squares(
-        lambda x, _: problem.fun(x), solver, problem.x0, max_steps=3000, throw=False
-    )
-    return found.value, bool(found.result == optx.RESULTS.successful), int(found.stats["num_steps"])
 
 
 def _rows(entrants, names, is_solved):
@@ -71,7 +64,7 @@ def fits() -> str:
     entrants = {
         "qnjax": functools.partial(_ours, qnjax.least_squares),
         "SciPy trf": functools.partial(_scipy, scipy.optimize.least_squares),
-        "optimistix LevenbergMarquardt": _optimistix,
+        "SciPy lm, tightened": functools.partial(_scipy, scipy.optimize.least_squares, **_TIGHT),
     }
     rows = [
         (label, solved, ratio)
