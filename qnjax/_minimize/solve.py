@@ -109,16 +109,7 @@ def open_solve(
         _open, setup, (*outputs[0],), outputs[1], objective.axes, rows, history == "full"
     )
     run, limits = stage(*constant((leaves, region, limits, saved)))
-    return Solve(
-        setup,
-        objective,
-        x0,
-        data,
-        region,
-        limits,
-        is_traced((run, data)),
-        constant((data, region, limits)),
-    ), run
+    return _solve_of(setup, objective, x0, data, region, limits, run), run
 
 
 def reopen_solve(
@@ -129,16 +120,14 @@ def reopen_solve(
     region, limits = stepper.region, stepper.limits
     given = region, limits, res.state, res.fun, res.aux, stepper.trend, res._finding
     run = compiled(_reopen, setup)(*constant(given))
-    return Solve(
-        setup,
-        objective,
-        res.x,
-        data,
-        region,
-        limits,
-        is_traced((run, data)),
-        constant((data, region, limits)),
-    ), run
+    return _solve_of(setup, objective, res.x, data, region, limits, run), run
+
+
+def _solve_of(
+    setup: Setup, objective: Objective, x0: Any, data: Any, region: Any, limits: Limits, run: Run
+) -> Solve:
+    fixed = constant((data, region, limits))
+    return Solve(setup, objective, x0, data, region, limits, is_traced((run, data)), fixed)
 
 
 def glance(layout: Layout, run: Run, with_iterate: bool) -> Glance:
