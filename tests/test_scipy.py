@@ -125,6 +125,16 @@ def test_random_draws_are_those_of_the_users_own_call(dtype, wrap):
     assert_allclose(res.x, draws(), atol=1e-4)
 
 
+@pytest.mark.parametrize("option", ["ftol", "xrtol"])
+def test_a_tolerance_that_was_not_met_makes_no_success(option):
+    res = solve(
+        lambda x: rosen(x) + 1 + np.sin(x[0]),
+        lambda x: rosen_der(x) + np.array([np.cos(x[0]), 0]),
+        options={option: 0.0, "gtol": 1e-30},
+    )
+    assert not res.success and res.status == qnjax.Status.GTOL_NOT_MET
+
+
 def test_scipys_habits():
     res = solve(options={"ftol": 1e-6, "gtol": 1e-14})
     assert res.success and res.status == 0 and np.abs(res.jac).max() > 1e-14 and res.fun < 1e-5

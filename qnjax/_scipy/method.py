@@ -154,7 +154,9 @@ def _solve(fun: Counted, jac: Any, job: Job, absolute: Any, relative: Any) -> Re
 
 def _stopped_by_request(res: Result, limits: Limits) -> bool:
     """Whether ftol or xrtol ended the run. For SciPy either is enough, even beside gtol."""
-    return limits.ftol is not None or (limits.xtol is not None and not res.state.monitor.probes)
+    given = limits.ftol is not None or limits.xtol is not None
+    # They end a run at once. The limit of precision ends it only after further tries.
+    return given and not res.state.monitor.probes
 
 
 def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
