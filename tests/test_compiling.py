@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compute_on import compute_on
 from numpy.testing import assert_allclose
 
 import qnjax
@@ -106,6 +107,16 @@ def test_the_context_of_an_equation_tells_programs_apart():
             qnjax.minimize(lambda x, f=flag: jnp.sum((x - draws(f)) ** 2), np.zeros(3)).x,
             draws(flag),
         )
+
+
+def test_where_an_objective_computes_tells_programs_apart(compilations):
+    def solve(place):
+        square = compute_on(place)(jax.jit(lambda x: (x - 7) ** 2))
+        compilations.clear()
+        assert_allclose(qnjax.minimize(square, 0.0).x, 7)
+        return len(compilations)
+
+    assert solve("device") > 0 and solve("device_host") > 0 and solve("device_host") == 0
 
 
 @pytest.mark.everywhere

@@ -145,3 +145,27 @@ def test_scipys_habits():
         lambda x: x @ (x * [1, 10]), lambda x: x * [2, 20], tol=1e-9, options={"hess_inv0": exact}
     )
     assert res.nit == 1
+
+
+def test_messages_that_programs_compare_are_those_of_scipy():
+    def stop(x):
+        raise StopIteration
+
+    for given in (
+        {"options": {"maxiter": 2}},
+        {"options": {"maxfun": 2}},
+        {"callback": stop},
+        {"bounds": [(1, 1), (2, 2)]},
+    ):
+        ours, theirs = (
+            optimize.minimize(optimize.rosen, [0, 0], method=method, **given)
+            for method in (qnjax.scipy_method, "L-BFGS-B")
+        )
+        assert (ours.message, ours.success) == (theirs.message, theirs.success)
+
+
+def test_scipy_rebuilds_the_inverse_hessian_from_its_pairs():
+    H = optimize.minimize(optimize.rosen, [0, 0, 2], method=qnjax.scipy_method).hess_inv
+    theirs = optimize.LbfgsInvHessProduct(H.sk, H.yk)
+    assert_allclose(theirs.todense(), H.todense(), rtol=1e-9)
+    assert_allclose([*H.rho, H.n_corrs], [*theirs.rho, theirs.n_corrs])

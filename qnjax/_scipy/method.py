@@ -18,6 +18,13 @@ from qnjax._watching.driver import Iterate
 from qnjax.linesearch import Wolfe
 
 _LIMITS = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
+# Programs written for SciPy compare these messages with its own, so they are to the letter.
+_AS_SCIPY = {
+    Status.MAX_ITERATIONS: "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
+    Status.MAX_EVALUATIONS: "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+    Status.CALLBACK: "`callback` raised `StopIteration`.",
+}
+_ALL_FIXED = "All independent variables were fixed by bounds."
 
 
 def scipy_method(
@@ -106,7 +113,10 @@ def scipy_method(
     with x64(True):
         res = _solve(counted, jac, job, eps, finite_diff_rel_step)
 
-    status, message = int(res.status), res.message
+    status = int(res.status)
+    message = _AS_SCIPY.get(Status(status), res.message)
+    if res.success and box is not None and np.array_equal(*box):
+        message = _ALL_FIXED
     if status == Status.GTOL_NOT_MET and _stopped_by_request(res, limits):
         status, message = Status.CONVERGED.value, "Converged: ftol or xrtol is met."
     result = optimize.OptimizeResult(

@@ -1,5 +1,6 @@
 """The inverse Hessian in a result of SciPy's."""
 
+import functools
 from typing import Any
 
 import jax
@@ -34,3 +35,23 @@ class InverseHessian(LinearOperator):
 
     def __getitem__(self, index: Any) -> Any:
         return self.todense()[index]
+
+    @functools.cached_property
+    def yk(self) -> np.ndarray:
+        """With `sk`, pairs in rows from which BFGS builds this matrix out of the identity.
+
+        The solver's own pairs would not, since it scales. These are the n eigenvectors.
+        """
+        return np.linalg.eigh(self.todense())[1].T
+
+    @property
+    def sk(self) -> np.ndarray:
+        return self._matmat(self.yk.T).T
+
+    @property
+    def rho(self) -> np.ndarray:
+        return 1 / np.sum(self.sk * self.yk, axis=1)
+
+    @property
+    def n_corrs(self) -> int:
+        return self.shape[0]
