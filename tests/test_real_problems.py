@@ -30,10 +30,7 @@ def test_nist_by_minimize(dtype):
     for data, start, args in nist_runs():
         res = qnjax.minimize(nist.loss, start, args)
         digits.append(nist.digits(data, res.x))
-        # MGH10's least scaled curvature is 3.5e-7, which float32 cannot tell from zero. The
-        # descent may still reach four digits, but the verdict cannot vouch for them.
-        unresolved = data.name == "MGH10" and dtype == np.float32
-        assert digits[-1] < 4 or res.determined or unresolved, data.name
+        assert digits[-1] < 4 or res.determined, data.name
         if res.success and digits[-1] < 4 and nist.is_false_success(data, res.x):
             false.append(bool(res.determined))
     two, four = (sum(d >= least for d in digits) for least in (2, 4))

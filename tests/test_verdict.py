@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import qnjax
@@ -103,6 +104,26 @@ def test_noise_is_no_precision(dtype, rng):
         assert not res.determined and "noise in f" in res.message and "float64" in res.message
 
 
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-3])
+def test_a_coarse_ode_solve_gives_the_answer_or_names_its_noise(dtype, tolerance):
+    """A damped oscillator, fitted to its closed form. The adjoint is no exact gradient."""
+    t = np.linspace(0, 6, 25)
+    y = np.exp(-0.2 * t) * (np.cos(2 * t) + 0.1 * np.sin(2 * t))
+
+    def fun(p):
+        def field(u, _, p):
+            return jnp.array([u[1], -p[0] * u[0] - p[1] * u[1]])
+
+        path = odeint(field, jnp.array([1.0, 0]), t, p, rtol=tolerance, atol=tolerance, mxstep=99)
+        return jnp.sum((path[:, 0] - y) ** 2)
+
+    res = qnjax.minimize(fun, [3, 1])
+    assert res.nfev < 300 and "noise" in res.message, res.message
+    assert not res.determined or np.allclose(res.x, [4.04, 0.4], rtol=20 * tolerance)
+    assert res.determined or ("float64" in res.message) == (dtype == np.float32)
+    assert res.determined or tolerance > 1e-3
+
+
 def test_fits_with_no_signal_stop_early(dtype, rng):
     t = np.linspace(-5, 5, 64)
 
@@ -170,7 +191,7 @@ def test_a_kink_is_named_soon_and_a_smoothed_one_is_solved(dtype):
 
     kinked, smooth = solve(jnp.abs), solve(lambda w: jnp.sqrt(w * w + 1e-8))
     assert kinked.status == Status.STALLED and "kinks" in kinked.message
-    assert kinked.nfev < (500 if dtype == np.float64 else 800)
+    assert kinked.nfev < 500
     assert "recipes.md" in kinked.message and smooth.determined
     assert_allclose(kinked.fun, smooth.fun, rtol=2e-3)
 
@@ -196,6 +217,19 @@ def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
         qnjax.minimize(lambda x: jnp.sum((x - 1) ** 4), [0, 3, -2, 2]),
     ):
         assert res.success and not res.determined, res.message
+
+
+def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
+    """The floor is the unit circle. In float32 its curvature is about eps of the walls'."""
+
+    def solve(x0, tilt):
+        return qnjax.minimize(lambda x: 1 + 1e6 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2, x0)
+
+    starts = 0.5**0.5 + 1e-3 * rng.standard_normal((50, 2))
+    level, tilted = (jax.vmap(solve, (0, None))(starts, tilt) for tilt in (0.0, 0.5))
+    assert level.success.all() and not level.determined.any()
+    assert tilted.determined.all()
+    assert_allclose(tilted.x, 0.5**0.5, atol=1e-3)
 
 
 def test_gtol_asks_for_no_verdict():

@@ -12,6 +12,7 @@ from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System
 from qnjax._space.batch import when, while_loop
 from qnjax._space.vector import HIGHEST, matvec
+from qnjax._verdict.site import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
 SLACK, MOST_TRIES = 0.1, 10
@@ -101,8 +102,7 @@ def weakest(
     softest = jnp.where(real, extent * reciprocal(lengths), 0)
     flat = real & (margins <= 1)
     chosen = jnp.where(jnp.any(flat), flat, real & (softest == jnp.max(softest)))
-    shares = np.cos(np.arange(len(x), dtype=x.dtype)) / 4 + 0.75
-    direction = matvec(directions.T, jnp.where(chosen, shares / extent, 0))
+    direction = matvec(directions.T, jnp.where(chosen, shares(len(x), x.dtype) / extent, 0))
     least = jnp.min(jnp.where(real, lengths * reciprocal(natural), 1))
     return Weakest(direction, least, jnp.min(margins))
 

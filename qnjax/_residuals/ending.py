@@ -14,7 +14,6 @@ from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System, cost_of
 from qnjax._verdict.finding import Finding, Reason, first_grounds
 from qnjax._verdict.ruling import OUT_OF_REACH
-from qnjax._verdict.site import ROOM
 
 # A fit has converged when a step could explain only this share of the residuals' length. The
 # parameters are then within this times √m of their standard errors.
@@ -66,10 +65,6 @@ class End(NamedTuple):
 def open_course(zero: Array) -> Course:
     no, none = jnp.bool_(False), jnp.int32(0)
     return Course(zero, zero, zero, zero, none, none, no, no, zero, no)
-
-
-def room_of(x: Array) -> Array:
-    return ROOM * jnp.maximum(jnp.abs(x), 1)
 
 
 def error_of(system: System, record: Record, model: Any, course: Course) -> Array:

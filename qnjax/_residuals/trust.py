@@ -20,6 +20,7 @@ from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System, Values, cost_of
 from qnjax._space.batch import when, while_loop
 from qnjax._space.vector import Vector, matvec, select
+from qnjax._verdict.site import room_of
 
 # J is stored up to this many entries (160 MB in float64) and variables; and always with a few
 # variables, when it takes no more room than so many copies of the residuals.
@@ -246,7 +247,7 @@ def _aimed(
     if work.anchor is not None:  # only a root may end the plain Newton steps
         end = end._replace(settled=end.settled & (end.is_root | ~_is_wild(record, WILD + 1)))
     arrives = (work.looks < 0) & end.settled & work.fresh & (work.promised == 0)
-    room = ending.room_of(x)
+    room = room_of(x)
     weakest = when(
         arrives,
         lambda _: kind.weakest(system, task.data, x, model, bowl, step, room, noise),

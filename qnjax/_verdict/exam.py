@@ -5,7 +5,8 @@
 2. CURVATURE. Differences of the gradient give Newton's step and the weakest direction.
 3. NEWTON. If that step would gain more than the noise, try it, and then shorter ones.
 4. WEAK. If the curvature along some direction is negative or zero, look along it both ways.
-5. KINK. If the gradient is not small, see whether it jumps.
+5. VALLEY. If it is the only such direction, follow it round its bend.
+6. KINK. If the gradient is not small, see whether it jumps.
 
 Only values are trusted: the run is sent on from a trial whose f is lower beyond the noise.
 """
@@ -20,7 +21,7 @@ from qnjax._iteration.trend import Doubt
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, largest, scatter, select
-from qnjax._verdict import kink, krylov, ruling, spectrum
+from qnjax._verdict import kink, krylov, ruling, spectrum, valley
 from qnjax._verdict.finding import Finding
 from qnjax._verdict.ground import ground_of, inside, is_based
 from qnjax._verdict.ruling import Charge, Evidence, Weighed
@@ -40,11 +41,12 @@ class Stage(enum.IntEnum):
     CURVATURE = 2
     NEWTON = 3
     WEAK = 4
-    KINK = 5
+    VALLEY = 5
+    KINK = 6
     # The ends:
-    LOWER = 6  # the last trial is a way on
-    DISMISSED = 7  # the doubt was groundless
-    JUDGED = 8
+    LOWER = 7  # the last trial is a way on
+    DISMISSED = 8  # the doubt was groundless
+    JUDGED = 9
 
 
 class Exam(NamedTuple):
@@ -55,6 +57,7 @@ class Exam(NamedTuple):
     base: Point | None  # with bounds, where the probes start: just inside the box
     study: Any
     bisection: kink.Bisection
+    walk: valley.Walk | None
 
 
 class Answer(NamedTuple):
@@ -71,7 +74,9 @@ def blank(site: Site) -> Exam:
     base = None if isinstance(site.region, Everywhere) else site.point
     study = _method(site).begin(ground_of(site, zero))
     bisection = kink.Bisection((zero, zero), (zero, zero), zero)
-    return Exam(none + Stage.OPEN.value, none, zero, Evidence(*[zero] * 4), base, study, bisection)
+    walk = valley.begin(site.point.x) if _method(site) is spectrum else None
+    stage = none + Stage.OPEN.value
+    return Exam(stage, none, zero, Evidence(*[zero] * 4), base, study, bisection, walk)
 
 
 def advance(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam, Answer]:
@@ -97,16 +102,22 @@ def advance(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam,
     )
     noise = sampled if charge.own_jac else jnp.maximum(sampled, excess)
     evidence, lengths = Evidence(noise, sampled, excess, response), method.lengths(study, ground)
-    curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible))
+    curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible), trial.g)
+    fall, walked = here.f - trial.f, jnp.bool_(False)
+    if exam.walk is not None and curvature.valley is not None:
+        walk, walked = valley.digest(exam.walk, curvature.valley, exam.made, -fall, trial.g, noise)
+        walk = select(was.OPEN, valley.begin(here.x), select(was.VALLEY, walk, exam.walk))
+        exam = exam._replace(walk=walk)
+        curvature = curvature._replace(margin=jnp.where(walk.is_hollow, jnp.inf, curvature.margin))
     seen = ruling.weigh(evidence, curvature, lengths, site, charge, ground)
 
-    segment = select(charge.doubt == Doubt.KINK.value, site.before - here.x, seen.downhill)
+    segment = select(charge.doubt == Doubt.KINK.value, kink.retraced(site, sampled), seen.downhill)
     bisection = kink.digest(exam.bisection, exam.made, exam.t, trial.g @ segment, here.g @ segment)
     bisection = select(was.KINK, bisection, exam.bisection)
     least_width = site.tolerance / largest(segment / site.spans)
     studied = (was.CURVATURE | has_noise) & method.is_done(study)
     exam = exam._replace(evidence=evidence, study=study, bisection=bisection)
-    exam = _next_stage(exam, charge, seen, here.f - trial.f, has_noise, studied, least_width)
+    exam = _next_stage(exam, charge, seen, fall, has_noise, studied, walked, least_width)
 
     probe = method.probe(study, site, ground)
     if exam.base is not None:
@@ -117,6 +128,8 @@ def advance(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam,
     way = select(now.NEWTON, curvature.newton, select(now.WEAK, curvature.weak, segment))
     jitter = here.x * scatter(here.x, exam.made) * site.rounding**JITTER
     offset = select(now.NOISE, jitter, select(now.CURVATURE, probe, way * exam.t))
+    if exam.walk is not None and curvature.valley is not None:
+        offset = select(now.VALLEY, valley.offset(exam.walk, curvature.valley), offset)
     status, finding = ruling.conclusion(evidence, seen, bisection, site, charge)
     return exam, Answer(offset, status, finding, method.inverse(study, site, ground))
 
@@ -138,6 +151,7 @@ class _Stages(NamedTuple):
     CURVATURE: Array
     NEWTON: Array
     WEAK: Array
+    VALLEY: Array
     KINK: Array
 
 
@@ -152,6 +166,7 @@ def _next_stage(
     fall: Array,
     has_noise: Array,
     studied: Array,
+    walked: Array,
     least_width: Array,
 ) -> Exam:
     was, count, t, curvature = _stages(exam.stage), exam.made + 1, exam.t, seen.curvature
@@ -174,9 +189,11 @@ def _next_stage(
     to_newton = studied & may_move & (seen.promising | vanishing)
     past_newton = (studied & ~to_newton) | (was.NEWTON & spent)
     to_weak = past_newton & may_move & ((curvature.margin <= 1) | endless)
-    past_weak = (past_newton & ~to_weak) | (was.WEAK & spent)
+    to_valley = was.WEAK & spent & ~endless
+    to_valley &= curvature.valley is not None and curvature.valley.is_lone
+    past_weak = (past_newton & ~to_weak) | (was.WEAK & spent & ~to_valley) | (was.VALLEY & walked)
     # A change in slope that noise could make is no kink.
-    faint = only_kink & (exam.bisection.whole < 100 * exam.evidence.noise)
+    faint = only_kink & (exam.bisection.whole < kink.CLEAR * exam.evidence.noise)
     smooth = was.KINK & (kink.is_smooth(exam.bisection) | faint)
     # A descent that took the noise for a rise deserves another go, now that it is known.
     misled = may_move & ~endless & (exam.evidence.noise > charge.allowed)
@@ -188,6 +205,7 @@ def _next_stage(
         (has_noise, Stage.CURVATURE),
         (to_newton, Stage.NEWTON),
         (to_weak, Stage.WEAK),
+        (to_valley, Stage.VALLEY),
         (past_weak | bisected, Stage.JUDGED),
         ((past_weak & seen.suspect) | (has_noise & only_kink), Stage.KINK),
         ((smooth & only_kink) | (has_noise & misled), Stage.DISMISSED),

@@ -8,18 +8,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import select
+from qnjax._space.vector import Vector, largest, select
+from qnjax._verdict.site import Site
 
 # The segment is smooth once the change is below this share of the whole: it may hold many kinks.
 SMOOTH = 1 / 64
 # Enough halvings for a smooth segment to show itself, with some to spare.
 LEAST_HALVINGS = 9
+# A change in slope counts if over the segment it makes this many times the noise.
+CLEAR = 100
 
 
 class Bisection(NamedTuple):
     low: tuple[Array, Array]  # a place on the segment [0, 1], and the slope there
     high: tuple[Array, Array]
     whole: Array  # the change in slope over the segment
+
+
+def retraced(site: Site, noise: Array) -> Vector:
+    """The last step backwards, lengthened until a slope like the present one is `CLEAR`."""
+    step = site.before - site.point.x
+    wanted = 4 * CLEAR * noise / jnp.abs(site.point.g @ step)
+    factor = jnp.minimum(wanted, 1 / largest(step / site.room))
+    return step * jnp.where((factor > 1) & (factor < jnp.inf), factor, 1)
 
 
 def digest(old: Bisection, count: Array, t: Array, slope: Array, at_zero: Array) -> Bisection:

@@ -100,7 +100,7 @@ def digest(
     found = Curvature(
         found.gain + jnp.where(on_gradient, gain, 0),
         found.newton + p * jnp.where(on_gradient, length, 0),
-        *select(margin < found.margin, weaker, found[2:]),
+        *select(margin < found.margin, weaker, found[2:-1]),
     )
     r = study.r - y * (reach * jnp.where(on_gradient, length / study.unit, study.energy / bend))
     stepped = study._replace(steps=study.steps + 1, r=r, stiffest=stiffest, found=found)
@@ -118,7 +118,9 @@ def digest(
     return _turned(select(fresh, begin(ground), new), site, ground, stepping, ended, fresh)
 
 
-def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curvature:
+def summary(
+    study: Study, site: Site, ground: Ground, negligible: Array, g_trial: Vector
+) -> Curvature:
     return study.found
 
 

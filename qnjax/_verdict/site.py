@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnjax._space.objective import Point
@@ -44,7 +45,7 @@ class Site(NamedTuple):
 
     @property
     def room(self) -> Vector:
-        return each(lambda x: ROOM * jnp.maximum(jnp.abs(x), 1), self.point.x)
+        return each(room_of, self.point.x)
 
 
 class Ground(NamedTuple):
@@ -57,6 +58,16 @@ class Ground(NamedTuple):
     noise: Array
 
 
+class Valley(NamedTuple):
+    """The weakest direction, as a floor between walls that are the other directions."""
+
+    is_lone: Array  # whether those are all determined
+    way: Vector  # along the floor, so far that the least curvature of the dtype would show
+    least_rise: Array  # that counts over this way
+    back: Vector  # Newton's step from the last trial to the floor
+    height: Array  # and its gain
+
+
 class Curvature(NamedTuple):
     """What the Hessian G says of a point."""
 
@@ -67,6 +78,16 @@ class Curvature(NamedTuple):
     least: Array  # the curvature there, relative to that of the variables
     resolution: Array  # below which that is not told from zero
     margin: Array  # above 1 if x is determined, and below -1 at a saddle or a maximum
+    valley: Valley | None = None  # if all of G is known
+
+
+def room_of(x: Array) -> Array:
+    return ROOM * jnp.maximum(jnp.abs(x), 1)
+
+
+def shares(n: int, dtype: Any) -> np.ndarray:
+    """Weights from a half to one with no pattern, for a mixture in which nothing cancels."""
+    return np.cos(np.arange(n, dtype=dtype)) / 4 + 0.75
 
 
 def growth(signal: Array, noise: Array, eps: float) -> Array:

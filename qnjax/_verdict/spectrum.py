@@ -13,7 +13,18 @@ from jax import Array
 
 from qnjax._space.batch import when
 from qnjax._space.vector import HIGHEST, Vector, joined, matvec, parted, select
-from qnjax._verdict.site import ROOM, TRIES, VISIBLE, Curvature, Ground, Site, growth, newton_length
+from qnjax._verdict.site import (
+    ROOM,
+    TRIES,
+    VISIBLE,
+    Curvature,
+    Ground,
+    Site,
+    Valley,
+    growth,
+    newton_length,
+    shares,
+)
 
 # An eigenvalue below this many times √eps is probed again.
 UNRESOLVED = 30
@@ -23,6 +34,8 @@ FLAT = 12
 CLIMB = 4
 # A probe whose curvature changes f by this many times the noise could be far shorter.
 GLARING = 1e4
+# A walk along a valley goes so far that a curvature of eps raises f by this many times the noise.
+WALK = 4
 
 
 class Study(NamedTuple):
@@ -104,7 +117,9 @@ def digest(
     return when(complete, lambda study: _diagonalised(study, u, free, site), study)
 
 
-def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curvature:
+def summary(
+    study: Study, site: Site, ground: Ground, negligible: Array, g_trial: Vector
+) -> Curvature:
     basis, values, g = study.basis, _diagonal(study.matrix), joined(ground.g)
     u, spans = _lengths(study, ground), joined(site.spans)
 
@@ -122,12 +137,23 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
     weakest = _first(margins == margin, g.dtype)
     # Where several directions are flat, f may fall only along a mixture of them.
     mixed = (weakest | ((margins <= 1) & (margin >= -1))) & (extent > 0)
-    shares = np.cos(np.arange(len(g), dtype=g.dtype)) / 4 + 0.75
-    weak = matvec(basis.T, jnp.where(mixed, jnp.where(weakest, 1, shares) / extent, 0))
+    weights = jnp.where(weakest, 1, shares(len(g), g.dtype))
+    weak = matvec(basis.T, jnp.where(mixed, weights / extent, 0))
 
     def of_weakest(entries: Array) -> Array:
         return jnp.sum(jnp.where(weakest, entries, 0))
 
+    length = jnp.maximum(jnp.sqrt(2 * WALK * negligible / site.eps), WALK / reach)
+    length = of_weakest(jnp.minimum(length, 1 / extent))
+    pulls = jnp.where(mixed | (extent == 0), 0, matvec(basis, joined(g_trial)))
+    backs = jnp.where(pulls == 0, 0, -pulls / values)
+    valley = Valley(
+        ~jnp.any((margins <= 1) & ~weakest),
+        parted(weak * (length * of_weakest(extent)), ground.g.blocks),
+        jnp.maximum(WALK * negligible, site.eps * length**2 / 2),
+        parted(matvec(basis.T, backs), ground.g.blocks),
+        -jnp.sum(pulls * backs) / 2,
+    )
     return Curvature(
         jnp.sum(gains),
         parted(matvec(basis.T, steps), ground.g.blocks),
@@ -136,6 +162,7 @@ def summary(study: Study, site: Site, ground: Ground, negligible: Array) -> Curv
         of_weakest(values),
         of_weakest(resolution),
         margin,
+        valley,
     )
 
 
