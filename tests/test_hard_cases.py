@@ -197,3 +197,10 @@ def test_a_batch_has_a_status_for_each_member(dtype, capfd):
     assert_allclose(res.x[0], 3, rtol=tolerance(dtype))
     assert capfd.readouterr() == ("", "")
     assert "1 UNBOUNDED" in repr(res) and "unbounded" in res.message[2]
+
+
+def test_the_sizes_of_a_typed_start_count_in_float32_too(dtype):
+    """The first step moves each variable on its own scale, and none by more than a third."""
+    x0 = np.array([1e3, 1e-5, 0.1])
+    res = qnjax.minimize(lambda x: jnp.sum((x / x0 - 1.2) ** 2), x0, maxiter=1)
+    assert (res.x / x0 > 1.01).all() and (res.x / x0 < 1.35).all()

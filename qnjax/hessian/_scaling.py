@@ -14,6 +14,8 @@ SCALINGS = ("none", "initial", "self", "latest", "diagonal")
 REBASING = ("latest", "diagonal")
 # The variance of log|x| for a normal x is π²/8.
 CHANCE_VARIANCE = math.pi**2 / 8
+# Typed sizes span up to ten digits, in float32 too, where (1e3, 1e-5) is still not (1e3, 0).
+WIDEST = 4e-11
 # With this power, a tenth of the signs against leaves the separable estimate a weight of 3%.
 AGREEMENT_POWER = 16
 # As with a trust region, one step may shrink an entry at once but enlarge it only gently: a
@@ -73,9 +75,10 @@ def from_sizes(x: Vector) -> Vector:
 
     Typed starts such as (500, 1e-4) do tell. Random ones do not, though they too vary in size.
     So only the variance of log|x| beyond what chance gives counts, as in a James-Stein estimate.
-    Entries that are zero, or rounding beside the rest, get the typical size.
+    Entries that are zero, or may be the rounding of a zero, get the typical size.
     """
-    least = largest(x) * float(jnp.finfo(x.dtype).eps) ** (2 / 3)
+    size, eps = largest(x), float(jnp.finfo(x.dtype).eps)
+    least = jnp.maximum(WIDEST * size, 4 * eps * jnp.minimum(size, 1))
     known = each(lambda x: (jnp.abs(x) > least).astype(x.dtype), x)
     logs = each(lambda x, known: jnp.log(jnp.where(known, jnp.abs(x), 1)), x, known)
     count = jnp.maximum(known @ known, 1)
