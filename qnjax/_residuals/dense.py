@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._residuals.factor import NULL, Factors, factoriser, reciprocal
+from qnjax._residuals.factor import NULL, Factors, factoriser, reciprocal, triangle
 from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System
 from qnjax._space.batch import when, while_loop
-from qnjax._space.vector import HIGHEST, matvec
+from qnjax._space.fusion import fused
+from qnjax._space.vector import SMALL, column_sums, matmul, matvec
 from qnjax._verdict.site import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
@@ -33,7 +34,7 @@ def at(system: System, data: Any, x: Array, r: Array) -> Model:
 
 
 def of(J: Array, r: Array) -> Model:
-    return Model(J, jnp.sum(J * r[:, None], axis=0), jnp.sqrt(jnp.sum(J * J, axis=0)))
+    return Model(J, column_sums(J * r[:, None]), jnp.sqrt(column_sums(J * J)))
 
 
 def times(system: System, data: Any, x: Array, model: Model, v: Array) -> Array:
@@ -47,8 +48,9 @@ def response(system: System, data: Any, x: Array, model: Model, sizes: Array) ->
 
 def step(system: System, data: Any, x: Array, model: Model, bowl: Bowl) -> Step:
     units = bowl.free / bowl.scale
-    factorise = factoriser(model.J * units[None], bowl.r, system.eps)
-    g, zero = of(model.J, bowl.r).g * units, jnp.zeros_like(bowl.radius)
+    R, r = triangle(model.J * units[None], bowl.r)
+    factorise = factoriser(R, r, system.eps)
+    g, zero = matvec(R.T, r), jnp.zeros_like(bowl.radius)
 
     def attempt(carry: Any) -> Any:
         tries, _, damping, low, high, first, _ = carry
@@ -70,7 +72,7 @@ def step(system: System, data: Any, x: Array, model: Model, bowl: Bowl) -> Step:
 
     nothing = Factors(zero + np.zeros((len(x), len(x)), x.dtype), 0 * x, 0 * x)
     start = jnp.int32(0), jnp.bool_(False), zero, zero, length_of(g) / bowl.radius, nothing, nothing
-    tries, *_, full, damped = while_loop(lambda carry: ~carry[1], attempt, start)
+    tries, *_, full, damped = while_loop(lambda carry: ~carry[1], fused(attempt), start)
     parts = damped.parts
     if bowl.second is not None:
         second = bowl.second * units[None] * units[:, None]
@@ -114,7 +116,18 @@ def _solution(factors: Factors, parts: Array) -> Array:
 def _with_second(factors: Factors, second: Array, parts: Array) -> Array:
     """The parts that give the step of JᵀJ + S + λ I, if that is positive definite."""
     root = factors.basis * reciprocal(factors.lengths)[:, None]
-    K = jnp.matmul(jnp.matmul(root, second, precision=HIGHEST), root.T, precision=HIGHEST)
-    lower = jnp.linalg.cholesky(K + np.eye(len(K), dtype=K.dtype))
-    solved = jax.scipy.linalg.cho_solve((lower, True), parts)
+    K = matmul(matmul(root, second), root.T) + np.eye(len(root), dtype=root.dtype)
+    solved = _if_definite(K, parts)
     return jnp.where(jnp.isfinite(solved).all(), solved, parts)
+
+
+def _if_definite(K: Array, b: Array) -> Array:
+    """K⁻¹b, or NaN. A small one by Gauss-Jordan, since `vmap` calls LAPACK for each member."""
+    if len(K) > SMALL:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(K), True), b)
+    both = jnp.column_stack([K, b])
+    for this in np.eye(len(K), dtype=bool):
+        row = both[this.argmax()]
+        row = row[1:] / jnp.where(row[0] > 0, row[0], jnp.nan)
+        both = jnp.where(this[:, None], row[None], both[:, 1:] - both[:, :1] * row[None])
+    return both[:, 0]

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 
 from qnjax._space.batch import while_loop
-from qnjax._space.vector import HIGHEST
+from qnjax._space.fusion import fused
+from qnjax._space.vector import HIGHEST, SMALL
 
 # Up to this n, Gram-Schmidt written in JAX. Under vmap that runs across the members, where
 # LAPACK would be called for each.
 GRAM_SCHMIDT_UP_TO = 16
-# A matrix with more rows than this is first reduced to its triangle.
-TALL = 1000
 # A direction is null if A shrinks it to this many times the rounding of its columns.
 NULL = 16
 
@@ -28,12 +27,29 @@ class Factors(NamedTuple):
     parts: Array  # of r along those
 
 
+def triangle(A: Array, r: Array) -> tuple[Array, Array]:
+    """R and Qᵀr from A = QR: the same problem in at most n rows, for every λ."""
+    m, n = A.shape
+    if m <= n:
+        return A, r
+    if n > SMALL:
+        both = jnp.linalg.qr(jnp.column_stack([A, r]), mode="r")
+    else:  # modified Gram-Schmidt, in one pass over the rows for each column
+        columns, rows = [*jnp.unstack(A, axis=1), r], []
+        for k in range(n):
+            first = columns[0]
+            products = [jnp.sum(first * column) for column in columns]
+            inverse = reciprocal(jnp.sqrt(products[0]))
+            row = [product * inverse for product in products]
+            columns = [c - first * (part * inverse) for c, part in zip(columns[1:], row[1:])]
+            rows += [jnp.zeros_like(inverse)] * k + row
+        both = jnp.stack(rows).reshape(n, n + 1)
+    return both[:n, :n], both[:n, n]
+
+
 def factoriser(A: Array, r: Array, eps: float) -> Callable[[Array], Factors]:
     """The factors as a function of λ."""
     n, columns = A.shape[1], jnp.sqrt(jnp.sum(A * A, axis=0))
-    if len(A) > max(TALL if n <= GRAM_SCHMIDT_UP_TO else 0, n):
-        triangle = jnp.linalg.qr(jnp.column_stack([A, r]), mode="r")
-        A, r = triangle[:, :n], triangle[:, n]
     if n <= GRAM_SCHMIDT_UP_TO:
         return lambda damping: _gram_schmidt(A, r, damping, NULL * eps * columns)
     missing = max(n - len(A), 0)
@@ -77,6 +93,6 @@ def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factor
 
     zeros = jnp.zeros_like(rounding)
     _, work, lengths, parts = while_loop(
-        lambda c: c[0] < n, sweep, (jnp.int32(0), work, zeros, zeros)
+        lambda c: c[0] < n, fused(sweep), (jnp.int32(0), work, zeros, zeros)
     )
     return Factors(work[:n, m:], lengths, parts)

@@ -5,6 +5,7 @@ the next trial. For a root, Broyden's update stands in for the Jacobian until it
 When no more is gained, two trials look along the weakest direction before the run is judged.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from qnjax._residuals.run import Record, Task, open_record, project, with_ends
 from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System, Values, cost_of
 from qnjax._space.batch import when, while_loop
+from qnjax._space.fusion import fused
 from qnjax._space.vector import Vector, matvec, select
 from qnjax._verdict.site import room_of
 
@@ -94,12 +96,19 @@ class Trust:
         )
 
     def trip(self, task: Task, record: Record, work: Work) -> tuple[Record, Work]:
-        values = task.system(task.data, record.trial)
-        starting = record.nfev == 0
-        record, work, due, past = _digest(self.root, task, record, work, values)
-        record, work = _renewed(self.root, task, record, work, due, past)
-        work = work._replace(radius=jnp.where(starting, _first_radius(record, work), work.radius))
-        return _aimed(self.root, task, record, work, starting)
+        return fused(functools.partial(_trip, self.root, task))(
+            record, work, task.system(task.data, record.trial)
+        )
+
+
+def _trip(
+    root: bool, task: Task, record: Record, work: Work, values: Values
+) -> tuple[Record, Work]:
+    starting = record.nfev == 0
+    record, work, due, past = _digest(root, task, record, work, values)
+    record, work = _renewed(root, task, record, work, due, past)
+    work = work._replace(radius=jnp.where(starting, _first_radius(record, work), work.radius))
+    return _aimed(root, task, record, work, starting)
 
 
 class _Past(NamedTuple):
@@ -206,7 +215,7 @@ def _renewed(
     root: bool, task: Task, record: Record, work: Work, due: Array, past: _Past | None
 ) -> tuple[Record, Work]:
     kind, r = _kind(task.system), record.values.r
-    model = when(due, lambda _: kind.at(task.system, task.data, record.x, r), work.model)
+    model = when(due, fused(lambda _: kind.at(task.system, task.data, record.x, r)), work.model)
     second = work.second
     if past is not None and second is not None:
         new = secant.second_order(second, past.s, model.g - past.g, model.g - past.pull)
@@ -250,7 +259,7 @@ def _aimed(
     room = room_of(x)
     weakest = when(
         arrives,
-        lambda _: kind.weakest(system, task.data, x, model, bowl, step, room, noise),
+        fused(lambda _: kind.weakest(system, task.data, x, model, bowl, step, room, noise)),
         work.weakest,
     )
     looks = jnp.where(arrives, jnp.where(end.final, 0, 2), work.looks).astype(jnp.int32)

@@ -46,6 +46,7 @@ class _Group(NamedTuple):
     round: int
     kind: int
     shape: tuple[int, ...]  # of a reduction's operand
+    axes: tuple[int, ...]  # that it reduces
 
 
 def fused(fn: F) -> F:
@@ -76,7 +77,7 @@ def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
         outputs: list[Any] = [var for eqn in eqns for var in eqn.outvars if var in wanted]
         if group.kind == _REDUCTION:
             operands = [values[eqn.invars[0]] for eqn in eqns]
-            results = _reduce_together([eqn.primitive.name for eqn in eqns], operands)
+            results = _reduce_together([eqn.primitive.name for eqn in eqns], operands, group.axes)
         else:
             part = core.Jaxpr((), inputs, outputs, eqns, jaxpr.effects, names)
             fn = core.jaxpr_as_fun(core.ClosedJaxpr(part, ()))
@@ -127,7 +128,8 @@ def _grouped(eqns: list[Any]) -> dict[_Group, list[Any]]:
         )
         sources = [made[var] for var in _variables(eqn.invars) if var in made]
         first = max((source.round + (source.kind > kind) for source in sources), default=0)
-        group = _Group(first, kind, eqn.invars[0].aval.shape if kind == _REDUCTION else ())
+        extent = (eqn.invars[0].aval.shape, eqn.params["axes"]) if kind == _REDUCTION else ((), ())
+        group = _Group(first, kind, *extent)
         made.update(dict.fromkeys(eqn.outvars, group))
         groups[group].append(eqn)
     return dict(sorted(groups.items()))
@@ -151,27 +153,34 @@ def _is_reduction(eqn: Any, real: np.dtype) -> bool:
     if eqn.primitive.name not in _REDUCTIONS or isinstance(eqn.invars[0], core.Literal):
         return False
     operand, result = eqn.invars[0].aval, eqn.outvars[0].aval
-    return operand.size > 1 and not result.shape and operand.dtype in (real, bool)
+    small = not result.shape or operand.size <= _ROW
+    return operand.size > result.size and small and operand.dtype in (real, bool)
 
 
-def _reduce_together(names: list[str], operands: list[Array]) -> Sequence[Array]:
+def _reduce_together(
+    names: list[str], operands: list[Array], axes: tuple[int, ...]
+) -> Sequence[Array]:
+    size = operands[0].size
+    if len(names) == 1 and size <= _ROW:
+        # Under vmap a lone reduction goes to a library, whose call costs more than a short sum.
+        return [jnp.maximum(*_reduce_together(2 * names, 2 * operands, axes))]
     combiners, identities = zip(*map(_REDUCTIONS.__getitem__, names))
     starts = [np.asarray(i, operand.dtype) for i, operand in zip(identities, operands)]
 
-    def along_last(arrays: Sequence[Array]) -> Sequence[Array]:
+    def along(arrays: Sequence[Array], *axes: int) -> Sequence[Array]:
         def combine(left: list[Array], right: list[Array]) -> list[Array]:
             return [fn(a, b) for fn, a, b in zip(combiners, left, right)]
 
-        return lax.reduce([*arrays], starts, combine, (arrays[0].ndim - 1,))
+        return lax.reduce([*arrays], starts, combine, axes)
 
-    flat, size = [operand.ravel() for operand in operands], operands[0].size
     if size <= 4 * _ROW:
-        return along_last(flat)
+        return along(operands, *axes)
+    flat = [operand.ravel() for operand in operands]
     # Padding costs a test at each entry, so a row length that divides the size is better.
     row = max(range(_ROW // 8, _ROW + 1), key=lambda length: (size % length == 0, length))
     padding = [(0, math.ceil(size / row) * row - size, 0)]
     rows = [lax.pad(a, start, padding).reshape(-1, row) for a, start in zip(flat, starts)]
-    return along_last(along_last(rows))
+    return along(along(rows, 1), 0)
 
 
 def _in_one_kernel(fn: Callable[..., Any], inputs: list[Any], dtypes: list[Any]) -> list[Array]:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 HIGHEST = jax.lax.Precision.HIGHEST
 # A sum of this few terms is best written out: under vmap, a batch of tiny products is slow.
-_SMALL = 6
+SMALL = 6
 # Up to this size a row of a stack is chosen by selects: under vmap, indexing would be a gather.
 _SHORT = 64
 # From this size a stack outgrows the cache, and sums that share one pass beat a matrix product.
@@ -155,9 +155,23 @@ def put_row(rows: Array, row: Array, index: Array, wanted: Array) -> Array:
 
 
 def matvec(matrix: Array, x: Array) -> Array:
-    if len(x) <= _SMALL:
+    if len(x) <= SMALL:
         return functools.reduce(operator.add, (matrix[:, j] * x[j] for j in range(len(x))))
     return jnp.matmul(matrix, x, precision=HIGHEST)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    if len(right) <= SMALL:
+        terms = (left[:, j, None] * right[None, j] for j in range(len(right)))
+        return functools.reduce(operator.add, terms)
+    return jnp.matmul(left, right, precision=HIGHEST)
+
+
+def column_sums(matrix: Array) -> Array:
+    """For a few columns these are sums of their own, which `fused` makes in one pass."""
+    if matrix.shape[1] <= SMALL:
+        return jnp.stack([jnp.sum(column) for column in jnp.unstack(matrix, axis=1)])
+    return jnp.sum(matrix, axis=0)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

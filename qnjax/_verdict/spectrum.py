@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._space.batch import when
-from qnjax._space.vector import HIGHEST, Vector, joined, matvec, parted, select
+from qnjax._space.vector import Vector, joined, matmul, matvec, parted, select
 from qnjax._verdict.site import (
     ROOM,
     TRIES,
@@ -174,9 +174,7 @@ def inverse(study: Study, site: Site, ground: Ground) -> Array:
     least = jnp.maximum(jnp.maximum(pull, ground.noise * extent**2), FLAT * site.eps)
     root = basis / jnp.sqrt(jnp.maximum(jnp.abs(values), least))[:, None]
     held = joined(site.diagonal) * (1 - joined(ground.free))
-    return jnp.matmul(root.T, root, precision=HIGHEST) + jnp.where(
-        np.eye(len(held), dtype=bool), held[None], 0
-    )
+    return matmul(root.T, root) + jnp.where(np.eye(len(held), dtype=bool), held[None], 0)
 
 
 def _lengths(study: Study, ground: Ground) -> Array:
@@ -224,7 +222,7 @@ def _diagonalised(study: Study, u: Array, free: Array, site: Site) -> Study:
     values, Q = jnp.linalg.eigh(
         jnp.where(held, 1, G * scale[:, None] * scale[None]), symmetrize_input=False
     )
-    basis = jnp.matmul(Q.T * (scale * units)[None], study.basis * free[None], precision=HIGHEST)
+    basis = matmul(Q.T * (scale * units)[None], study.basis * free[None])
     error = jnp.clip(jnp.max(skew * scale[:, None] * scale[None]), eps**0.5, 0.5 / UNRESOLVED)
     left = axes & (values < UNRESOLVED * error) & (values != 0)
     matrix = jnp.where(eye, values[None], 0)
