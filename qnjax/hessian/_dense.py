@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnjax._space.vector import Vector, combine, full_like, matvec, select, zero_rows
@@ -31,7 +32,7 @@ class Dense(NamedTuple):
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Dense":
         first = self.pairs == 0
         change, wanted = _scaled_change(formula, scaling, first, pair, self.apply(pair.v), wanted)
-        matrix = _changed(jnp.where(first, _diag(self.diagonal), self.matrix), change, wanted)
+        matrix = _changed(_anew(first, self.diagonal, self.matrix), change, wanted)
         return Dense(self.pairs + wanted.astype(jnp.int32), self.diagonal, matrix)
 
 
@@ -59,7 +60,7 @@ class Rebased(NamedTuple):
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Rebased":
         del formula  # always BFGS
         first = self.pairs == 0
-        A = jnp.where(first, _diag(full_like(pair.u, 1)), self.projector)
+        A = _anew(first, full_like(pair.u, 1), self.projector)
         C = jnp.where(first, 0, self.matrix)
         # BFGS multiplied out: its usual form divides by v·Cv, which is zero at first.
         u, Av, Cv = pair.u / pair.uv, _times(A, pair.v), _times(C, pair.v)
@@ -120,7 +121,9 @@ def _changed(matrix: Array, change: Change, wanted: Array) -> Array:
     """One pass over the matrix. Splitting each weight evenly keeps the result symmetric."""
     matrix = matrix * jnp.where(wanted, change.factor, 1).astype(matrix.dtype)
     for weight, z in change.terms:
-        half = jnp.where(wanted, z.blocks[0] * jnp.sqrt(jnp.abs(weight)), 0)
+        # The compiler repeats cheap arithmetic for every row of the matrix, but not a division.
+        half = jnp.where(wanted & (weight != 0), z.blocks[0], 0)
+        half /= jnp.where(half == 0, 1, jax.lax.rsqrt(jnp.abs(weight)))
         matrix += jnp.outer(jnp.where(weight < 0, -half, half), half)
     return matrix
 
@@ -133,5 +136,11 @@ def _outer(a: Vector, b: Vector) -> Array:
     return jnp.outer(a.blocks[0], b.blocks[0])
 
 
-def _diag(diagonal: Vector) -> Array:
-    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal.blocks[0][None, :], 0)
+def _anew(first: Array, diagonal: Vector, matrix: Array) -> Array:
+    """The diagonal matrix if `first`, and otherwise `matrix`.
+
+    Every entry depends on `first`, or the compiler would keep a second matrix outside the loop.
+    """
+    numbers = np.arange(diagonal.size, dtype=np.int32)
+    on_diagonal = jnp.where(first, numbers, -1)[:, None] == numbers[None]
+    return jnp.where(on_diagonal, diagonal.blocks[0][None], jnp.where(first, 0, matrix))
