@@ -14,8 +14,8 @@ from qnjax.hessian._model import restart
 from qnjax.hessian._scaling import from_sizes
 
 
-def begin(problem: Problem, state: State, point: Point, wanted: Array) -> State:
-    """If `wanted`: `state`, moved to `point` with nothing else in its window. The model is kept."""
+def begin(problem: Problem, state: State, point: Point) -> State:
+    """`state`, moved to `point` with nothing else in its window. The model is kept."""
     x, f, g = point.x, point.f, point.g
     gnorm, blank = problem.gradient_norm(x, g), state.model.pairs == 0
     zero, no = jnp.int32(0), jnp.bool_(False)
@@ -32,10 +32,10 @@ def begin(problem: Problem, state: State, point: Point, wanted: Array) -> State:
     )
     if problem.plan.sized:
         new = new._replace(model=restart(state.model, from_sizes(x), blank))
-    return select(wanted, new, state)
+    return new
 
 
-def resume(problem: Problem, state: State, point: Point, wanted: Array) -> tuple[State, Array]:
+def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:
     """Go on exactly as before if `point` is where `state` stands, and otherwise begin anew.
 
     Also says which it was. The objective, its data or the bounds may all have changed.
@@ -50,7 +50,7 @@ def resume(problem: Problem, state: State, point: Point, wanted: Array) -> tuple
         version=jnp.where(is_readable(state), VERSION, state.version),
         status=_status(problem, state, point, state.gnorm),
     )
-    return begin(problem, select(wanted, kept, state), point, wanted & ~same), same
+    return select(same, kept, begin(problem, kept, point)), same
 
 
 def same_value(eps: float, new: Array, old: Array) -> Array:

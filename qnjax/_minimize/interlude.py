@@ -1,5 +1,7 @@
 """Whatever is not a step of the descent: taking in the start, the verdict, or with gtol a retry."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
 from qnjax._iteration.trend import Doubt
-from qnjax._minimize.run import Phase, Run, Task, errand, has_errands, logged, on_errand
+from qnjax._minimize.run import Phase, Run, Task, errand, has_errands, logged, on_errand, phase_of
 from qnjax._space import batch
 from qnjax._space.fusion import fused
 from qnjax._space.objective import Point
@@ -24,21 +26,11 @@ from qnjax.hessian._model import replaced
 
 
 def pause(task: Task, run: Run) -> Run:
-    """The interlude, if the run is waiting for it."""
-    # Large pairs and matrices are only read, so they stay out of what the interlude carries.
-    model = run.state.model
-
-    def with_model(run: Run, model: Any) -> Run:
-        return run._replace(state=run.state._replace(model=model))
-
-    def apply(small: Run) -> Run:
-        new = interlude(task, with_model(small, model._replace(**small.state.model)))
-        return with_model(new, _changeable(new.state.model))
-
+    """Whichever parts of the interlude the run is waiting for."""
+    run = _when(is_waiting(run) & (run.phase == Phase.START.value), partial(_take_in, task), run)
     # In a batch, verdicts begin together, so that their costly steps come together too.
     wanted = is_waiting(run) & (on_errand(run) | ~has_errands(task, run))
-    run = batch.when(wanted, apply, with_model(run, _changeable(model)))
-    return with_model(run, model._replace(**run.state.model))
+    return _when(wanted, partial(_retry if run.exam is None else _examine, task), run)
 
 
 def is_waiting(run: Run) -> Array:
@@ -46,8 +38,19 @@ def is_waiting(run: Run) -> Array:
     return running & (run.phase != Phase.DESCENT.value) & run.hunt.search.done
 
 
-def interlude(task: Task, run: Run) -> Run:
-    return fused(lambda run: logged(_interlude(task, run)))(run)
+def _when(wanted: Array, part: Callable[[Run], Run], run: Run) -> Run:
+    # Large pairs and matrices are only read, so they stay out of what a part carries.
+    model = run.state.model
+
+    def with_model(run: Run, model: Any) -> Run:
+        return run._replace(state=run.state._replace(model=model))
+
+    def apply(small: Run) -> Run:
+        new = logged(part(with_model(small, model._replace(**small.state.model))))
+        return with_model(new, _changeable(new.state.model))
+
+    run = batch.when(wanted, fused(apply), with_model(run, _changeable(model)))
+    return with_model(run, model._replace(**run.state.model))
 
 
 def _changeable(model: Any) -> dict[str, Any]:
@@ -55,23 +58,21 @@ def _changeable(model: Any) -> dict[str, Any]:
     return {name: getattr(model, name) for name in model._fields[: None if small else 2]}
 
 
-def _interlude(task: Task, run: Run) -> Run:
-    problem, trial = task.problem, run.hunt.best
-    starting = run.phase == Phase.START.value
-    if task.resumed:
-        state, _ = start.resume(problem, run.state, trial, starting)
-    else:
-        state = start.begin(problem, run.state, trial, starting)
-    state = state._replace(nfev=state.nfev + on_errand(run).astype(jnp.int32))
-    fun, aux = select(starting, trial[3:], (run.fun, run.aux))
-    watched = run.trend and select(starting, trend.begin(state, trial.f), run.trend)
-    run = run._replace(state=state, fun=fun, aux=aux, trend=watched)
-    return _retry(problem, run) if run.exam is None else _examine(task, run, trial)
+def _take_in(task: Task, run: Run) -> Run:
+    """Begin at the point that the first errand has evaluated."""
+    problem, first = task.problem, run.hunt.best
+    state = start.resume(problem, run.state, first)[0] if task.resumed else start.begin(problem, run.state, first)
+    state = state._replace(nfev=state.nfev + 1)
+    watched = run.trend and trend.begin(state, first.f)
+    state = select(state.monitor.probing, state, stopping.with_budgets(problem, state))
+    run = run._replace(state=state, fun=first.fun, aux=first.aux, trend=watched)
+    aim, hunt = descent.at_rest(run.point if task.resumed else first, run.aim.d)
+    return run._replace(phase=phase_of(state, watched), aim=aim, hunt=hunt)
 
 
-def _retry(problem: Problem, run: Run) -> Run:
-    here = run.point
-    tried = (run.phase == Phase.PAUSE.value) & run.aim.real & (run.aim.pull == 0)
+def _retry(task: Task, run: Run) -> Run:
+    problem, here = task.problem, run.point
+    tried = run.aim.real & (run.aim.pull == 0)
     state = retry.judge(problem, run.state, run.aim, run.hunt, tried)
     aim, hunt = retry.aim(problem, state, here)
     aim, hunt = select(state.monitor.probing, (aim, hunt), descent.at_rest(here, aim.d))
@@ -79,25 +80,24 @@ def _retry(problem: Problem, run: Run) -> Run:
     return run._replace(state=state, phase=phase, aim=aim, hunt=hunt)
 
 
-def _examine(task: Task, run: Run, trial: Point) -> Run:
+def _examine(task: Task, run: Run) -> Run:
     assert run.trend is not None and run.exam is not None
-    problem, state, here = task.problem, run.state, run.point
+    problem, here, trial = task.problem, run.point, run.hunt.best
+    state = run.state._replace(nfev=run.state.nfev + on_errand(run).astype(jnp.int32))
     site, charge = site_of(problem, run), _charge(task, run)
-    running = state.status == Status.RUNNING.value
     opening = run.phase != Phase.EXAM.value
     exam = run.exam._replace(stage=jnp.where(opening, Stage.OPEN.value, run.exam.stage))
     exam, answer = verdict.advance(exam, site, charge, trial)
-    examined = running & (charge.doubt != Doubt.NONE.value)
-    stage = jnp.where(examined, exam.stage, Stage.DISMISSED.value)
+    stage = exam.stage
     asking, lower = stage < Stage.LOWER.value, stage == Stage.LOWER.value
     judged = stage == Stage.JUDGED.value
 
     finding = answer.finding
-    state = _sent_on(state, answer.inverse, site, lower, examined & ~asking & ~judged)
+    state = _sent_on(state, answer.inverse, site, lower, ~asking & ~judged)
     state = state._replace(status=jnp.where(judged, answer.status, state.status))
     watched = run.trend._replace(
         doubt=jnp.where(asking | judged, run.trend.doubt, Doubt.NONE.value),
-        noise=jnp.where(examined & ~asking, exam.evidence.noise, run.trend.noise),
+        noise=jnp.where(asking, run.trend.noise, exam.evidence.noise),
     )
     x = select(judged, finding.direction, problem.region.project(here.x + answer.offset))
     on = select(lower, descent.leap(problem, state, here, trial), descent.at_rest(here, x))

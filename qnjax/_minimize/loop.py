@@ -107,7 +107,7 @@ def record(task: Task, run: Run, hunt: Hunt, trial: Point) -> Hunt:
     return descent.record(task.problem, run.state, run.aim, hunt, trial, on_errand(run))
 
 
-def turn(task: Task, run: Run, batched: Any = False) -> tuple[Run, Array]:
+def turn(task: Task, run: Run, batched: Any) -> tuple[Run, Array]:
     """Conclude a finished search and aim the next. Also says whether the descent goes on."""
     problem, hunt = task.problem, run.hunt
     noise = 0.0 if run.trend is None else run.trend.noise
@@ -120,7 +120,7 @@ def turn(task: Task, run: Run, batched: Any = False) -> tuple[Run, Array]:
 
     # The interlude needs the hunt as it ended. Only a batch has members in mid-search.
     aim, fresh = descent.aim(problem, state, hunt.best, noise)
-    d = select(batched & ~over, run.aim.d, aim.d)
+    d = select(batched, select(over, aim.d, run.aim.d), aim.d)
     aim, hunt = select(over & ~paused, (aim._replace(d=d), fresh), (run.aim._replace(d=d), hunt))
     state = select(over & ~paused, stopping.with_budgets(problem, state), state)
     run = logged(Run(state, fun, aux, phase, aim, hunt, watched, *run[-3:]))

@@ -13,7 +13,7 @@ import numpy as np
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.status import Status
-from qnjax._minimize.interlude import interlude, is_waiting
+from qnjax._minimize.interlude import is_waiting, pause
 from qnjax._minimize.run import Run, Task, is_going
 from qnjax._space.layout import Layout
 from qnjax._space.program import compiled
@@ -52,15 +52,15 @@ def take_turns(
 ) -> Run:
     """At most `steps` more iterations. `descend(run, until)` gives a run and its `wishes`."""
     until = np.int32(min(int(run.state.nit) + int(steps), 2**30))
-    pause = compiled(_interlude, setup, donate=0, quickly=setup.layout.size <= QUICKLY_UP_TO)
+    interlude = compiled(_interlude, setup, donate=0, quickly=setup.layout.size <= QUICKLY_UP_TO)
     going, waiting = int(run.state.status) == Status.RUNNING, False
     while going or waiting:
-        run, wish = pause(run, region, limits, until) if waiting else descend(run, until)
+        run, wish = interlude(run, region, limits, until) if waiting else descend(run, until)
         going, waiting = jax.device_get(wish)
     return run
 
 
 def _interlude(setup: Setup, run: Run, region: Any, limits: Limits, until: Any) -> tuple[Run, Any]:
     task = setup.task(region, limits, until)
-    run = interlude(task, run)
+    run = pause(task, run)
     return run, wishes(task, run)

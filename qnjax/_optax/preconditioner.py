@@ -128,7 +128,7 @@ def _apply(
             window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
         model = learn(problem, state.model, window._replace(Bs=window.y), ~first)
         state = state._replace(window=ring, model=model)
-        state = when(first, lambda state: start.begin(problem, state, Point(x, f, g), first), state)
+        state = when(first, lambda state: start.begin(problem, state, Point(x, f, g)), state)
         d = state.model.apply(g)
         if plan.scaling != "none":
             d = d * jnp.where(state.model.pairs == 0, descent.first_trial(x, d), 1)

@@ -116,7 +116,7 @@ def _open(
     penalty = chain.penalty(point, shift, s, before, f - value, problem.eps)
     point = penalty.added_to(point)
 
-    state, same = start.resume(problem, old, point, jnp.bool_(True))
+    state, same = start.resume(problem, old, point)
     # On an unchanged objective, a solver that has stopped would only repeat its last searches.
     status = jnp.where(same & (old.status > 0), old.status, state.status)
     state = state._replace(status=status, nfev=state.nfev + (~same).astype(jnp.int32))

@@ -134,7 +134,13 @@ def zero_rows(v: Vector, count: int) -> Vector:
 
 def combine(weights: Array, rows: Vector) -> Vector:
     """The weighted sum of a stack of vectors."""
-    return each(lambda block: jnp.tensordot(weights, block, 1, precision=HIGHEST), rows)
+
+    def of(block: Array) -> Array:
+        if block.size >= _LONG * len(block) and len(block) <= _MOST_SUMS:
+            return functools.reduce(operator.add, map(operator.mul, weights, block))
+        return jnp.tensordot(weights, block, 1, precision=HIGHEST)
+
+    return each(of, rows)
 
 
 def get_row(rows: Array, index: Array) -> Array:
