@@ -46,6 +46,11 @@ def _when(wanted: Array, part: Callable[[Run], Run], run: Run) -> Run:
         return run._replace(state=run.state._replace(model=model))
 
     def apply(small: Run) -> Run:
+        # Always the newest row. But the compiler cannot know, so it does not make, ahead of
+        # `when`, every vector that follows from x, and keep them all at once.
+        window = small.state.window
+        window = window._replace(newest=jnp.where(is_waiting(small), window.newest, 0))
+        small = small._replace(state=small.state._replace(window=window))
         new = logged(part(with_model(small, model._replace(**small.state.model))))
         return with_model(new, _changeable(new.state.model))
 
