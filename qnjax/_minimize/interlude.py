@@ -66,7 +66,11 @@ def _changeable(model: Any) -> dict[str, Any]:
 def _take_in(task: Task, run: Run) -> Run:
     """Begin at the point that the first errand has evaluated."""
     problem, first = task.problem, run.hunt.best
-    state = start.resume(problem, run.state, first)[0] if task.resumed else start.begin(problem, run.state, first)
+    state = (
+        start.resume(problem, run.state, first)[0]
+        if task.resumed
+        else start.begin(problem, run.state, first)
+    )
     state = state._replace(nfev=state.nfev + 1)
     watched = run.trend and trend.begin(state, first.f)
     state = select(state.monitor.probing, state, stopping.with_budgets(problem, state))

@@ -28,7 +28,7 @@ from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
 from qnjax._space.objective import Jac, Objective, trace_objective
-from qnjax._space.program import compiled, constant, is_traced
+from qnjax._space.program import compiled, constant, is_brief, is_traced
 from qnjax._space.vector import Vector
 from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
@@ -49,11 +49,12 @@ class Solve(NamedTuple):
     fixed: tuple[Any, ...]  # the data, region and limits, as constants
 
     def advance(self, run: Run, steps: Any) -> Run:
-        fixed = self.fixed
+        fixed, objective = self.fixed, self.objective
         if self.traced or on_mesh(run):
-            return compiled(_advance, self.setup, self.objective)(run, *fixed, steps)
+            return compiled(_advance, self.setup, objective)(run, *fixed, steps)
         # The opening stage made this run, so its buffers may be overwritten in place.
-        stage = compiled(_descend, self.setup, self.objective, donate=0)
+        quickly = is_brief(objective.program, objective.layout.size)
+        stage = compiled(_descend, self.setup, objective, donate=0, quickly=quickly)
         return take_turns(
             self.setup, fixed[1], fixed[2], lambda run, until: stage(run, *fixed, until), run, steps
         )
@@ -231,7 +232,8 @@ def _descend(
     setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, until: Any
 ) -> tuple[Run, Any]:
     task = setup.task(region, limits, until)
-    run = loop.descend(task, lambda x: objective(data, x), run)
+    evaluate = batch.fused_in_batch(objective) if objective.program.is_slight else objective
+    run = loop.descend(task, lambda x: evaluate(data, x), run)
     return run, wishes(task, run)
 
 

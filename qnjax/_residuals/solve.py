@@ -18,7 +18,7 @@ from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import varying
 from qnjax._space.objective import Point
-from qnjax._space.program import compiled, constant, is_traced
+from qnjax._space.program import compiled, constant, is_brief, is_traced
 from qnjax._space.vector import Vector, select
 from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
@@ -52,9 +52,12 @@ class _Solve(NamedTuple):
     system: System
     fixed: tuple[Any, ...]  # the rest of the task
     fit: bool
+    quickly: bool
 
     def advance(self, run: Run, steps: Any) -> Run:
-        return compiled(_advance, self.solver, self.system)(run, self.fixed, steps)
+        return compiled(_advance, self.solver, self.system, quickly=self.quickly)(
+            run, self.fixed, steps
+        )
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
         record, layout, iterate = run.record, self.system.layout, None
@@ -93,7 +96,9 @@ def solve(
 
     fixed = constant((data, region, limits))
     run = compiled(_open, solver, system, rows, history == "full")(fixed, leaves)
-    run = drive(_Solve(solver, system, fixed, fit), run, host, is_traced((run, fixed)))
+    inside = is_traced((run, fixed))
+    quickly = not inside and is_brief(system.program, layout.size)
+    run = drive(_Solve(solver, system, fixed, fit, quickly), run, host, inside)
     record, x, cost = run.record, Vector((run.record.x,)), None
     outputs = record.values[1:]
     if is_traced((data, region)):

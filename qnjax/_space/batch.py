@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from qnjax._space.fusion import fused
 from qnjax._space.mesh import on_mesh, varying, varying_axes
 
 T = TypeVar("T")
@@ -16,6 +17,8 @@ T = TypeVar("T")
 # Members that run at one time on a CPU: enough to hide the cost of starting a kernel, and few
 # enough for a small fit's arrays to stay in the cache.
 CREW = 256
+# A crew is filled up when only so many still go. Half left too many places idle.
+STAYING = 192
 
 
 @custom_vmap
@@ -57,6 +60,18 @@ def when(wanted: Array, fn: Callable[[T], T], value: T) -> T:
     return while_loop(lambda c: c[0], lambda c: (~c[0], fn(c[1])), (wanted, value))[1]
 
 
+def fused_in_batch(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn` as it was written; but under `vmap`, where each short sum is slow, `fused`."""
+    mapped_fn = custom_vmap(lambda *args: fn(*args))
+
+    @mapped_fn.def_vmap
+    def _(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
+        results = jax.vmap(fused(fn), _axes(tuple(mapped)))(*args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped_fn
+
+
 def members(tree: Any) -> int:
     """Over how many members `vmap` is mapping `tree` here. A `jit` in between hides them."""
     sizes = [1]
@@ -82,8 +97,8 @@ def repeat(
     """Apply `body(carry, fixed)` while `going(carry, fixed)`. Neither may close over arrays.
 
     `body` must leave a member that is not going as it is. Under `vmap` a loop runs every member
-    until the slowest is done. This one takes a crew from those still going, runs it until half
-    are done, and takes the next; so a large batch costs the sum of its members' work.
+    until the slowest is done. This one takes a crew from those still going, and replaces those
+    that finish; so a large batch costs the sum of its members' work.
     That needs members that can run `apart`, with no side effects and no collectives.
     """
 
@@ -100,7 +115,7 @@ def repeat(
             return leaf if has_axis else jax.lax.broadcast(leaf, (size,))
 
         carry = jax.tree.map(spread, carry, mapped[0])
-        axes = 0, jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped[1])
+        axes = 0, _axes(mapped[1])
         if size < 2 * CREW or on_mesh((carry, fixed)):
             carry = jax.vmap(plain, axes)(carry, fixed)
         else:
@@ -110,6 +125,10 @@ def repeat(
     loop = custom_vmap(plain)
     loop.def_vmap(batched)
     return loop(carry, fixed)
+
+
+def _axes(mapped: Any) -> Any:
+    return jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped)
 
 
 def _traced(fn: Callable[..., T], *like: Any) -> Callable[..., T]:
@@ -126,7 +145,7 @@ def _by_crews(going: Any, body: Any, carry: T, fixed: Any, mapped: Any) -> T:
         line = waiting + jnp.cumsum(free, dtype=jnp.int32) - 1
         places = jnp.where(free & (line < size), line, places)
         waiting = jnp.minimum(line[-1] + 1, size)
-        theirs, least = _rows(fixed, places, mapped), jnp.where(waiting < size, CREW // 2, 0)
+        theirs, least = _rows(fixed, places, mapped), jnp.where(waiting < size, STAYING, 0)
         crew = jax.lax.while_loop(
             lambda c: jnp.sum(going(c, theirs)) > least,
             lambda c: body(c, theirs),

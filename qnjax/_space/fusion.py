@@ -32,6 +32,12 @@ _REDUCTIONS = {
     "reduce_min": (lax.min, np.inf),
     "reduce_or": (lax.bitwise_or, False),
 }
+# What may stand in a combining function. Other primitives may turn into loops or library calls.
+_PLAIN = frozenset(
+    "abs add add_any and clamp convert_element_type cos div eq exp exp2 ge gt integer_pow "
+    "is_finite le log log1p lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt "
+    "square sub tanh".split()
+)
 _WHOLE = tuple(map(np.dtype, (bool, np.int32, np.int64)))
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
 # rounding near that of a pairwise sum.
@@ -146,7 +152,7 @@ def _is_scalar(eqn: Any, real: np.dtype | None) -> bool:
     ]
     if eqn.primitive.name == "jit":  # as `jnp.where` and `jnp.clip` are
         return not inner[0].consts and all(_is_scalar(part, None) for part in inner[0].eqns)
-    return not inner and hasattr(lax, f"{eqn.primitive.name}_p")
+    return not inner and eqn.primitive.name in _PLAIN
 
 
 def _is_reduction(eqn: Any, real: np.dtype) -> bool:

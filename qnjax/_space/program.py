@@ -23,6 +23,10 @@ _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_c
 CACHE_SIZE = 64
 # An inner jit makes its constants anew at each trace. Up to this size they are compared by value.
 SMALL_CONSTANT = 1024
+# Up to so many operations, a call costs about what the solver's own step does.
+SLIGHT = 5000
+# With such a function and up to so many variables, unoptimised code costs a solve milliseconds.
+BRIEF = 32
 
 
 class Program:
@@ -45,6 +49,11 @@ class Program:
     def cost(self) -> float:
         """The arithmetic operations of one call."""
         return operations(self._jaxpr)
+
+    @functools.cached_property
+    def is_slight(self) -> bool:
+        """Whether a call surely takes microseconds."""
+        return not self.effects and self.cost <= SLIGHT and not self.uses("while")
 
     def uses(self, primitive: str) -> bool:
         """Whether a primitive of this name occurs, at any depth."""
@@ -115,6 +124,11 @@ def compiled(
         donate_argnums=() if donate is None else donate,
         compiler_options=_quick_options() if quickly else None,
     )
+
+
+def is_brief(program: Program, n: int) -> bool:
+    """Whether a solve in n variables is over so soon that it had better be compiled `quickly`."""
+    return program.is_slight and n <= BRIEF
 
 
 @functools.cache
