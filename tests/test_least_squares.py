@@ -221,3 +221,18 @@ def test_uncertainty_refuses_what_it_cannot_give():
     assert np.isnan(
         qnjax.uncertainty(decay, qnjax.least_squares(decay, P0, Y, maxiter=1), Y).stderr
     ).all()
+
+
+def test_a_crawl_towards_infinity_gives_way_to_a_root_across_the_ridge():
+    """Fletcher's fit of a + b cᵗ to three points, whose differences give c."""
+
+    def gaps(p):
+        return p[0] + p[1] * p[2] ** np.arange(1, 4) - np.array([0.032, 0.056, 0.099])
+
+    res = qnjax.least_squares(gaps, [1.2, -1.2, 0.98])
+    assert res.determined
+    assert_allclose(res.x[2], 0.043 / 0.024)
+    # A budget that ends the excursion must not leave x out there.
+    for short in range(2, 12):
+        cut = qnjax.least_squares(gaps, [1.2, -1.2, 0.98], maxfev=res.nfev - short)
+        assert cut.cost < 3.1e-5

@@ -232,7 +232,9 @@ def _descend(
     setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, until: Any
 ) -> tuple[Run, Any]:
     task = setup.task(region, limits, until)
-    evaluate = batch.fused_in_batch(objective) if objective.program.is_slight else objective
+    evaluate: Any = objective
+    if objective.program.is_slight:
+        evaluate = batch.fused_in_batch(evaluate)
     run = loop.descend(task, lambda x: evaluate(data, x), run)
     return run, wishes(task, run)
 

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._region.box import Box
-from qnjax._residuals import dense, ending, matrix_free, secant
+from qnjax._residuals import dense, ending, matrix_free, secant, watchdog
 from qnjax._residuals.ending import Course
 from qnjax._residuals.run import Record, Task, open_record, project, with_ends
 from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System, Values, cost_of
+from qnjax._residuals.watchdog import Watchdog
 from qnjax._space.batch import when, while_loop
 from qnjax._space.fusion import fused
 from qnjax._space.vector import Vector, matvec, select
@@ -34,9 +35,6 @@ REFUSED, POOR, GOOD = 1e-4, 0.25, 0.75
 FAILED, FAILURES = 0.1, 2
 # A run that has taken 2 n evaluations and so many more is hard, and gets true Jacobians throughout.
 HARD = 30
-# It first takes so many plain Newton steps whatever the norm does, since the norm may be a poor
-# guide, and goes back if they have not lowered it: a watchdog (Chamberlain et al. 1982).
-WILD = 40
 # Residuals stay large if a step lowers the cost by less than this share (Fletcher and Xu 1987).
 LARGE = 0.2
 # The first radius is the size of x, or this share of the residuals if that is more.
@@ -60,7 +58,7 @@ class Work(NamedTuple):
     interior: Array  # whether the radius had no say in the trial
     bias: Array  # added to the residuals for a corrected trial, and otherwise zero
     promised: Array  # the fall that a corrected trial is held to, and otherwise zero
-    anchor: tuple[Array, Array] | None  # x and the cost before those steps
+    dog: Watchdog
     course: Course
     looks: Array  # trials left along the weakest direction; -1 while descending
     weakest: Weakest
@@ -89,7 +87,7 @@ class Trust:
             no,
             record.values.r,
             zero,
-            (record.x, zero) if self.root and kind is dense else None,
+            watchdog.leashed(record.x),
             course,
             none - 1,
             weakest,
@@ -125,10 +123,8 @@ def _kind(system: System) -> Any:
     return dense if small else matrix_free
 
 
-def _is_wild(record: Record, steps: int) -> Array:
-    """Whether the next trial is among the first `steps` of a hard run."""
-    since = record.nfev - (2 * len(record.x) + HARD)
-    return (since >= 0) & (since < steps)
+def _is_hard(evaluations: Array, n: int) -> Array:
+    return evaluations >= 2 * n + HARD
 
 
 def _first_radius(record: Record, work: Work) -> Array:
@@ -142,7 +138,7 @@ def _digest(
     """Take the trial or not, and set the radius. Also says whether a Jacobian is due."""
     system, kind, starting = task.system, _kind(task.system), record.nfev == 0
     s, r, new, looking = record.trial - record.x, record.values.r, values.r, work.looks >= 0
-    hard = not (root and kind is dense) or record.nfev + 1 >= 2 * len(s) + HARD
+    hard = not (root and kind is dense) or _is_hard(record.nfev + 1, len(s))
     image = kind.times(system, task.data, record.x, work.model, s)
     cost, fall = cost_of(r), jnp.sum((r - new) * (r + new)) / 2
     plain = -jnp.sum(image * (r + image / 2))
@@ -164,8 +160,8 @@ def _digest(
         looking, (fall > 2 * noise) & jnp.isfinite(fall), (ratio > REFUSED) & ~again
     )
 
-    wild = work.anchor is not None and _is_wild(record, WILD + 1) & ~looking
-    moved, again = jnp.where(wild, jnp.isfinite(fall), moved), again & ~jnp.bool_(wild)
+    wild = work.dog.is_out & ~looking
+    moved, again = jnp.where(wild, jnp.isfinite(fall), moved), again & ~wild
 
     length = length_of(work.scale * s)
     # The minimum of the parabola through the cost and its slope here, and the cost there.
@@ -185,6 +181,9 @@ def _digest(
 
     trial = ending.Trial(s, length_of(miss), length_of(image), cost, fall, moved, work.interior)
     course = ending.follow(task, record, work.course, trial, work.fresh, looking)
+    course = course._replace(
+        crawl=jnp.where(wild, 0, course.crawl), collapsed=course.collapsed & ~wild
+    )
     better = jnp.abs(fall - bent) < jnp.abs(fall - plain)
     augmented = jnp.where(unseen, work.augmented, better & (fall < LARGE * cost)) & ~starting
     past = None if work.second is None else _Past(s, work.model.g, dense.of(work.model.J, new).g)
@@ -253,8 +252,12 @@ def _aimed(
     response = kind.response(system, task.data, x, model, record.sizes) if root else None
     end = ending.end_of(task, record, model, work.course, bowl, step, response)
 
-    if work.anchor is not None:  # only a root may end the plain Newton steps
-        end = end._replace(settled=end.settled & (end.is_root | ~_is_wild(record, WILD + 1)))
+    cost, crawls = cost_of(record.values.r), work.course.crawl >= ending.CRAWL_STEPS
+    # A fit is like a hard system of equations if it crawls, though Newton's step promises a root.
+    lost = _is_hard(record.nfev, len(x)) if root else crawls & (step.gain > cost / 2)
+    dog = watchdog.followed(work.dog, record, lost & (work.looks < 0) & (kind is dense))
+    may_end = ~dog.is_out | (end.is_root if root else cost < dog.cost)
+    end = end._replace(settled=end.settled & may_end)
     arrives = (work.looks < 0) & end.settled & work.fresh & (work.promised == 0)
     room = room_of(x)
     weakest = when(
@@ -267,17 +270,10 @@ def _aimed(
     reach = jnp.minimum(ending.CLEARLY / weakest.margin, 1) * jnp.where(looks == 2, 1, -1).astype(
         x.dtype
     )
-    trial = project(task, x + jnp.where(looks > 0, weakest.direction * reach, step.p))
-
-    if work.anchor is not None:
-        wild, cost = _is_wild(record, WILD + 1) & (looks < 0), cost_of(record.values.r)
-        anchor = select(_is_wild(record, 1), (x, cost), work.anchor)
-        back = jnp.where(cost <= anchor[1], x + step.p, anchor[0])
-        newton = project(task, jnp.where(_is_wild(record, WILD), x + step.newton, back))
-        trial, work = (
-            jnp.where(wild, newton, trial),
-            work._replace(anchor=anchor, bias=jnp.where(wild, 0, work.bias)),
-        )
+    trial = x + jnp.where(looks > 0, weakest.direction * reach, step.p)
+    wild = dog.is_out & (looks < 0)
+    trial = project(task, jnp.where(wild, watchdog.trial(dog, record, step, task.limits), trial))
+    work = work._replace(dog=dog, bias=jnp.where(wild, 0, work.bias))
 
     status, finding = ending.verdict(
         task, record, work.course, end, step, weakest, noise, looks == 0, root

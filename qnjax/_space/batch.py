@@ -134,7 +134,7 @@ def _axes(mapped: Any) -> Any:
 def _traced(fn: Callable[..., T], *like: Any) -> Callable[..., T]:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*like)
     tree, flat = jax.tree.structure(shapes), core.jaxpr_as_fun(closed)
-    return lambda *args: tree.unflatten(flat(*jax.tree.leaves(args)))
+    return lambda *args: jax.tree.unflatten(tree, flat(*jax.tree.leaves(args)))
 
 
 def _by_crews(going: Any, body: Any, carry: T, fixed: Any, mapped: Any) -> T:
