@@ -1,6 +1,6 @@
 """Fewer kernels on the CPU, for the same arithmetic.
 
-XLA's CPU backend makes a kernel for each result. Each takes some 20 ms to compile and reads its
+XLA's CPU backend makes a kernel for each result. Each takes some 10 ms to compile and reads its
 operands anew, and a solver has a hundred scalars and a dozen inner products of the same few
 vectors. One operation does have many results: `lax.reduce` with several operands. So `fused`
 traces a function, and evaluates it with
@@ -13,25 +13,25 @@ Nothing depends on this but speed. On other backends, and on a mesh, it is left 
 
 import collections
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.extend import core
+
+from qnjax._space.kernels import (
+    MAXIMUM_NORM,
+    REDUCTIONS,
+    ROW,
+    Reduction,
+    in_one_kernel,
+    reduce_together,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Each reduction's combining function and its identity.
-_REDUCTIONS = {
-    "reduce_sum": (lax.add, 0.0),
-    "reduce_max": (lax.max, -np.inf),
-    "reduce_min": (lax.min, np.inf),
-    "reduce_or": (lax.bitwise_or, False),
-}
 # What may stand in a combining function. Other primitives may turn into loops or library calls.
 _PLAIN = frozenset(
     "abs add add_any and clamp convert_element_type cos div eq exp exp2 ge gt integer_pow "
@@ -39,11 +39,10 @@ _PLAIN = frozenset(
     "square sub tanh".split()
 )
 _WHOLE = tuple(map(np.dtype, (bool, np.int32, np.int64)))
-# A long sum goes by rows of about this length. That shares it among threads, and keeps its
-# rounding near that of a pairwise sum.
-_ROW = 1024
 # Fewer scalar operations than this join the kernel that uses them anyway.
 _LEAST_SCALARS = 4
+# A shorter reduction gains nothing from vector instructions.
+_LEAST_VECTOR = 64
 
 _ARRAY, _REDUCTION, _SCALAR = range(3)  # the order of evaluation within one round
 
@@ -78,22 +77,30 @@ def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
     groups = _grouped(_needed(jaxpr))
     reads = [_reads(eqns) for eqns in groups.values()]
     wanted = {*_variables(jaxpr.outvars), *(var for group in reads for var in group)}
+    absolute = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs"}
     names = jaxpr.debug_info.with_unknown_names()
     for (group, eqns), inputs in zip(groups.items(), reads):
         outputs: list[Any] = [var for eqn in eqns for var in eqn.outvars if var in wanted]
         if group.kind == _REDUCTION:
             operands = [values[eqn.invars[0]] for eqn in eqns]
-            results = _reduce_together([eqn.primitive.name for eqn in eqns], operands, group.axes)
+            kinds = [_kind(eqn, absolute) for eqn in eqns]
+            results = reduce_together(kinds, operands, group.axes)
         else:
             part = core.Jaxpr((), inputs, outputs, eqns, jaxpr.effects, names)
             fn = core.jaxpr_as_fun(core.ClosedJaxpr(part, ()))
             operands = [values[var] for var in inputs]
             if group.kind == _SCALAR and len(eqns) >= _LEAST_SCALARS and inputs:
-                results = _in_one_kernel(fn, operands, [var.aval.dtype for var in outputs])
+                results = in_one_kernel(fn, operands, [var.aval.dtype for var in outputs])
             else:
                 results = fn(*operands)
         values.update(zip(outputs, results))
     return [_value(atom, values) for atom in jaxpr.outvars]
+
+
+def _kind(eqn: Any, absolute: set[Any]) -> Reduction:
+    name, operand = eqn.primitive.name, eqn.invars[0]
+    is_norm = name == "reduce_max" and operand in absolute and operand.aval.size >= _LEAST_VECTOR
+    return MAXIMUM_NORM if is_norm else REDUCTIONS[name]
 
 
 def _value(atom: Any, values: dict[Any, Any]) -> Any:
@@ -156,64 +163,8 @@ def _is_scalar(eqn: Any, real: np.dtype | None) -> bool:
 
 
 def _is_reduction(eqn: Any, real: np.dtype) -> bool:
-    if eqn.primitive.name not in _REDUCTIONS or isinstance(eqn.invars[0], core.Literal):
+    if eqn.primitive.name not in REDUCTIONS or isinstance(eqn.invars[0], core.Literal):
         return False
     operand, result = eqn.invars[0].aval, eqn.outvars[0].aval
-    small = not result.shape or operand.size <= _ROW
+    small = not result.shape or operand.size <= ROW
     return operand.size > result.size and small and operand.dtype in (real, bool)
-
-
-def _reduce_together(
-    names: list[str], operands: list[Array], axes: tuple[int, ...]
-) -> Sequence[Array]:
-    size = operands[0].size
-    if len(names) == 1 and size <= _ROW:
-        # Under vmap a lone reduction goes to a library, whose call costs more than a short sum.
-        return [jnp.maximum(*_reduce_together(2 * names, 2 * operands, axes))]
-    combiners, identities = zip(*map(_REDUCTIONS.__getitem__, names))
-    starts = [np.asarray(i, operand.dtype) for i, operand in zip(identities, operands)]
-
-    def along(arrays: Sequence[Array], *axes: int) -> Sequence[Array]:
-        def combine(left: list[Array], right: list[Array]) -> list[Array]:
-            return [fn(a, b) for fn, a, b in zip(combiners, left, right)]
-
-        return lax.reduce([*arrays], starts, combine, axes)
-
-    if size <= 4 * _ROW:
-        return along(operands, *axes)
-    flat = [operand.ravel() for operand in operands]
-    # Padding costs a test at each entry, so a row length that divides the size is better.
-    row = max(range(_ROW // 8, _ROW + 1), key=lambda length: (size % length == 0, length))
-    padding = [(0, math.ceil(size / row) * row - size, 0)]
-    rows = [lax.pad(a, start, padding).reshape(-1, row) for a, start in zip(flat, starts)]
-    return along(along(rows, 1), 0)
-
-
-def _in_one_kernel(fn: Callable[..., Any], inputs: list[Any], dtypes: list[Any]) -> list[Array]:
-    """`fn(*inputs)`, as the reduction of two copies of the inputs.
-
-    An element is a rank with some slots, which hold nothing (rank 0), the inputs (1) or the
-    results (2). To combine two, take one that holds something, and finish it. No order of
-    combining changes the outcome, and the compiler drops the evaluation that is not used.
-    """
-    slots = [jnp.asarray(value) for value in inputs]
-    spare, places = list(range(len(slots))), []
-    for dtype in dtypes:
-        place = next((i for i in spare if slots[i].dtype == dtype), len(slots))
-        if place == len(slots):
-            slots.append(jnp.zeros((), dtype))
-        else:
-            spare.remove(place)
-        places.append(place)
-
-    def combine(left: list[Array], right: list[Array]) -> list[Array]:
-        later = lax.ne(right[-1], np.int32(0))
-        *chosen, rank = (lax.select(later, b, a) for a, b in zip(left, right))
-        raw = lax.eq(rank, np.int32(1))
-        for place, result in zip(places, fn(*chosen[: len(inputs)])):
-            chosen[place] = lax.select(raw, jnp.asarray(result, slots[place].dtype), chosen[place])
-        return [*chosen, lax.select(raw, np.int32(2), rank)]
-
-    operands = [lax.broadcast(slot, (2,)) for slot in (*slots, jnp.int32(1))]
-    reduced = lax.reduce(operands, [np.zeros((), a.dtype) for a in operands], combine, (0,))
-    return [reduced[place] for place in places]

@@ -62,8 +62,8 @@ def if_separable(diagonal: Vector, s: Vector, y: Vector) -> Vector:
 
     def entry(d: Array, s: Array, y: Array) -> Array:
         ratio = jnp.clip(s / (y * d), *SEPARABLE_RANGE)
-        factor = (1 + weight * jnp.maximum(ratio - 1, 0)) / (
-            1 + weight * jnp.maximum(1 / ratio - 1, 0)
+        factor = jnp.where(
+            ratio > 1, 1 + weight * (ratio - 1), ratio / (ratio + weight * (1 - ratio))
         )
         return _if_positive(jnp.where(s * y > 0, d * factor, d), d)
 

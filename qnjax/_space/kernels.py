@@ -1,0 +1,84 @@
+"""The two kinds of CPU kernel with many results, both made of `lax.reduce`. See `fusion`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# A long sum goes by rows of about this length. That shares it among threads, and keeps its
+# rounding near that of a pairwise sum.
+ROW = 1024
+
+
+class Reduction(NamedTuple):
+    combine: Callable[[Array, Array], Array]
+    identity: Any
+    as_bits: bool = False
+
+
+REDUCTIONS = {
+    "reduce_sum": Reduction(lax.add, 0.0),
+    "reduce_max": Reduction(lax.max, -np.inf),
+    "reduce_min": Reduction(lax.min, np.inf),
+    "reduce_or": Reduction(lax.bitwise_or, False),
+}
+# XLA uses vector instructions for a sum only if all that is reduced beside it is whole numbers,
+# and is then ten times as fast. Absolute values, NaN too, are in the order of their bits.
+MAXIMUM_NORM = Reduction(lax.max, 0, as_bits=True)
+
+
+def reduce_together(
+    kinds: list[Reduction], operands: list[Array], axes: tuple[int, ...]
+) -> list[Array]:
+    """Reductions of arrays of one shape, in one pass. A long one must be over all its axes."""
+    size, dtypes = operands[0].size, [operand.dtype for operand in operands]
+    if len(kinds) == 1 and size <= ROW:
+        # Under vmap a lone reduction goes to a library, whose call costs more than a short sum.
+        return [jnp.maximum(*reduce_together(2 * kinds, 2 * operands, axes))]
+    operands = [a.view(f"i{a.itemsize}") if k.as_bits else a for k, a in zip(kinds, operands)]
+    starts = [np.asarray(kind.identity, a.dtype) for kind, a in zip(kinds, operands)]
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [kind.combine(a, b) for kind, a, b in zip(kinds, left, right)]
+
+    if size > 4 * ROW:
+        # Padding costs a test at each entry, so a row length that divides the size is better.
+        row = max(range(ROW // 8, ROW + 1), key=lambda length: (size % length == 0, length))
+        padding = [(0, math.ceil(size / row) * row - size, 0)]
+        rows = [lax.pad(a.ravel(), s, padding).reshape(-1, row) for a, s in zip(operands, starts)]
+        operands, axes = lax.reduce(rows, starts, combine, (1,)), (0,)
+    results = lax.reduce(operands, starts, combine, axes)
+    return [a.view(dtype) if k.as_bits else a for k, a, dtype in zip(kinds, results, dtypes)]
+
+
+def in_one_kernel(fn: Callable[..., Any], inputs: list[Any], dtypes: list[Any]) -> list[Array]:
+    """`fn(*inputs)`, as the reduction of two copies of the inputs.
+
+    An element is a rank with some slots, which hold nothing (rank 0), the inputs (1) or the
+    results (2). To combine two, take one that holds something, and finish it. No order of
+    combining changes the outcome, and the compiler drops the evaluation that is not used.
+    """
+    slots = [jnp.asarray(value) for value in inputs]
+    spare, places = list(range(len(slots))), []
+    for dtype in dtypes:
+        place = next((i for i in spare if slots[i].dtype == dtype), len(slots))
+        if place == len(slots):
+            slots.append(jnp.zeros((), dtype))
+        else:
+            spare.remove(place)
+        places.append(place)
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        later = lax.ne(right[-1], np.int32(0))
+        *chosen, rank = (lax.select(later, b, a) for a, b in zip(left, right))
+        raw = lax.eq(rank, np.int32(1))
+        for place, result in zip(places, fn(*chosen[: len(inputs)])):
+            chosen[place] = lax.select(raw, jnp.asarray(result, slots[place].dtype), chosen[place])
+        return [*chosen, lax.select(raw, np.int32(2), rank)]
+
+    operands = [lax.broadcast(slot, (2,)) for slot in (*slots, jnp.int32(1))]
+    reduced = lax.reduce(operands, [np.zeros((), a.dtype) for a in operands], combine, (0,))
+    return [reduced[place] for place in places]
