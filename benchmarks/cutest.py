@@ -60,18 +60,7 @@ def names(suite: str) -> list[str]:
 
 
 def load(name: str) -> Problem:
-    exported = jax.export.deserialize(bytearray((CACHE / f"{name}.bin").read_bytes()))
-    data = np.load(CACHE / f"{name}.npz")
-
-    @jax.custom_jvp
-    def fun(x: jax.Array) -> jax.Array:
-        return exported.call(x)[0]
-
-    @fun.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        value, grad = exported.call(*primals)
-        return value, jnp.sum(grad * tangents[0])
-
+    fun, data = _function(name), np.load(CACHE / f"{name}.npz")
     bounds = (data["lower"], data["upper"]) if "lower" in data else None
     return Problem(name, fun, data["x0"], bounds)
 
@@ -80,7 +69,12 @@ def load_equations(name: str) -> Problem:
     """Its `fun` gives the residuals."""
     if not (CACHE / f"{name}-equations.bin").exists():
         _export_equations()
-    exported = jax.export.deserialize(bytearray((CACHE / f"{name}-equations.bin").read_bytes()))
+    return Problem(name, _function(f"{name}-equations"), np.load(CACHE / f"{name}-equations.npy"))
+
+
+def _function(stem: str) -> Callable[[jax.Array], jax.Array]:
+    """From an exported program that gives a value, or residuals, and their derivative."""
+    exported = jax.export.deserialize(bytearray((CACHE / f"{stem}.bin").read_bytes()))
 
     @jax.custom_jvp
     def fun(x: jax.Array) -> jax.Array:
@@ -88,10 +82,10 @@ def load_equations(name: str) -> Problem:
 
     @fun.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        residuals, jacobian = exported.call(*primals)
-        return residuals, jacobian @ tangents[0]
+        value, derivative = exported.call(*primals)
+        return value, jnp.sum(derivative * tangents[0], axis=-1)
 
-    return Problem(name, fun, np.load(CACHE / f"{name}-equations.npy"))
+    return fun
 
 
 def _export_equations() -> None:

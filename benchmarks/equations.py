@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import scipy.optimize
 
 import qnjax
@@ -37,6 +38,17 @@ def _scipy(solver, name: str, **options):
     return res.x, res.success, res.njev
 
 
+def _optimistix(front, name: str):
+    """Levenberg-Marquardt, which it advises for roots too. It has no default tolerances."""
+    problem, solver = _on_host(name)[0], optx.LevenbergMarquardt(1e-8, 1e-8)
+    found = front(lambda x, _: problem.fun(x), solver, problem.x0, max_steps=1000, throw=False)
+    return (
+        found.value,
+        bool(found.result == optx.RESULTS.successful),
+        int(found.state.num_accepted_steps),
+    )
+
+
 def _rows(entrants, names, is_solved):
     """Solved, falsely reported, and Jacobians against the second entrant's."""
     runs = {label: [solve(name) for name in names] for label, solve in entrants.items()}
@@ -65,6 +77,7 @@ def fits() -> str:
         "qnjax": functools.partial(_ours, qnjax.least_squares),
         "SciPy trf": functools.partial(_scipy, scipy.optimize.least_squares),
         "SciPy lm, tightened": functools.partial(_scipy, scipy.optimize.least_squares, **_TIGHT),
+        "optimistix": functools.partial(_optimistix, optx.least_squares),
     }
     rows = [
         (label, solved, ratio)
@@ -80,6 +93,7 @@ def roots() -> str:
     entrants = {
         "qnjax": functools.partial(_ours, qnjax.root),
         "SciPy hybr": functools.partial(_scipy, scipy.optimize.root),
+        "optimistix": functools.partial(_optimistix, optx.root_find),
     }
     rows = _rows(
         entrants, square, lambda own, _: np.array([np.abs(gaps).max() <= ROOT for gaps in own])

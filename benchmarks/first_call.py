@@ -35,14 +35,18 @@ def compiling() -> str:
         "100 leaves": _model(100),
     }
     compile_timed(lambda x: optax.tree.norm(jnp.linalg.eigh(x)), jnp.eye(2))  # starts the compiler
-    rows = {name: [name] for name in (*entrants, "qnjax, a plain call")}
+    rows = {
+        name: [name] for name in (*entrants, "qnjax, a plain call", "and for another objective")
+    }
     for fun, x0 in problems.values():
         for name, solver in entrants.items():
             jax.clear_caches()
             rows[name].append(f"{compile_timed(functools.partial(solver, fun), x0)[1]:.1f}")
         jax.clear_caches()
-        plain = timed(functools.partial(qnjax.minimize, fun, x0, maxiter=1))[1]
-        rows["qnjax, a plain call"].append(f"{plain:.1f}")
+        for name, f in zip([*rows][-2:], (fun, lambda x, fun=fun: 2 * fun(x))):
+            rows[name].append(
+                f"{timed(functools.partial(qnjax.minimize, f, x0, maxiter=1))[1]:.1f}"
+            )
     return table([f"JAX {jax.__version__}", *problems], [*rows.values()])
 
 

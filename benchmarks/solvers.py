@@ -68,7 +68,7 @@ def with_jaxopt(make, fun, x0, budget, gtol=GTOL, bounds=None):
     return x, state.iter_num
 
 
-def with_optimistix(make, fun, x0, budget, gtol=GTOL):
+def with_optimistix(make, fun, x0, budget, gtol=GTOL, accepted=False):
     """optimistix has no gradient test, so this is its documented `init` and `step` interface."""
     solver = make(rtol=0.0, atol=0.0)
     fn, tags = (lambda x, _: (fun(x), None)), frozenset()
@@ -84,8 +84,9 @@ def with_optimistix(make, fun, x0, budget, gtol=GTOL):
         x, state, _ = solver.step(fn, carry[0], None, {}, eqx.combine(carry[1], rest), tags)
         return x, eqx.filter(state, eqx.is_array), carry[2] + 1
 
-    x, _, steps = jax.lax.while_loop(going, step, (x0, arrays, 0))
-    return x, steps  # as optimistix counts them, a rejected trial is a step too
+    x, state, steps = jax.lax.while_loop(going, step, (x0, arrays, 0))
+    # As optimistix counts them, a rejected trial is a step too.
+    return x, state.num_accepted_steps if accepted else steps
 
 
 def with_scipy(method, both, x0, budget, gtol=GTOL, bounds=None):

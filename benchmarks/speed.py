@@ -107,6 +107,7 @@ def limited_iteration() -> str:
 
 def dense_iteration() -> str:
     peers = {name: solvers.DENSE[name] for name in ("optimistix BFGS", "SciPy BFGS")}
+    peers["optimistix BFGS, accepted steps"] = _bind(peers["optimistix BFGS"], accepted=True)
     entrants = {"qnjax": _bind(solvers.ours, count="maxiter", memory="dense"), **peers}
     budgets = dict.fromkeys(entrants, 100) | {"SciPy BFGS": 5}
     times, _ = _per_iteration(entrants, 2000, budgets, 9)
@@ -153,6 +154,7 @@ def overheads() -> str:
             f"{numbers(2000, memory='dense') / 4e6:.2f} n² numbers",
         ],
         ["Peak of the process, extended Rosenbrock, n = 1,000,000", f"{ours:.2f} GB"],
+        ["The same with gtol", f"{peak('qnjax.minimize(fun, x, gtol=1e-5).x'):.2f} GB"],
         ["The same with optax", f"{theirs:.2f} GB"],
         ["Rosenbrock, n = 2: later plain calls", f"{times['plain']:.1f} ms"],
         ["Rosenbrock, n = 2: under jit", f"{times['jit']:.2f} ms"],

@@ -208,3 +208,26 @@ def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
         assert_allclose(x[i], alone[0], rtol=1e-6)
         assert nfev[i] == alone[1]
     assert nfev.min() > 1
+
+
+def test_a_fused_maximum_norm_keeps_nan_and_infinity(dtype, rng):
+    both = jax.jit(fused(lambda a: (jnp.max(jnp.abs(a)), jnp.sum(a))))
+    for n in (70, 5003):
+        for odd in (-9.0, -np.inf, np.nan, -np.nan):
+            a = np.r_[rng.standard_normal(n), odd, -0.0].astype(dtype)
+            assert_allclose(both(a), (np.abs(a).max(), a.sum()), rtol=1e-4)
+
+
+def test_functions_that_loop_inside_stay_out_of_shared_kernels():
+    """Under vmap a slight objective is fused too, scalars and all."""
+
+    def gap(x, share):
+        return jax.scipy.special.gammainc(2.0, jnp.exp(x)) - jax.scipy.special.ndtr(share)
+
+    shares = np.array([-1.0, 0.5])
+    for solve in (
+        lambda s: qnjax.minimize(lambda x: gap(x, s) ** 2, 0.0),
+        lambda s: qnjax.root(gap, 0.0, s),
+    ):
+        x = np.exp(jax.vmap(solve)(shares).x)
+        assert_allclose(1 - (1 + x) * np.exp(-x), jax.scipy.special.ndtr(shares))

@@ -118,10 +118,7 @@ def judge(problem: Problem, state: State, f: Array, end: Outcome) -> tuple[Monit
     status = first_of(
         (meets_gtol(problem, end.gnorm), Status.CONVERGED),
         ((end.size > old.horizon) | (end.f < bottom), Status.UNBOUNDED),
-        (
-            gtol is not None and requested,
-            Status.GTOL_NOT_MET,
-        ),
+        (gtol is not None and requested, Status.GTOL_NOT_MET),
     )
     return monitor, status
 
@@ -142,12 +139,14 @@ def small_by_request(limits: Limits, f: Array, new: Array, step: Array) -> Array
     return small
 
 
-def with_budgets(problem: Problem, state: State) -> State:
-    """A running state, stopped if a budget is spent."""
+def with_budgets(
+    problem: Problem, state: State, evaluates: Any = True, iterates: Any = True
+) -> State:
+    """A running state, stopped if a budget that it next draws on is spent."""
     running, limits = state.status == Status.RUNNING.value, problem.limits
     budgets = (
-        (state.nfev, limits.maxfev, Status.MAX_EVALUATIONS),
-        (state.nit, limits.maxiter, Status.MAX_ITERATIONS),
+        (running & evaluates, state.nfev, limits.maxfev, Status.MAX_EVALUATIONS),
+        (running & iterates, state.nit, limits.maxiter, Status.MAX_ITERATIONS),
     )
-    cases = ((running & (used >= most), code) for used, most, code in budgets if most is not None)
+    cases = ((due & (used >= most), code) for due, used, most, code in budgets if most is not None)
     return state._replace(status=first_of(*cases, default=state.status))

@@ -84,9 +84,9 @@ def begin(state: State, f: Array) -> Trend:
     )
 
 
-def zero_level(trend: Trend, f: Array) -> Array:
-    """What counts as zero for f. A steep start must not make everything so, hence the cap."""
-    return NOTHING * jnp.minimum(trend.f_start - f, 1)
+def zero_level(fall: Array) -> Array:
+    """What counts as zero for f after this `fall`. A steep start must not make everything so."""
+    return NOTHING * jnp.minimum(fall, 1)
 
 
 def follow(
@@ -97,7 +97,7 @@ def follow(
     step = hunt.alpha * largest(target.d / stopping.spans(hunt.best.x, floor))
     cubic = 2 * (line.value - f) + hunt.alpha * (line.slope + hunt.slope)
     is_rough = jnp.abs(cubic) > ROUGH * hunt.alpha * (hunt.slope - line.slope)
-    nothing = zero_level(trend, f)
+    nothing = zero_level(trend.f_start - f)
     bent = trend.bent + MEMORY * (is_rough.astype(f.dtype) - trend.bent)
     # Long steps are rough everywhere.
     is_rough &= (step <= SHORT) | (jnp.abs(f) <= nothing)

@@ -135,16 +135,10 @@ def _with_budgets(
     problem: Problem, state: State, charge: Charge, asking: Array, lower: Array
 ) -> State:
     """A verdict takes no iteration, and a way on that it has found no further evaluation."""
-    running, limits = state.status == Status.RUNNING.value, problem.limits
-    no_evaluations = running & ~lower & (state.nfev >= limits.maxfev)
-    status = first_of(
-        # Whoever has met ftol or xtol has converged, with or without a verdict.
-        (no_evaluations & (charge.doubt == Doubt.REQUESTED.value), Status.CONVERGED),
-        (no_evaluations, Status.MAX_EVALUATIONS),
-        (running & ~asking & (state.nit >= limits.maxiter), Status.MAX_ITERATIONS),
-        default=state.status,
-    )
-    return state._replace(status=status)
+    status = stopping.with_budgets(problem, state, evaluates=~lower, iterates=~asking).status
+    # Whoever has met ftol or xtol has converged, with or without a verdict.
+    met = (status == Status.MAX_EVALUATIONS.value) & (charge.doubt == Doubt.REQUESTED.value)
+    return state._replace(status=first_of((met, Status.CONVERGED), default=status))
 
 
 def site_of(problem: Problem, run: Run) -> Site:
@@ -175,7 +169,7 @@ def _charge(task: Task, run: Run) -> Charge:
     return Charge(
         doubt=jnp.where(settled, Doubt.SETTLED.value, watched.doubt),
         negligible=jnp.where(settled, 0, watched.negligible),
-        nothing=trend.zero_level(watched, f),
+        nothing=trend.zero_level(watched.f_start - f),
         allowed=jnp.where(watched.noise > 0, jnp.inf, assumed),
         own_jac=task.own_jac,
     )

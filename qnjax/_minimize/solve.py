@@ -44,9 +44,13 @@ class Solve(NamedTuple):
     x0: Any
     data: list[Any]
     region: Any
-    limits: Limits  # with the budgets counted from the first call
     traced: bool
     fixed: tuple[Any, ...]  # the data, region and limits, as constants
+
+    @property
+    def limits(self) -> Limits:
+        """With the budgets counted from the first call."""
+        return self.fixed[2]
 
     def advance(self, run: Run, steps: Any) -> Run:
         fixed, objective = self.fixed, self.objective
@@ -128,7 +132,7 @@ def _solve_of(
     setup: Setup, objective: Objective, x0: Any, data: Any, region: Any, limits: Limits, run: Run
 ) -> Solve:
     fixed = constant((data, region, limits))
-    return Solve(setup, objective, x0, data, region, limits, is_traced((run, data)), fixed)
+    return Solve(setup, objective, x0, data, region, is_traced((run, data)), fixed)
 
 
 def glance(layout: Layout, run: Run, with_iterate: bool) -> Glance:

@@ -130,7 +130,7 @@ def end_of(
     short = jnp.all(jnp.abs(step.newton) <= tolerance * record.sizes)
     hidden = jnp.sqrt(2 * step.gain) <= jnp.maximum(error / 2, EXPLAINED * length_of(r))
     # A variable that counts as zero may only be small. Then its step still makes a difference.
-    nothing = trend.NOTHING * jnp.minimum(course.start, 1)
+    nothing = trend.zero_level(course.start)
     short &= (step.gain <= jnp.maximum(nothing, noise)) | jnp.all(
         jnp.abs(step.newton) <= tolerance * jnp.abs(record.x)
     )

@@ -74,5 +74,5 @@ def _survives(leaf: Any) -> bool:
         return False
     size = np.max(np.abs(array), where=np.isfinite(array), initial=0)
     # 0.999999999 would become one.
-    collapses = array.ndim == 0 and 0 < abs(array - np.round(array)) < size / LARGEST
+    collapses = array.ndim == 0 and size > 0 and 0 < abs(array - np.round(array)) < size / LARGEST
     return (size == 0 or SMALLEST < size < LARGEST) and not collapses
