@@ -105,7 +105,7 @@ def poisson(points: int):
 
 
 def network() -> str:
-    """Seconds until the loss is below each goal, from 1,981 weights and 600 points."""
+    """Seconds until the loss is below each goal, from 1,951 weights and 600 points."""
     loss, start = poisson(600), common.layers(np.random.default_rng(0), 1, 30, 30, 30, 1)
     (flat, unravel), rows = ravel_pytree(start), []
     entrants = {

@@ -229,5 +229,5 @@ def test_functions_that_loop_inside_stay_out_of_shared_kernels():
         lambda s: qnjax.minimize(lambda x: gap(x, s) ** 2, 0.0),
         lambda s: qnjax.root(gap, 0.0, s),
     ):
-        x = np.exp(jax.vmap(solve)(shares).x)
-        assert_allclose(1 - (1 + x) * np.exp(-x), jax.scipy.special.ndtr(shares))
+        t = np.exp(jax.vmap(solve)(shares).x)
+        assert_allclose(1 - (1 + t) * np.exp(-t), jax.scipy.special.ndtr(shares))
