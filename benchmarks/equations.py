@@ -39,13 +39,16 @@ def _scipy(solver, name: str, **options):
 
 
 def _optimistix(front, name: str):
-    """Levenberg-Marquardt, which it advises for roots too. It has no default tolerances."""
+    """Levenberg-Marquardt, which it advises for roots too. It has no default tolerances.
+
+    Each of its steps takes a Jacobian.
+    """
     problem, solver = _on_host(name)[0], optx.LevenbergMarquardt(1e-8, 1e-8)
     found = front(lambda x, _: problem.fun(x), solver, problem.x0, max_steps=1000, throw=False)
     return (
         found.value,
         bool(found.result == optx.RESULTS.successful),
-        int(found.state.num_accepted_steps),
+        int(found.stats["num_steps"]),
     )
 
 

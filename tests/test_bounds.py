@@ -159,3 +159,11 @@ def test_without_bounds_no_bound_logic_is_compiled():
         return solve.lower(START).as_text(debug_info=True)
 
     assert "box.py" not in program(None) and "box.py" in program((0, 1))
+
+
+def test_a_step_that_bounds_cut_short_need_not_deliver_the_whole_slope():
+    """The minimum is at a corner, and the variables reach their bounds one after another."""
+    c = np.arange(1.0, 301)
+    res = qnjax.minimize(lambda x: -c @ x, np.zeros(300), bounds=(0, 10), gtol=1e-8)
+    assert res.success and res.nit <= 10
+    assert_allclose(res.x, 10)

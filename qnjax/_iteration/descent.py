@@ -154,12 +154,13 @@ def record(
 ) -> Hunt:
     """Tell the line search of the evaluation at `trial_point`. With `take`, it ends there."""
     rule, alpha, shy = problem.plan.line_search, hunt.search.alpha, hunt.shy
-    x, bounded = state.window.at()[0], not isinstance(problem.region, Everywhere)
+    (x, _, g), bounded = state.window.at(), not isinstance(problem.region, Everywhere)
     if isinstance(rule, Wolfe) and bounded:
         # A projected path has corners, and near one no slope may be small.
         rule = dataclasses.replace(rule, strong=False)
     slope = trial.g @ problem.region.within(x, shy).restrict(trial.x, target.d)
-    search = _bracket.advance(rule, target.line, hunt.search, trial.f, slope)
+    promise = g @ (trial.x - x) if bounded else None
+    search = _bracket.advance(rule, target.line, hunt.search, trial.f, slope, promise)
     finite = jnp.isfinite(trial.f) & jnp.isfinite(slope)
     if bounded:
         # Where f is not defined on a bound, as with a logarithm, a shorter step would let one

@@ -16,8 +16,9 @@ REBASING = ("latest", "diagonal")
 CHANCE_VARIANCE = math.pi**2 / 8
 # Typed sizes span up to ten digits, in float32 too, where (1e3, 1e-5) is still not (1e3, 0).
 WIDEST = 4e-11
-# With this power, a tenth of the signs against leaves the separable estimate a weight of 3%.
-AGREEMENT_POWER = 16
+# With this power, one sign in twenty against leaves the separable estimate a weight under 1%.
+# At 16 it misled the model on banded problems; at 128 it missed nearly separable ones.
+AGREEMENT_POWER = 48
 # As with a trust region, one step may shrink an entry at once but enlarge it only gently: a
 # variable that overshoots holds up all the others.
 SEPARABLE_RANGE = (1e-3, 2.0)

@@ -42,12 +42,23 @@ def begin(line: Line, alpha: Array) -> Search:
     return Search(jnp.minimum(alpha, line.longest), low, high, inf, jnp.int32(0), no, ~downhill)
 
 
-def advance(rule: LineSearch, line: Line, search: Search, value: Array, slope: Array) -> Search:
-    """Take in φ and φ' at `search.alpha`, and accept that step or choose the next."""
+def advance(
+    rule: LineSearch,
+    line: Line,
+    search: Search,
+    value: Array,
+    slope: Array,
+    promise: Array | None = None,
+) -> Search:
+    """Take in φ and φ' at `search.alpha`, and accept that step or choose the next.
+
+    `promise` is the change in φ that the first gradient foretells, if the path is not straight.
+    """
     trial = Trial(search.alpha, value, slope)
     low_enough, flat = rule._judge(line, trial)
     low_enough &= jnp.isfinite(value) & jnp.isfinite(slope)
-    delivers = value - line.value <= DELIVERED * trial.alpha * line.slope + line.noise
+    promise = trial.alpha * line.slope if promise is None else promise
+    delivers = value - line.value <= DELIVERED * promise + line.noise
     low_enough &= delivers | (trial.alpha <= line.trusted)
     short = low_enough & (slope < 0) & (value <= search.low.value + line.noise)
     accepted = (low_enough & flat) | (short & (trial.alpha >= line.longest))
