@@ -247,3 +247,40 @@ def test_the_verdict_keeps_to_the_budgets_and_can_be_resumed():
     cut = qnjax.minimize(rosenbrock, START, maxfev=int(whole.nfev) - 1)
     assert (cut.status, cut.nfev, cut.nit) == (Status.MAX_EVALUATIONS, whole.nfev - 1, whole.nit)
     assert not cut.determined and qnjax.minimize(rosenbrock, START, state=cut.state).determined
+
+
+@pytest.mark.parametrize("n", [100, 2000])
+def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
+    """Its minimiser is 2⁻ⁱ. The verdict must not chase the digits of the smallest."""
+    problem = qnjax.problems.get("tridiagonal", n)
+
+    def total(shift):
+        res = qnjax.minimize(lambda x: problem.fun(x - shift), problem.starts[0])
+        return res.x.sum(), res
+
+    slope, res = jax.grad(total, has_aux=True)(0.0)
+    assert res.determined and res.nfev < 400
+    assert_allclose(res.x, 0.5 ** np.arange(n), atol=close(dtype) / 100)
+    assert_allclose(slope, n, rtol=1e-3)
+
+
+def test_one_stiff_direction_is_not_taken_for_a_separable_objective():
+    problem = qnjax.problems.get("variably-dimensioned", 2000)
+    res = qnjax.minimize(problem.fun, problem.starts[1])
+    assert res.success and res.nfev < 400
+    assert_allclose(res.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_a_gradient_whose_square_leaves_the_range_of_float32(dtype, scale):
+    plain, scaled = (
+        qnjax.minimize(
+            lambda x, c: jnp.sum(jnp.cosh(x - 1)) * c + rosenbrock(x) * c,
+            np.zeros(40),
+            jnp.array(c),
+            memory=10,
+        )
+        for c in (1.0, scale)
+    )
+    assert scaled.success and scaled.nfev < 1.5 * plain.nfev
+    assert_allclose(scaled.x, 1, atol=close(dtype))

@@ -13,6 +13,8 @@ from qnjax.secant._window import Pair, Window, ordinary
 
 # With fewer variables, the signs of s and y agree too often by chance.
 SEPARABLE_FROM = 20
+# Steps are parallel if the square of their cosine is this near to one: within two degrees.
+PARALLEL = 1e-3
 
 
 def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Model:
@@ -29,7 +31,8 @@ def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Mode
         model = model.update(plan.update, scaling, pair, wanted & _is_positive(uv))
         scaling = "none"  # extra updates refine the model; the first has scaled it
     if plan.careful and plan.scaling == "diagonal" and s.size >= SEPARABLE_FROM:
-        diagonal = select(wanted, if_separable(model.diagonal, s, y), model.diagonal)
+        diagonal = if_separable(model.diagonal, s, y)
+        diagonal = select(wanted & _turns(window), diagonal, model.diagonal)
         model = model._replace(diagonal=diagonal)
     return model
 
@@ -38,6 +41,15 @@ def stiffness(window: Window) -> Array:
     """s·Bs/s·y, the model's curvature along the newest step over the true one; or else one."""
     b = (window.s @ window.Bs) / (window.s @ window.y)
     return jnp.where(_is_positive(b), b, 1)
+
+
+def _turns(window: Window) -> Array:
+    """Whether the last two steps differ in direction, as the Hessian measures angles.
+
+    They do not while one stiff direction rules. The signs of s and y then agree, separable or not.
+    """
+    (s, y), (s_, y_) = window.step(0), window.step(1)
+    return ~(jnp.abs((s @ y_) / (s_ @ y_) * ((s_ @ y) / (s @ y)) - 1) < PARALLEL)
 
 
 def _is_positive(number: Array) -> Array:

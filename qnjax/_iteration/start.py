@@ -30,9 +30,13 @@ def begin(problem: Problem, state: State, point: Point) -> State:
         first_trial=(~blank).astype(f.dtype),
         status=_status(problem, state, point, gnorm),
     )
-    if problem.plan.sized:
-        new = new._replace(model=restart(state.model, from_sizes(x), blank))
-    return new
+    diagonal = from_sizes(x) if problem.plan.sized else state.model.diagonal
+    if problem.plan.scaling != "none":
+        # The first update sets the scale of H. Until then, g·Hg must not overflow or underflow.
+        wide = float(jnp.finfo(f.dtype).max) ** 0.25
+        extreme = ((gnorm > wide) | (gnorm < 1 / wide)) & jnp.isfinite(gnorm + 1 / gnorm)
+        diagonal = select(extreme, diagonal / largest(diagonal) / gnorm, diagonal)
+    return new._replace(model=restart(state.model, diagonal, blank))
 
 
 def resume(problem: Problem, state: State, point: Point) -> tuple[State, Array]:

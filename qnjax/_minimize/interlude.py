@@ -103,6 +103,10 @@ def _examine(task: Task, run: Run) -> Run:
 
     finding = answer.finding
     state = _sent_on(state, answer.inverse, site, lower, ~asking & ~judged)
+    # A variable that counted as zero may only be small, unless the fall is nothing too.
+    matters, floor = lower & (here.f - trial.f > charge.nothing), state.monitor.floor
+    floor = select(matters, stopping.lowered(floor, here.x), floor)
+    state = state._replace(monitor=state.monitor._replace(floor=floor))
     state = state._replace(status=jnp.where(judged, answer.status, state.status))
     watched = run.trend._replace(
         doubt=jnp.where(asking | judged, run.trend.doubt, Doubt.NONE.value),
@@ -121,7 +125,6 @@ def _sent_on(state: State, inverse: Any, site: Site, lower: Array, resumes: Arra
     """The state for a descent that `resumes`, perhaps from a `lower` point that it had missed."""
     monitor = state.monitor
     monitor = monitor._replace(
-        floor=select(lower, stopping.lowered(monitor.floor, site.point.x), monitor.floor),
         idle=jnp.where(resumes & monitor.probing, 0, monitor.idle),
         probing=monitor.probing & ~resumes,
     )

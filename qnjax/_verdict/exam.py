@@ -76,7 +76,7 @@ def blank(site: Site) -> Exam:
     bisection = kink.Bisection((zero, zero), (zero, zero), zero)
     walk = valley.begin(site.point.x) if _method(site) is spectrum else None
     stage = none + Stage.OPEN.value
-    return Exam(stage, none, zero, Evidence(*[zero] * 4), base, study, bisection, walk)
+    return Exam(stage, none, zero, Evidence(*[zero] * 6), base, study, bisection, walk)
 
 
 def advance(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam, Answer]:
@@ -98,12 +98,15 @@ def advance(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam,
     shown = stray - jnp.abs(signal) / 2, largest(y * lengths)
     excess, response = (
         jnp.where(was.OPEN, 0, jnp.where(probed & (new > old), new, old))
-        for new, old in zip(shown, exam.evidence[2:])
+        for new, old in zip(shown, exam.evidence[2:4])
     )
     noise = sampled if charge.own_jac else jnp.maximum(sampled, excess)
-    evidence, lengths = Evidence(noise, sampled, excess, response), method.lengths(study, ground)
+    lengths = method.lengths(study, ground)
     curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible), trial.g)
     fall, walked = here.f - trial.f, jnp.bool_(False)
+    wall = jnp.maximum(exam.evidence.wall, jnp.where(was.WEAK, -2 * fall / curvature.bend, 0))
+    jolt = jnp.where(was.NOISE, jnp.abs(signal), exam.evidence.jolt)
+    evidence = Evidence(noise, sampled, excess, response, jolt, jnp.where(was.OPEN, 0, wall))
     if exam.walk is not None and curvature.valley is not None:
         walk, walked = valley.digest(exam.walk, curvature.valley, exam.made, -fall, trial.g, noise)
         walk = select(was.OPEN, valley.begin(here.x), select(was.VALLEY, walk, exam.walk))

@@ -21,6 +21,8 @@ OUT_OF_REACH = 16
 STEEP = 0.03
 # Values contradict a gradient if they stray from it by this many times the noise.
 CONTRADICTS = 10
+# At a degenerate minimum f rises, a tenth away, millions of times more than its curvature says.
+QUADRATIC = 100
 
 
 class Charge(NamedTuple):
@@ -40,13 +42,18 @@ class Evidence(NamedTuple):
     sampled: Array  # the noise as its own stage found it, which sets the lengths of the probes
     excess: Array  # the most by which a probe's value left the range that its slopes allow
     response: Array  # the most by which a probe changed the gradient
+    jolt: (
+        Array  # the change in f by its curvature, over the few units in the last place of a sample
+    )
+    wall: Array  # the most by which f rose along the weak direction, over what its curvature says
 
 
 class Weighed(NamedTuple):
     curvature: Curvature
     least_fall: Array  # that would count
     slope: Array  # along Newton's step
-    promising: Array  # whether that step is worth trying
+    moves: Array  # whether that step changes x
+    promising: Array  # and is worth trying
     unspent: Array  # whether it is a failure if no trial delivers its gain
     suspect: Array  # whether to look for a kink
     wrong: Array  # whether the values contradict the user's gradient
@@ -63,7 +70,7 @@ def weigh(
 ) -> Weighed:
     settled = charge.doubt == Doubt.SETTLED.value
     level = jnp.maximum(evidence.noise, charge.negligible)
-    moves = largest(curvature.newton / site.sizes) > site.tolerance
+    moves = largest(curvature.newton / site.spans) > site.tolerance
     # A variable that counts as zero may only be small. Then its step still makes a difference.
     beyond = each(jnp.maximum, abs(curvature.newton) - abs(site.point.x) * site.tolerance, 0)
     moves |= (largest(beyond) > 0) & (
@@ -85,7 +92,7 @@ def weigh(
     wrong = settled & charge.own_jac & (evidence.excess > CONTRADICTS * evidence.noise)
     slope = ground.g @ curvature.newton
     return Weighed(
-        curvature, REAL * level, slope, promising, unspent, steep | unspent, wrong, downhill
+        curvature, REAL * level, slope, moves, promising, unspent, steep | unspent, wrong, downhill
     )
 
 
@@ -98,6 +105,9 @@ def conclusion(
     kinked = (doubt == Doubt.KINK.value) | (seen.suspect & ~kink.is_smooth(bisection))
     wrong = seen.wrong
     weak = curvature.margin <= 1
+    # Steps at a regular zero of f look rough too, once they are down to the rounding of x.
+    regular = (jnp.abs(site.point.f) <= evidence.jolt) & (evidence.wall <= QUADRATIC)
+    regular &= ~seen.moves & ~weak
     arrived = jnp.maximum(OUT_OF_REACH * noise, CRAWLED * jnp.abs(site.point.f))
     jump = jnp.abs(bisection.high[1] - bisection.low[1]) / bisection.whole
     cases = (
@@ -105,7 +115,12 @@ def conclusion(
         (kinked, Reason.KINK, jump, kink.SMOOTH),
         (seen.unspent, Reason.OUT_OF_REACH, curvature.gain, OUT_OF_REACH * noise),
         (crawl, Reason.CRAWL, charge.negligible, arrived),
-        (doubt == Doubt.VANISHING.value, Reason.VANISHING, curvature.gain, charge.negligible),
+        (
+            (doubt == Doubt.VANISHING.value) & ~regular,
+            Reason.VANISHING,
+            curvature.gain,
+            charge.negligible,
+        ),
         (
             weak & (curvature.least <= curvature.resolution),
             Reason.FLAT,
