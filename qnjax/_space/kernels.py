@@ -1,4 +1,4 @@
-"""The two kinds of CPU kernel with many results, both made of `lax.reduce`. See `fusion`."""
+"""Ways to steer which kernels XLA makes on a CPU. None changes more than rounding."""
 
 import math
 from collections.abc import Callable
@@ -82,3 +82,11 @@ def in_one_kernel(fn: Callable[..., Any], inputs: list[Any], dtypes: list[Any]) 
     operands = [lax.broadcast(slot, (2,)) for slot in (*slots, jnp.int32(1))]
     reduced = lax.reduce(operands, [np.zeros((), a.dtype) for a in operands], combine, (0,))
     return [reduced[place] for place in places]
+
+
+def threaded(flag: Array) -> Array:
+    """`flag`, by way of a sort, so that the loop around it keeps its threads.
+
+    With JAX 0.12 a loop that calls no library becomes one kernel on one thread, at any size.
+    """
+    return lax.sort(jnp.stack([flag, ~flag]))[1] & flag
