@@ -204,3 +204,12 @@ def test_the_sizes_of_a_typed_start_count_in_float32_too(dtype):
     x0 = np.array([1e3, 1e-5, 0.1])
     res = qnjax.minimize(lambda x: jnp.sum((x / x0 - 1.2) ** 2), x0, maxiter=1)
     assert (res.x / x0 > 1.01).all() and (res.x / x0 < 1.35).all()
+
+
+def test_one_variable_coupled_to_all_the_rest_is_not_outvoted():
+    """From a regular start the others move in unison, which looks like separability."""
+
+    def fun(x):
+        return jnp.sum((x[:-2] + x[1:-1] + x[-1]) ** 4) + (x[0] - x[1]) ** 2 + (x[-2] - x[-1]) ** 2
+
+    assert qnjax.minimize(fun, np.resize([1.0, -1], 5000), gtol=1e-5, maxfev=1000).success

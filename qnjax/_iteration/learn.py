@@ -49,7 +49,8 @@ def _turns(window: Window) -> Array:
     They do not while one stiff direction rules. The signs of s and y then agree, separable or not.
     """
     (s, y), (s_, y_) = window.step(0), window.step(1)
-    return ~(jnp.abs((s @ y_) / (s_ @ y_) * ((s_ @ y) / (s @ y)) - 1) < PARALLEL)
+    square = (s @ y_) / (s_ @ y_) * ((s_ @ y) / (s @ y))
+    return (window.steps >= 2) & ~(jnp.abs(square - 1) < PARALLEL)
 
 
 def _is_positive(number: Array) -> Array:

@@ -103,8 +103,10 @@ def _examine(task: Task, run: Run) -> Run:
 
     finding = answer.finding
     state = _sent_on(state, answer.inverse, site, lower, ~asking & ~judged)
-    # A variable that counted as zero may only be small, unless the fall is nothing too.
-    matters, floor = lower & (here.f - trial.f > charge.nothing), state.monitor.floor
+    # A variable that counted as zero may only be small, unless the fall is nothing too, or no
+    # more than the last digits of the others make.
+    least, floor = jnp.maximum(charge.nothing, exam.evidence.jolt), state.monitor.floor
+    matters = lower & (here.f - trial.f > least)
     floor = select(matters, stopping.lowered(floor, here.x), floor)
     state = state._replace(monitor=state.monitor._replace(floor=floor))
     state = state._replace(status=jnp.where(judged, answer.status, state.status))

@@ -59,6 +59,8 @@ def if_separable(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     """
     signs = each(jnp.sign, s * y)
     agreement = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
+    # The few against may be those that matter, as when one variable is coupled to all the rest.
+    agreement = jnp.minimum(agreement, jnp.maximum(s @ y, 0) / (abs(s) @ abs(y)))
     weight = agreement**AGREEMENT_POWER
 
     def entry(d: Array, s: Array, y: Array) -> Array:
