@@ -19,7 +19,7 @@ from qnjax._space.objective import Point
 from qnjax._space.vector import select
 from qnjax._verdict import exam as verdict
 from qnjax._verdict.exam import Stage
-from qnjax._verdict.ruling import Charge
+from qnjax._verdict.ruling import Charge, least_of_note
 from qnjax._verdict.site import WHOLE_UP_TO, Site
 from qnjax.hessian import SR1
 from qnjax.hessian._model import replaced
@@ -103,10 +103,8 @@ def _examine(task: Task, run: Run) -> Run:
 
     finding = answer.finding
     state = _sent_on(state, answer.inverse, site, lower, ~asking & ~judged)
-    # A variable that counted as zero may only be small, unless the fall is nothing too, or no
-    # more than the last digits of the others make.
-    least, floor = jnp.maximum(charge.nothing, exam.evidence.jolt), state.monitor.floor
-    matters = lower & (here.f - trial.f > least)
+    matters = lower & (here.f - trial.f > least_of_note(exam.evidence, charge))
+    floor = state.monitor.floor
     floor = select(matters, stopping.lowered(floor, here.x), floor)
     state = state._replace(monitor=state.monitor._replace(floor=floor))
     state = state._replace(status=jnp.where(judged, answer.status, state.status))

@@ -60,6 +60,11 @@ class Weighed(NamedTuple):
     downhill: Vector  # where to look for it
 
 
+def least_of_note(evidence: Evidence, charge: Charge) -> Array:
+    """The fall that shows a variable near zero to be only small, beyond the others' last digits."""
+    return jnp.maximum(charge.nothing, evidence.jolt)
+
+
 def weigh(
     evidence: Evidence,
     curvature: Curvature,
@@ -74,7 +79,7 @@ def weigh(
     # A variable that counts as zero may only be small. Then its step still makes a difference.
     beyond = each(jnp.maximum, abs(curvature.newton) - abs(site.point.x) * site.tolerance, 0)
     moves |= (largest(beyond) > 0) & (
-        curvature.gain > jnp.maximum(charge.nothing, OUT_OF_REACH * level)
+        curvature.gain > jnp.maximum(least_of_note(evidence, charge), OUT_OF_REACH * level)
     )
     if site.eps > site.rounding:  # a blurred gradient has its zero about this far from the true one
         moves &= curvature.gain > evidence.response * site.eps**0.5
