@@ -42,9 +42,7 @@ class Evidence(NamedTuple):
     sampled: Array  # the noise as its own stage found it, which sets the lengths of the probes
     excess: Array  # the most by which a probe's value left the range that its slopes allow
     response: Array  # the most by which a probe changed the gradient
-    jolt: (
-        Array  # the change in f by its curvature, over the few units in the last place of a sample
-    )
+    jolt: Array  # the change in f by its curvature, over the short step of a noise sample
     wall: Array  # the most by which f rose along the weak direction, over what its curvature says
 
 
