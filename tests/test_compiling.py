@@ -23,6 +23,19 @@ def distance(x, data, weight=1.0):
     return weight * jnp.sum(jax.nn.softplus(x - data) + jax.nn.softplus(data - x))
 
 
+@pytest.mark.everywhere
+def test_a_stage_that_compiles_on_another_thread_does_so_once(compilations):
+    def count(n):
+        compilations.clear()
+        assert_allclose(qnjax.minimize(lambda x: distance(x, 1.0), np.zeros(n)).x, 1, rtol=1e-5)
+        return len(compilations)
+
+    count(41)
+    with jax.default_matmul_precision("highest"):  # which no other thread sees
+        assert count(42) == 4  # the opening, the descent, the interlude and the report
+    assert count(43) == 4
+
+
 @pytest.mark.parametrize("closure", [False, True])
 def test_new_data_does_not_compile_again(rng, compilations, closure):
     def solve(data, weight):
@@ -187,9 +200,10 @@ def test_fusion_changes_no_result(dtype, rng):
             jnp.min(b) * c,
             jnp.any(a > 5),
             (c > 1).astype(int) + 1,
+            jnp.sum(a * 2) + jnp.sum(a * 2) * jnp.sum(a * 3),
         )
 
-    for n in (3, 5003, 8192):
+    for n in (3, 777, 5003, 8192, 40_000):
         inputs = [jnp.asarray(rng.uniform(0, 2, shape)) for shape in ((4, n), (4, n), 4)]
         for ours, plain in zip(jax.jit(jax.vmap(fused(fn)))(*inputs), jax.vmap(fn)(*inputs)):
             assert ours.dtype == plain.dtype
@@ -212,7 +226,7 @@ def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
 
 def test_a_fused_maximum_norm_keeps_nan_and_infinity(dtype, rng):
     both = jax.jit(fused(lambda a: (jnp.max(jnp.abs(a)), jnp.sum(a))))
-    for n in (70, 5003):
+    for n in (70, 598, 5003):
         for odd in (-9.0, -np.inf, np.nan, -np.nan):
             a = np.r_[rng.standard_normal(n), odd, -0.0].astype(dtype)
             assert_allclose(both(a), (np.abs(a).max(), a.sum()), rtol=1e-4)

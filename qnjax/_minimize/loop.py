@@ -29,6 +29,7 @@ from qnjax._minimize.run import (
     Task,
     errand,
     has_errands,
+    is_descending,
     is_going,
     logged,
     on_errand,
@@ -43,6 +44,8 @@ from qnjax._verdict.finding import no_finding
 
 # A batch goes on to the interlude without waiting for its slowest members, one in so many.
 STRAGGLERS = 8
+# From this n, a branch that spares an errand its idle turn saves more than it costs each step.
+COSTLY_TURN = 100
 
 
 def open_run(problem: Problem, state: State, x: Vector, fun: Array, aux: Any) -> Run:
@@ -89,7 +92,15 @@ def descend(task: Task, evaluate: Evaluate, run: Run) -> Run:
             once=batched,
             wanted=is_going(task, run),
         )
-        run, descending = fused(functools.partial(turn, task))(run._replace(hunt=hunt), batched)
+        run, step = run._replace(hunt=hunt), fused(functools.partial(turn, task, batched))
+        if task.problem.layout.size < COSTLY_TURN:
+            run, descending = step(run)
+        else:
+            run, descending = batch.when(
+                batch.count(is_descending(task, run)) > 0,
+                lambda c: step(c[0]),
+                (run, jnp.bool_(False)),
+            )
         return run, ~errands & (STRAGGLERS * batch.count(descending) > entered)
 
     lean = run._replace(exam=None, finding=None)
@@ -107,11 +118,11 @@ def record(task: Task, run: Run, hunt: Hunt, trial: Point) -> Hunt:
     return descent.record(task.problem, run.state, run.aim, hunt, trial, on_errand(run))
 
 
-def turn(task: Task, run: Run, batched: Any) -> tuple[Run, Array]:
+def turn(task: Task, batched: Any, run: Run) -> tuple[Run, Array]:
     """Conclude a finished search and aim the next. Also says whether the descent goes on."""
     problem, hunt = task.problem, run.hunt
     noise = 0.0 if run.trend is None else run.trend.noise
-    over = (run.phase == Phase.DESCENT.value) & hunt.search.done & is_going(task, run)
+    over = is_descending(task, run) & hunt.search.done
     state, end = descent.conclude(problem, run.state, run.aim, hunt, over, noise)
     fun, aux = select(end.moved, hunt.best[3:], (run.fun, run.aux))
     watched = run.trend and trend.follow(problem, run.trend, state, run.aim, hunt, end)
@@ -124,4 +135,4 @@ def turn(task: Task, run: Run, batched: Any) -> tuple[Run, Array]:
     aim, hunt = select(over & ~paused, (aim._replace(d=d), fresh), (run.aim._replace(d=d), hunt))
     state = select(over & ~paused, stopping.with_budgets(problem, state), state)
     run = logged(Run(state, fun, aux, phase, aim, hunt, watched, *run[-3:]))
-    return run, is_going(task, run) & (phase == Phase.DESCENT.value)
+    return run, is_descending(task, run)

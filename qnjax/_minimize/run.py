@@ -61,6 +61,10 @@ def is_going(task: Task, run: Run) -> Array:
     return running & ((state.nit < task.until) | (run.phase == Phase.START.value))
 
 
+def is_descending(task: Task, run: Run) -> Array:
+    return is_going(task, run) & (run.phase == Phase.DESCENT.value)
+
+
 def phase_of(state: State, watched: Trend | None) -> Array:
     paused = state.monitor.probing | (watched is not None and watched.doubt != Doubt.NONE.value)
     return jnp.where(paused, jnp.int32(Phase.PAUSE.value), jnp.int32(Phase.DESCENT.value))

@@ -29,7 +29,7 @@ class Everywhere(NamedTuple):
 
     def direction(self, model: Any, x: Vector, g: Vector) -> Vector:
         """The quasi-Newton direction."""
-        return model.apply(-g)
+        return -model.apply(g)
 
     def on_face(self, x: Vector, u: Vector, v: Vector) -> Vector:
         """The part of `v` that concerns the variables in play."""

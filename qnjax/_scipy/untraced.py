@@ -98,7 +98,7 @@ def _digest(setup: Setup, run: Run, trial: Point, *fixed: Any) -> tuple[Run, Any
         task = setup.task(*fixed)
         idle = run.hunt.search.done | ~is_going(task, run)
         hunt = select(idle, run.hunt, loop.record(task, run, run.hunt, trial))
-        run = loop.turn(task, run._replace(hunt=hunt), True)[0]
+        run = loop.turn(task, True, run._replace(hunt=hunt))[0]
         return run, wishes(task, run)
 
     return fused(digest)(run, trial)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
-from jax.extend import core
 
 from qnjax._space.fusion import fused
 from qnjax._space.mesh import on_mesh, varying, varying_axes
@@ -108,7 +107,7 @@ def repeat(
     if not apart or jax.default_backend() != "cpu" or on_mesh((carry, fixed)):
         return plain(carry, fixed)  # an accelerator runs all members at once
 
-    body = _traced(body, carry, fixed)  # once, for `plain` and `batched` alike
+    body = jax.jit(body, inline=True)  # traced once, for `plain` and `batched` alike
 
     def batched(size: int, mapped: Any, carry: T, fixed: Any) -> tuple[T, Any]:
         def spread(leaf: Array, has_axis: bool) -> Array:
@@ -129,12 +128,6 @@ def repeat(
 
 def _axes(mapped: Any) -> Any:
     return jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped)
-
-
-def _traced(fn: Callable[..., T], *like: Any) -> Callable[..., T]:
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*like)
-    tree, flat = jax.tree.structure(shapes), core.jaxpr_as_fun(closed)
-    return lambda *args: jax.tree.unflatten(tree, flat(*jax.tree.leaves(args)))
 
 
 def _by_crews(going: Any, body: Any, carry: T, fixed: Any, mapped: Any) -> T:

@@ -74,9 +74,10 @@ def fused(fn: F) -> F:
 
 
 def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
-    groups = _grouped(_needed(jaxpr))
+    needed, outvars = _without_repeats(_needed(jaxpr), jaxpr.outvars)
+    groups = _grouped(needed)
     reads = [_reads(eqns) for eqns in groups.values()]
-    wanted = {*_variables(jaxpr.outvars), *(var for group in reads for var in group)}
+    wanted = {*_variables(outvars), *(var for group in reads for var in group)}
     absolute = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs"}
     names = jaxpr.debug_info.with_unknown_names()
     for (group, eqns), inputs in zip(groups.items(), reads):
@@ -94,7 +95,7 @@ def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
             else:
                 results = fn(*operands)
         values.update(zip(outputs, results))
-    return [_value(atom, values) for atom in jaxpr.outvars]
+    return [_value(atom, values) for atom in outvars]
 
 
 def _kind(eqn: Any, absolute: set[Any]) -> Reduction:
@@ -120,6 +121,25 @@ def _needed(jaxpr: core.Jaxpr) -> list[Any]:
             live.update(_variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
+
+
+def _without_repeats(eqns: list[Any], outvars: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Each piece of arithmetic once. The compiler does not see repeats within a reduction."""
+    first: dict[Any, Any] = {}
+    same: dict[Any, Any] = {}
+
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [a if isinstance(a, core.Literal) else same.get(a, a) for a in atoms]
+
+    def name(a: Any) -> Any:
+        return (a.aval, np.asarray(a.val).tobytes()) if isinstance(a, core.Literal) else a
+
+    for number, eqn in enumerate(eqns):
+        eqn, key = eqn.replace(invars=renamed(eqn.invars)), cast(Any, number)
+        if eqn.primitive.name in _PLAIN or eqn.primitive.name in REDUCTIONS:
+            key = eqn.primitive, *map(name, eqn.invars), *eqn.params.items()
+        same.update(zip(eqn.outvars, first.setdefault(key, eqn).outvars))
+    return [*first.values()], renamed(outvars)
 
 
 def _reads(eqns: list[Any]) -> list[Any]:

@@ -11,6 +11,11 @@ from jax import Array, lax
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
 # rounding near that of a pairwise sum.
 ROW = 1024
+# XLA uses vector instructions across the results of a reduction, if its loop is short enough to
+# unroll. So sums that go together are first folded, by the largest of these that divides their
+# length. That halves their time, but a shorter sum has too little to save, and a longer one
+# waits for memory.
+FOLDS, FOLDED = range(3, 9), range(512, 2**16)
 
 
 class Reduction(NamedTuple):
@@ -44,6 +49,11 @@ def reduce_together(
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [kind.combine(a, b) for kind, a, b in zip(kinds, left, right)]
 
+    fold = max((k for k in FOLDS if size % k == 0), default=0)
+    is_whole = len(axes) == operands[0].ndim
+    if fold and is_whole and size in FOLDED and sum(not kind.as_bits for kind in kinds) > 1:
+        operands = lax.reduce([a.reshape(fold, -1) for a in operands], starts, combine, (0,))
+        size, axes = size // fold, (0,)
     if size > 4 * ROW:
         # Padding costs a test at each entry, so a row length that divides the size is better.
         row = max(range(ROW // 8, ROW + 1), key=lambda length: (size % length == 0, length))

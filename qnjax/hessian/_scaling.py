@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,11 +43,12 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
     stiffness = v @ (diagonal * v) / pair.uv
     if scaling == "latest":
         return each(_if_positive, diagonal / stiffness, diagonal)
-    uBu = u @ (u / diagonal)
+    # Divisions are the cost of this pass, so each entry gets only one.
+    per_u, per_v = jax.lax.rsqrt(u @ (u / diagonal)), jax.lax.rsqrt(pair.uv)
 
     def entry(d: Array, u: Array, v: Array) -> Array:
-        kept = jnp.maximum(1 - u * (u / d) / uBu, jnp.finfo(d.dtype).eps)
-        return _if_positive(d / (stiffness * kept + d * v * v / pair.uv), d)
+        kept = jnp.maximum(d - (u * per_u) ** 2, jnp.finfo(d.dtype).eps * d)
+        return _if_positive(d * (d / (stiffness * kept + (v * per_v * d) ** 2)), d)
 
     return each(entry, diagonal, u, v)
 
@@ -64,10 +66,10 @@ def if_separable(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     weight = agreement**AGREEMENT_POWER
 
     def entry(d: Array, s: Array, y: Array) -> Array:
-        ratio = jnp.clip(s / (y * d), *SEPARABLE_RANGE)
-        factor = jnp.where(
-            ratio > 1, 1 + weight * (ratio - 1), ratio / (ratio + weight * (1 - ratio))
-        )
+        foreseen = jnp.abs(y) * d
+        taken = jnp.clip(jnp.abs(s), *(end * foreseen for end in SEPARABLE_RANGE))
+        less = jnp.minimum(taken, foreseen)
+        factor = (less + weight * (taken - less)) / (less + weight * (foreseen - less))
         return _if_positive(jnp.where(s * y > 0, d * factor, d), d)
 
     return each(entry, diagonal, s, y)
