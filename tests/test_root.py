@@ -98,3 +98,19 @@ def test_bounds_choose_the_root_and_tol_is_exact():
 def test_misuse_names_cause_and_remedy(change, words):
     with pytest.raises(ValueError, match=words):
         qnjax.root(**{"fun": circle, "x0": [1, 2], **change})
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize("solve", [qnjax.root, qnjax.least_squares])
+def test_no_jacobian_is_computed_but_those_counted(solve):
+    calls = []
+
+    def on_host(x):
+        calls.append(x)
+        return np.array([[-20 * x[0], 10], [-1, 0]])
+
+    def jac(x):
+        return jax.pure_callback(on_host, jax.ShapeDtypeStruct((2, 2), x.dtype), x)
+
+    res = solve(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), [-1.2, 1], jac=jac)
+    assert res.success and len(calls) == res.njev < res.nfev

@@ -18,9 +18,9 @@ from qnjax._space.fusion import fused
 from qnjax._space.objective import Point
 from qnjax._space.vector import select
 from qnjax._verdict import exam as verdict
-from qnjax._verdict.exam import Stage
 from qnjax._verdict.ruling import Charge, least_of_note
 from qnjax._verdict.site import WHOLE_UP_TO, Site
+from qnjax._verdict.stages import Stage
 from qnjax.hessian import SR1
 from qnjax.hessian._model import replaced
 
@@ -46,11 +46,6 @@ def _when(wanted: Array, part: Callable[[Run], Run], run: Run) -> Run:
         return run._replace(state=run.state._replace(model=model))
 
     def apply(small: Run) -> Run:
-        # Always the newest row. But the compiler cannot know, so it does not make, ahead of
-        # `when`, every vector that follows from x, and keep them all at once.
-        window = small.state.window
-        window = window._replace(newest=jnp.where(is_waiting(small), window.newest, 0))
-        small = small._replace(state=small.state._replace(window=window))
         new = logged(part(with_model(small, model._replace(**small.state.model))))
         return with_model(new, _changeable(new.state.model))
 
@@ -95,18 +90,14 @@ def _examine(task: Task, run: Run) -> Run:
     state = run.state._replace(nfev=run.state.nfev + on_errand(run).astype(jnp.int32))
     site, charge = site_of(problem, run), _charge(task, run)
     opening = run.phase != Phase.EXAM.value
-    exam = run.exam._replace(stage=jnp.where(opening, Stage.OPEN.value, run.exam.stage))
-    exam, answer = verdict.advance(exam, site, charge, trial)
-    stage = exam.stage
+    exam, answer = verdict.advance(run.exam, site, charge, trial, opening)
+    stage = exam.place.stage
     asking, lower = stage < Stage.LOWER.value, stage == Stage.LOWER.value
     judged = stage == Stage.JUDGED.value
 
     finding = answer.finding
-    state = _sent_on(state, answer.inverse, site, lower, ~asking & ~judged)
     matters = lower & (here.f - trial.f > least_of_note(exam.evidence, charge))
-    floor = state.monitor.floor
-    floor = select(matters, stopping.lowered(floor, here.x), floor)
-    state = state._replace(monitor=state.monitor._replace(floor=floor))
+    state = _sent_on(state, answer.inverse, site, ~asking & ~judged, lower, matters)
     state = state._replace(status=jnp.where(judged, answer.status, state.status))
     watched = run.trend._replace(
         doubt=jnp.where(asking | judged, run.trend.doubt, Doubt.NONE.value),
@@ -121,10 +112,16 @@ def _examine(task: Task, run: Run) -> Run:
     return Run(state, run.fun, run.aux, phase, aim, hunt, watched, exam, kept, run.log)
 
 
-def _sent_on(state: State, inverse: Any, site: Site, lower: Array, resumes: Array) -> State:
-    """The state for a descent that `resumes`, perhaps from a `lower` point that it had missed."""
+def _sent_on(
+    state: State, inverse: Any, site: Site, resumes: Array, lower: Array, matters: Array
+) -> State:
+    """The state for a descent that `resumes`, perhaps from a `lower` point that it had missed.
+
+    If that fall `matters`, some variable that counted as zero may only be small.
+    """
     monitor = state.monitor
     monitor = monitor._replace(
+        floor=select(matters, stopping.lowered(monitor.floor, site.point.x), monitor.floor),
         idle=jnp.where(resumes & monitor.probing, 0, monitor.idle),
         probing=monitor.probing & ~resumes,
     )

@@ -96,11 +96,8 @@ def descend(task: Task, evaluate: Evaluate, run: Run) -> Run:
         if task.problem.layout.size < COSTLY_TURN:
             run, descending = step(run)
         else:
-            run, descending = batch.when(
-                batch.count(is_descending(task, run)) > 0,
-                lambda c: step(c[0]),
-                (run, jnp.bool_(False)),
-            )
+            wanted = batch.count(is_descending(task, run)) > 0
+            run, descending = batch.when(wanted, lambda c: step(c[0]), (run, jnp.bool_(False)))
         return run, ~errands & (STRAGGLERS * batch.count(descending) > entered)
 
     lean = run._replace(exam=None, finding=None)

@@ -15,6 +15,7 @@ from qnjax._iteration import stopping
 from qnjax._iteration.status import Status, first_of
 from qnjax._residuals.run import Record, Task, open_record, project, with_ends
 from qnjax._residuals.step import length_of
+from qnjax._residuals.system import Values
 from qnjax._space.vector import HIGHEST, Vector, put_row, scatter, select
 from qnjax.secant import MultiStep, Window
 from qnjax.secant._multi_step import tangents
@@ -66,8 +67,8 @@ class Broyden:
             jnp.bool_(False),
         )
 
-    def trip(self, task: Task, record: Record, work: Work) -> tuple[Record, Work]:
-        values, starting = task.system(task.data, record.trial), record.nfev == 0
+    def trip(self, task: Task, record: Record, work: Work, values: Values) -> tuple[Record, Work]:
+        starting = record.nfev == 0
         s, y, norm = record.trial - record.x, values.r - record.g, length_of(values.r)
         tolerance, h = stopping.step_tolerance(s.dtype), task.system.eps**0.5
         # A check moves each variable by about h times its size. Few residuals may hide by chance.

@@ -51,6 +51,7 @@ class Trial(NamedTuple):
     fall: Array
     moved: Array
     interior: Array
+    wild: Array  # a step of the watchdog's, which says nothing of how the descent is going
 
 
 class End(NamedTuple):
@@ -95,6 +96,7 @@ def follow(
     slow = ~trial.interior & ~looking & (trial.fall <= CRAWL_FALL * trial.cost)
     crawl = jnp.where(stepped, jnp.where(slow, course.crawl + 1, 0), course.crawl)
     collapsed = jnp.where(looking, course.collapsed, ~(step > stopping.step_tolerance(step.dtype)))
+    gained = trial.moved & (looking | (trial.fall > eps**0.5 * trial.cost))
     end = trial.cost - trial.fall
     requested = stopping.small_by_request(limits, trial.cost, end, step) & trial.interior & stepped
     near = looking & (step <= eps**0.25) & (trial.miss > OUT_OF_REACH * error)
@@ -102,13 +104,11 @@ def follow(
         start=jnp.where(starting, -trial.fall, course.start),
         error=error,
         fall=jnp.where(stepped, trial.fall, course.fall),
-        crawl=crawl,
+        crawl=jnp.where(trial.wild, 0, crawl),
         idle=jnp.where(
             stepped, jnp.where(trial.fall <= eps * trial.cost, course.idle + 1, 0), course.idle
         ),
-        collapsed=collapsed
-        & ~starting
-        & ~(trial.moved & (looking | (trial.fall > eps**0.5 * trial.cost))),
+        collapsed=collapsed & ~(starting | trial.wild | gained),
         requested=jnp.where(looking, course.requested, requested),
         mismatch=jnp.where(near & (trial.image > 0), trial.miss / trial.image, 0),
     )

@@ -13,8 +13,9 @@ from qnjax._iteration.status import Status, has_derivative
 from qnjax._region.box import Box
 from qnjax._region.parse import active, read_bounds, region_for
 from qnjax._residuals.run import Record, Task
-from qnjax._residuals.system import Stationarity, System, cost_of, trace_system
+from qnjax._residuals.system import Stationarity, System, Values, cost_of, trace_system
 from qnjax._space import batch
+from qnjax._space.fusion import fused
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import varying
 from qnjax._space.objective import Point
@@ -146,13 +147,17 @@ def _advance(solver: Any, system: System, run: Run, fixed: Any, steps: Any) -> R
         return (run.record.status == Status.RUNNING.value) & (run.record.nit < fixed[1])
 
     def trip(run: Run, fixed: Any) -> Run:
-        record, work = solver.trip(Task(system, *fixed[0]), run.record, run.work)
-        log = run.log and histories.noted(
-            run.log, record.nit, _row(record, run.log.rows.x is not None)
-        )
-        return select(
-            ~batch.in_batch(record.gnorm) | going(run, fixed), Run(record, work, log), run
-        )
+        task = Task(system, *fixed[0])
+        wanted = ~batch.in_batch(run.record.gnorm) | going(run, fixed)
+
+        def digest(run: Run, values: Values) -> Run:
+            record, work = solver.trip(task, run.record, run.work, values)
+            log = run.log and histories.noted(
+                run.log, record.nit, _row(record, run.log.rows.x is not None)
+            )
+            return select(wanted, Run(record, work, log), run)
+
+        return fused(digest)(run, system(task.data, run.record.trial))
 
     fixed = fixed, run.record.nit + steps
     return batch.repeat(going, trip, run, fixed, apart=not system.program.effects)

@@ -5,7 +5,6 @@ the next trial. For a root, Broyden's update stands in for the Jacobian until it
 When no more is gained, two trials look along the weakest direction before the run is judged.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -93,20 +92,13 @@ class Trust:
             weakest,
         )
 
-    def trip(self, task: Task, record: Record, work: Work) -> tuple[Record, Work]:
-        return fused(functools.partial(_trip, self.root, task))(
-            record, work, task.system(task.data, record.trial)
-        )
-
-
-def _trip(
-    root: bool, task: Task, record: Record, work: Work, values: Values
-) -> tuple[Record, Work]:
-    starting = record.nfev == 0
-    record, work, due, past = _digest(root, task, record, work, values)
-    record, work = _renewed(root, task, record, work, due, past)
-    work = work._replace(radius=jnp.where(starting, _first_radius(record, work), work.radius))
-    return _aimed(root, task, record, work, starting)
+    def trip(self, task: Task, record: Record, work: Work, values: Values) -> tuple[Record, Work]:
+        """Take in the `values` at the record's trial, and choose the next."""
+        starting = record.nfev == 0
+        record, work, due, past = _digest(self.root, task, record, work, values)
+        record, work = _renewed(self.root, task, record, work, due, past)
+        work = work._replace(radius=jnp.where(starting, _first_radius(record, work), work.radius))
+        return _aimed(self.root, task, record, work, starting)
 
 
 class _Past(NamedTuple):
@@ -179,11 +171,9 @@ def _digest(
     radius = jnp.where(again | wild, work.radius, radius)
     work = work._replace(bias=jnp.where(again, miss, 0), promised=jnp.where(again, predicted, 0))
 
-    trial = ending.Trial(s, length_of(miss), length_of(image), cost, fall, moved, work.interior)
+    sizes = length_of(miss), length_of(image)
+    trial = ending.Trial(s, *sizes, cost, fall, moved, work.interior, wild)
     course = ending.follow(task, record, work.course, trial, work.fresh, looking)
-    course = course._replace(
-        crawl=jnp.where(wild, 0, course.crawl), collapsed=course.collapsed & ~wild
-    )
     better = jnp.abs(fall - bent) < jnp.abs(fall - plain)
     augmented = jnp.where(unseen, work.augmented, better & (fall < LARGE * cost)) & ~starting
     past = None if work.second is None else _Past(s, work.model.g, dense.of(work.model.J, new).g)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.extend import core
 
 from qnjax._space.fusion import fused
 from qnjax._space.mesh import on_mesh, varying, varying_axes
@@ -56,7 +57,19 @@ def when(wanted: Array, fn: Callable[[T], T], value: T) -> T:
 
     Unlike `lax.cond` it copies nothing, and under `vmap` it costs nothing if no member wants it.
     """
-    return while_loop(lambda c: c[0], lambda c: (~c[0], fn(c[1])), (wanted, value))[1]
+
+    def body(carry: tuple[Array, T]) -> tuple[Array, T]:
+        # The compiler would move ahead of the loop, and so always run, all that is the same in
+        # every trip. Tied to the flag, no array is.
+        closed, shapes = jax.make_jaxpr(lambda value: fn(value), return_shape=True)(carry[1])
+        inputs, axes = (closed.consts, jax.tree.leaves(carry[1])), varying_axes(carry[0])
+        arrays = jax.tree.map(lambda a: a if a.ndim and varying_axes(a) == axes else None, inputs)
+        flag, arrays = jax.lax.optimization_barrier((carry[0], arrays))
+        consts, leaves = jax.tree.map(lambda a, tied: a if tied is None else tied, inputs, arrays)
+        results = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves)
+        return ~flag, jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return while_loop(lambda carry: carry[0], body, (wanted, value))[1]
 
 
 def fused_in_batch(fn: Callable[..., T]) -> Callable[..., T]:

@@ -121,9 +121,9 @@ def summary(
     study: Study, site: Site, ground: Ground, negligible: Array, g_trial: Vector
 ) -> Curvature:
     basis, values, g = study.basis, _diagonal(study.matrix), joined(ground.g)
-    u, spans = _lengths(study, ground), joined(site.spans)
+    u, spans, room = _lengths(study, ground), joined(site.spans), joined(site.room)
 
-    extent, slopes, reach = _reach(basis, joined(site.room)), matvec(basis, g), _reach(basis, u)
+    extent, slopes, reach = _reach(basis, room), matvec(basis, g), _reach(basis, u)
     steps, gains = newton_length(slopes, jnp.maximum(jnp.abs(values), site.eps), extent)
     # Along a curved valley a straight probe climbs the walls, and so does a point off the floor.
     climb = (_reach(basis, spans) / reach) ** 2
@@ -137,12 +137,18 @@ def summary(
     weakest = _first(margins == margin, g.dtype)
     # Where several directions are flat, f may fall only along a mixture of them.
     mixed = (weakest | ((margins <= 1) & (margin >= -1))) & (extent > 0)
-    weights = jnp.where(weakest, 1, shares(len(g), g.dtype))
-    weak = matvec(basis.T, jnp.where(mixed, weights / extent, 0))
+    weights = jnp.where(mixed, jnp.where(weakest, 1, shares(len(g), g.dtype)) / extent, 0)
+    # Where none is, a step of inverse iteration brings out the softest.
+    firm, pushes = margin > 1, matvec(basis, shares(len(g), g.dtype) / room)
+    yields = jnp.where(extent > 0, pushes / values, 0)
+    weak = matvec(basis.T, jnp.where(firm, yields, weights))
+    rooms = jnp.where(firm, jnp.max(jnp.abs(weak) / room), 1)
+    weak = jnp.where(rooms > 0, weak / rooms, 0)
 
     def of_weakest(entries: Array) -> Array:
         return jnp.sum(jnp.where(weakest, entries, 0))
 
+    bend = jnp.where(firm, jnp.sum(pushes * yields) / rooms / rooms, of_weakest(values / extent**2))
     length = jnp.maximum(jnp.sqrt(2 * WALK * negligible / site.eps), WALK / reach)
     length = of_weakest(jnp.minimum(length, 1 / extent))
     pulls = jnp.where(mixed | (extent == 0), 0, matvec(basis, joined(g_trial)))
@@ -158,7 +164,7 @@ def summary(
         jnp.sum(gains),
         parted(matvec(basis.T, steps), ground.g.blocks),
         parted(weak, ground.g.blocks),
-        of_weakest(values / extent**2),
+        bend,
         of_weakest(values),
         of_weakest(resolution),
         margin,
