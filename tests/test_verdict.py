@@ -60,9 +60,45 @@ def test_a_factorisation_leaves_zero_where_every_axis_is_flat(rng, shape):
     assert_allclose(res.fun, np.sum(np.linalg.svd(W)[1][1:] ** 2))
 
 
-def test_passes_an_inflection():
-    res = qnjax.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
-    assert_allclose(res.x, [-0.75, 0], atol=1e-7)
+@pytest.mark.parametrize("n", [2, 40])
+def test_passes_an_inflection(dtype, n, rng):
+    """A descent towards one slows down, and the curvature stays positive all the way."""
+
+    def fun(x, centre, offset):
+        z = x - centre
+        return offset + z[0] ** 3 + z[0] ** 4 + 100 * jnp.sum(z[1:] ** 2)
+
+    solve = jax.jit(jax.vmap(lambda z, c, k: qnjax.minimize(fun, z + c, (c, k))))
+    starts = np.r_[np.zeros((4, n)), rng.uniform(0.2, 3, (36, n))]
+    centres, offsets = np.resize([0.0, 2.0], 40), np.resize([0.0, 0.0, 1.0, 1.0], 40)
+    res = solve(starts, centres, offsets)
+    assert res.determined.all()
+    assert_allclose(res.x[:, 0] - centres, -0.75, atol=1e-3)
+
+
+@pytest.mark.parametrize("own_jac", [False, True])
+def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
+    """f moves in steps far above its own rounding, or is exact only in part."""
+    weights = np.linspace(1, 5, 8)
+    kinds = (
+        lambda z: weights @ (1 - jnp.cos(z)),
+        lambda z: 80 + jnp.sum(z**2 - 10 * jnp.cos(z)),
+        lambda z: jnp.sum(jnp.log(jnp.cosh(weights * z))) + z[0] ** 2,
+        lambda z: weights @ (jnp.exp(z) - 1 - z),
+        lambda z: weights @ z**2,
+    )
+
+    def fun(x, kind, centre):
+        return jax.lax.switch(kind, kinds, x - centre)
+
+    def solve(z, kind, centre):
+        jac = jax.grad(fun) if own_jac else None
+        return qnjax.minimize(fun, z + centre, (kind, centre), jac=jac)
+
+    centres = np.resize([0.0, 0.7], 60)
+    res = jax.jit(jax.vmap(solve))(0.3 * rng.standard_normal((60, 8)), np.arange(60) % 5, centres)
+    assert res.success.all() and res.determined.mean() > 0.9 and res.nfev.max() < 200
+    assert_allclose(res.x - centres[:, None], 0, atol=1e-3 if dtype == np.float32 else 1e-7)
 
 
 def test_a_plateau_is_named_by_its_path(dtype):

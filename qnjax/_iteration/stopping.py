@@ -23,6 +23,9 @@ GRADIENT_PROGRESS = 0.9
 PATIENCE = 4
 # With gtol only the gradient counts, so the descent tries for longer.
 GTOL_PATIENCE = 30
+# With limited memory a step understates the way left, so it must be shorter by this factor to end
+# the descent. In float32 that gained half a digit, for 2% more evaluations.
+UNDERSTATED = 0.25
 
 
 class Outcome(NamedTuple):
@@ -98,7 +101,8 @@ def judge(problem: Problem, state: State, f: Array, end: Outcome) -> tuple[Monit
     patience = (PATIENCE if gtol is None else GTOL_PATIENCE) + state.nit // 4
     settled = ~progress & (~end.accepted | least_step | (idle > patience))
     if gtol is None:
-        settled |= (end.step <= step_tolerance(f.dtype)) | (end.gnorm == 0)
+        share = 1 if problem.plan.memory == "dense" else UNDERSTATED
+        settled |= (end.step <= share * step_tolerance(f.dtype)) | (end.gnorm == 0)
 
     marks = select(progress, (jnp.minimum(end.f, old.f_mark), end.gnorm), (old.f_mark, old.g_mark))
     # A new low of the gradient may be luck, so only a lower value earns more tries.

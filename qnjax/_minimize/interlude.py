@@ -170,6 +170,7 @@ def _charge(task: Task, run: Run) -> Charge:
         doubt=jnp.where(settled, Doubt.SETTLED.value, watched.doubt),
         negligible=jnp.where(settled, 0, watched.negligible),
         nothing=trend.zero_level(watched.f_start - f),
+        remnant=stopping.value_noise(task.problem.eps, 10 * jnp.minimum(watched.f_start - f, 1)),
         allowed=jnp.where(watched.noise > 0, jnp.inf, assumed),
         own_jac=task.own_jac,
     )

@@ -11,18 +11,14 @@ from jax import Array
 from qnjax._iteration.trend import Doubt
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, largest, scatter, select
+from qnjax._space.vector import Vector, largest, select
 from qnjax._verdict import kink, krylov, ruling, spectrum, stages, valley
+from qnjax._verdict import noise as noises
 from qnjax._verdict.finding import Finding
 from qnjax._verdict.ground import ground_of, inside, is_based
 from qnjax._verdict.ruling import Charge, Evidence
 from qnjax._verdict.site import WHOLE_UP_TO, Curvature, Ground, Site
 from qnjax._verdict.stages import News, Place, Stage
-
-# Samples of the noise, and the most that a noisy objective gets.
-LEAST_SAMPLES, MOST_SAMPLES = 1, 6
-# The samples lie the rounding unit to this power away: 200 units in float64, and 10 in float32.
-JITTER = 0.85
 
 
 class Exam(NamedTuple):
@@ -45,8 +41,8 @@ class Answer(NamedTuple):
 
 class _Reading(NamedTuple):
     ground: Ground
-    stray: Array
-    has_noise: Array
+    change: noises.Change
+    sampling: noises.Sampling
     probed: Array  # whether the trial was a probe of the curvature
 
 
@@ -66,14 +62,18 @@ def advance(
     """Take in the `trial` that was asked for, unless `opening`, and answer."""
     place = exam.place._replace(stage=jnp.where(opening, Stage.OPEN.value, exam.place.stage))
     here, method, was, trial = site.point, _method(site), place.flags, Point(*trial[:3])
-    exam, (ground, stray, has_noise, probed) = _read(
+    exam, (ground, change, sampling, probed) = _read(
         exam._replace(place=place), site, charge, trial
     )
     study, noise, fall = exam.study, exam.evidence.noise, here.f - trial.f
     lengths = method.lengths(study, ground)
     curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible), trial.g)
     wall = jnp.maximum(exam.evidence.wall, jnp.where(was.WEAK, -2 * fall / curvature.bend, 0))
-    evidence = exam.evidence._replace(wall=jnp.where(was.OPEN, 0, wall))
+    newtons = was.NEWTON & (place.made == 0)
+    noise = jnp.maximum(
+        noise, jnp.where(newtons, noises.in_newtons_step(site, curvature, change), 0)
+    )
+    evidence = exam.evidence._replace(noise=noise, wall=jnp.where(was.OPEN, 0, wall))
     walk, curvature, walked, onwards = _walked(exam, curvature, here, trial)
     seen = ruling.weigh(evidence, curvature, lengths, site, charge, ground)
 
@@ -82,9 +82,9 @@ def advance(
     bisection = kink.digest(exam.bisection, *place[1:], trial.g @ segment, here.g @ segment)
     bisection = select(was.KINK, bisection, exam.bisection)
     pinned = kink.is_kink(bisection, site.tolerance / largest(segment / site.spans))
-    studied = (was.CURVATURE | has_noise) & method.is_done(study)
+    studied = (was.CURVATURE | sampling.is_done) & method.is_done(study)
     longest = largest(lengths / site.room)
-    news = News(fall, stray, noise, longest, has_noise, studied, walked, pinned)
+    news = News(change, noise, longest, sampling, studied, walked, pinned)
     place = stages.following(place, charge, seen, bisection, news)
 
     probe, base, now = method.probe(study, site, ground), exam.base, place.flags
@@ -94,7 +94,7 @@ def advance(
         probe = select(based, base.x - here.x + probe, inside(site, ground, lengths) - here.x)
     way = select(now.NEWTON, curvature.newton, select(now.WEAK, curvature.weak, segment)) * place.t
     way = way if onwards is None else select(now.VALLEY, onwards, way)
-    jitter = here.x * scatter(here.x, place.made) * site.rounding**JITTER
+    jitter = noises.jitter(site, *place[1:])
     offset = select(now.NOISE, jitter, select(now.CURVATURE, probe, way))
     status, finding = ruling.conclusion(evidence, seen, bisection, site, charge)
     answer = Answer(offset, status, finding, method.inverse(study, site, ground))
@@ -106,37 +106,30 @@ def _read(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam, _
     method, was, old = _method(site), exam.place.flags, exam.evidence
     base = site.point if exam.base is None else select(was.CURVATURE, exam.base, site.point)
     s, y = trial.x - base.x, trial.g - base.g
-    signal = s @ y
-    # From the trapezoid rule, less the rounding of the change itself, which a wall makes large.
-    stray = jnp.abs(trial.f - base.f - s @ base.g - signal / 2) - site.eps**0.5 * jnp.abs(signal)
-    stray = jnp.where(jnp.isfinite(stray), stray, 0)
-    sampled, has_noise = _sample(exam, site, stray, signal)
+    change = noises.change_of(site, trial.f - base.f, s @ base.g, s @ y)
+    sampling = noises.digest(site, old.sampled, *exam.place[1:], change, charge)
+    sampled = jnp.where(was.NOISE, sampling.noise, old.sampled)
+    sampled = jnp.where(was.OPEN, noises.least(site), sampled)
+    sampling = sampling._replace(is_done=was.NOISE & sampling.is_done)
 
     ground = ground_of(site, sampled)
     lengths, y = method.lengths(exam.study, ground), y * ground.free
     probed = was.CURVATURE & is_based(exam.base, site, ground, lengths)
-    study = method.digest(exam.study, site, ground, s, y, probed, has_noise)
+    study = method.digest(exam.study, site, ground, s, y, probed, sampling.is_done)
+    signal = jnp.abs(change.signal)
     # Where f is convex or concave along the probe, it strays by at most half the signal.
-    shown = stray - jnp.abs(signal) / 2, largest(y * lengths)
+    shown = change.stray - signal / 2, largest(y * lengths)
     excess, response = (
         jnp.where(was.OPEN, 0, jnp.where(probed & (new > most), new, most))
         for new, most in zip(shown, (old.excess, old.response))
     )
-    noise = sampled if charge.own_jac else jnp.maximum(sampled, excess)
-    jolt = jnp.where(was.NOISE, jnp.abs(signal), old.jolt)
+    # A wrong gradient would show the same excess, but hardly lead to where f is zero.
+    trusted = (jnp.maximum(jnp.abs(site.point.f), excess) <= charge.remnant) | (not charge.own_jac)
+    noise = jnp.maximum(jnp.where(was.OPEN, 0, old.noise), sampled)
+    noise = jnp.maximum(noise, jnp.where(trusted, excess, 0))
+    jolt = jnp.where(was.NOISE & (exam.place.t == 1), signal, old.jolt)
     evidence = Evidence(noise, sampled, excess, response, jolt, old.wall)
-    return exam._replace(evidence=evidence, study=study), _Reading(ground, stray, has_noise, probed)
-
-
-def _sample(exam: Exam, site: Site, stray: Array, signal: Array) -> tuple[Array, Array]:
-    """The noise so far, and whether this sample is the last."""
-    was, rounding = exam.place.flags, site.rounding * jnp.abs(site.point.f)
-    sampled = jnp.maximum(exam.evidence.sampled, jnp.where(was.NOISE, stray, 0))
-    # Noise matters if it is more than rounding, and a probe's curvature will not dwarf it.
-    probe = site.eps / site.rounding ** (2 * JITTER) * jnp.abs(signal)
-    noisy = (sampled > 8 * rounding) & (sampled > 0.01 * probe)
-    enough = was.NOISE & (exam.place.made + 1 >= jnp.where(noisy, MOST_SAMPLES, LEAST_SAMPLES))
-    return jnp.where(was.OPEN, rounding, sampled), enough
+    return exam._replace(evidence=evidence, study=study), _Reading(ground, change, sampling, probed)
 
 
 def _walked(

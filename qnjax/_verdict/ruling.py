@@ -31,6 +31,7 @@ class Charge(NamedTuple):
     doubt: Array
     negligible: Array  # a change in f that counts as none, beside the noise
     nothing: Array  # a value of f that is zero on the scale of the problem
+    remnant: Array  # and one that may be all that rounding leaves of terms on that scale
     allowed: Array  # the noise that the line search has allowed for
     own_jac: bool  # whether the gradient is the user's, and so may be wrong
 
@@ -109,8 +110,8 @@ def conclusion(
     wrong = seen.wrong
     weak = curvature.margin <= 1
     # Steps at a regular zero of f look rough too, once they are down to the rounding of x.
-    regular = (jnp.abs(site.point.f) <= evidence.jolt) & (evidence.wall <= QUADRATIC)
-    regular &= ~seen.moves & ~weak
+    regular = jnp.abs(site.point.f) <= jnp.maximum(evidence.jolt, OUT_OF_REACH * noise)
+    regular &= (evidence.wall <= QUADRATIC) & ~weak & ~(seen.moves & (curvature.gain > noise))
     arrived = jnp.maximum(OUT_OF_REACH * noise, CRAWLED * jnp.abs(site.point.f))
     jump = jnp.abs(bisection.high[1] - bisection.low[1]) / bisection.whole
     cases = (

@@ -1,7 +1,6 @@
 """The stages of an examination, and which follows which.
 
-1. NOISE. A few points some units in the last place away show how far f strays from what its
-   gradient says (after Moré and Wild 2011).
+1. NOISE. A few points close by show how far f strays from what its gradient says.
 2. CURVATURE. Differences of the gradient give Newton's step and the weakest direction.
 3. NEWTON. If that step would gain more than the noise, try it, and then shorter ones.
 4. WEAK. If the curvature along some direction is negative or zero, look along it both ways.
@@ -20,7 +19,8 @@ from jax import Array
 
 from qnjax._iteration.trend import Doubt
 from qnjax._verdict import kink
-from qnjax._verdict.ruling import Charge, Weighed
+from qnjax._verdict.noise import Change, Sampling, is_near
+from qnjax._verdict.ruling import REAL, Charge, Weighed
 
 # The most trials along one direction. They shorten the step by a factor of 10⁷.
 MOST_TRIALS = 12
@@ -70,12 +70,11 @@ class Place(NamedTuple):
 class News(NamedTuple):
     """What the last trial has brought."""
 
-    fall: Array
-    stray: Array  # of f, from the quadratic that fits the two slopes
+    change: Change
     noise: Array
     probe: Array  # the longest probe of the curvature, as a share of the room
-    has_noise: Array  # whether it was the last sample of the noise
-    studied: Array  # or the last probe
+    sampling: Sampling
+    studied: Array  # whether it was the last probe
     walked: Array  # or the last step along a valley
     pinned: Array  # whether the bisection has found a kink
 
@@ -83,16 +82,21 @@ class News(NamedTuple):
 def following(
     place: Place, charge: Charge, seen: Weighed, bisection: kink.Bisection, news: News
 ) -> Place:
-    was, count, t, fall, curvature = place.flags, place.made + 1, place.t, news.fall, seen.curvature
+    was, count, t, curvature = place.flags, place.made + 1, place.t, seen.curvature
+    fall, has_noise = -news.change.seen, news.sampling.is_done
     only_kink = charge.doubt == Doubt.KINK.value
     may_move = charge.doubt != Doubt.REQUESTED.value
     vanishing = charge.doubt == Doubt.VANISHING.value
     endless = vanishing | (charge.doubt == Doubt.CRAWL.value)
-    # Where the curvature vanishes, Newton's step gains a fifth more than it predicts.
-    regular = was.NEWTON & vanishing & (jnp.abs(fall - curvature.gain) < 0.1 * curvature.gain)
-    lower = regular | ((was.NEWTON | was.WEAK) & (fall > seen.least_fall) & jnp.isfinite(fall))
+    # Where noise hides what Newton's step gains, the slopes tell.
+    hidden = seen.moves & (jnp.maximum(curvature.gain, -fall) <= REAL * news.noise)
+    gained = jnp.where(hidden, -news.change.foreseen, fall)
+    regular = was.NEWTON & vanishing & is_near(gained, curvature.gain)
     checking = (curvature.margin > 1) & ~endless
-    confirmed = was.WEAK & checking & (news.stray < CUBIC * -fall)
+    # A fall that Newton's step foresaw has been weighed already.
+    least = jnp.maximum(seen.least_fall, jnp.where(was.WEAK & checking, 2 * curvature.gain, 0))
+    lower = regular | ((was.NEWTON | was.WEAK) & (fall > least) & jnp.isfinite(fall))
+    confirmed = was.WEAK & checking & (news.change.stray < CUBIC * jnp.abs(fall))
 
     # Newton's step is quartered. The weak direction is tried both ways, and then an eighth of it.
     t = jnp.where(was.NEWTON, t / 4, jnp.where(t > 0, -t, -t / 8))
@@ -113,18 +117,18 @@ def following(
     faint = only_kink & (bisection.whole < kink.CLEAR * news.noise)
     smooth = was.KINK & (kink.is_smooth(bisection) | faint)
     # A descent that took the noise for a rise deserves another go, now that it is known.
-    misled = may_move & ~endless & (news.noise > charge.allowed)
+    misled = may_move & ~endless & (news.noise > charge.allowed) & (news.sampling.stretch == 1)
 
     stage = place.stage
     for holds, code in (
         (was.OPEN, Stage.NOISE),
-        (news.has_noise, Stage.CURVATURE),
+        (has_noise, Stage.CURVATURE),
         (to_newton, Stage.NEWTON),
         (to_weak, Stage.WEAK),
         (to_valley, Stage.VALLEY),
         (past_weak | smooth | (was.KINK & news.pinned), Stage.JUDGED),
-        ((past_weak & seen.suspect) | (news.has_noise & only_kink), Stage.KINK),
-        ((smooth & only_kink) | (news.has_noise & misled), Stage.DISMISSED),
+        ((past_weak & seen.suspect) | (has_noise & only_kink), Stage.KINK),
+        ((smooth & only_kink) | (has_noise & misled), Stage.DISMISSED),
         (lower, Stage.LOWER),
         (news.studied & seen.wrong, Stage.JUDGED),
     ):
@@ -132,5 +136,6 @@ def following(
     stays = stage == place.stage
     near = jnp.clip(jnp.sqrt(PLAIN * seen.least_fall / curvature.bend), BEYOND * news.probe, 1)
     first = jnp.where((stage == Stage.WEAK.value) & checking, near, 1)
-    t = jnp.where(stays, jnp.where(was.KINK, kink.middle(bisection), t), first)
-    return Place(stage, jnp.where(stays, count, 0), t)
+    t = jnp.where(was.KINK, kink.middle(bisection), jnp.where(was.NOISE, news.sampling.stretch, t))
+    count = jnp.where(was.NOISE, news.sampling.made, count)
+    return Place(stage, jnp.where(stays, count, 0), jnp.where(stays, t, first))
