@@ -236,3 +236,23 @@ def test_a_crawl_towards_infinity_gives_way_to_a_root_across_the_ridge():
     for short in range(2, 12):
         cut = qnjax.least_squares(gaps, [1.2, -1.2, 0.98], maxfev=res.nfev - short)
         assert cut.cost < 3.1e-5
+
+
+def test_a_variable_whose_column_vanishes_at_the_minimum_holds_up_no_other(dtype, rng):
+    def residuals(z):
+        return jnp.array([10 + z[0] ** 3 + z[0] ** 4, 5 * z[1]])
+
+    res = jax.vmap(lambda z: qnjax.least_squares(residuals, z))(rng.uniform(0.1, 1, (40, 2)))
+    assert res.success.all() and res.nfev.max() < 100
+    assert_allclose(res.x - np.array([-0.75, 0]), 0, atol=1e-2 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("fun", [lambda x: x, lambda x: jnp.exp(x) - 1])
+def test_zero_residuals_at_the_origin(dtype, fun, rng):
+    def solve(x0):
+        return qnjax.least_squares(lambda x: jnp.append(fun(x), 0), x0, jac=jac)
+
+    jac = jax.jacfwd(lambda x: jnp.append(fun(x), 0))
+    res = jax.vmap(solve)(rng.uniform(0.1, 1, (20, 20)))
+    assert res.determined.all() and res.nfev.max() < 30
+    assert_allclose(res.x, 0, atol=1e-6 if dtype == np.float32 else 1e-12)

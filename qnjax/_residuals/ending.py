@@ -80,6 +80,11 @@ def noise_of(system: System, record: Record, model: Any, course: Course) -> Arra
     return error * (length_of(record.values.r) + error / 2)
 
 
+def least_find(course: Course, noise: Array) -> Array:
+    """A look must gain more than noise, and than a last step that was too small to take."""
+    return jnp.maximum(noise, jnp.minimum(course.gain, trend.zero_level(course.start)))
+
+
 def follow(
     task: Task, record: Record, course: Course, trial: Trial, fresh: Array, looking: Array
 ) -> Course:
@@ -175,7 +180,9 @@ def verdict(
     system, gtol, cost = task.system, task.limits.gtol, cost_of(record.values.r)
     crawl = (course.crawl >= CRAWL_STEPS) & ~end.arrived
     enough = jnp.maximum(noise, trend.CRAWLED * cost)
-    wrong = system.own_jac & (course.mismatch > MISMATCH)
+    # Residuals that are zero by cancellation move in steps, which no Jacobian foresees.
+    is_zero = cost <= system.eps**1.5 * jnp.minimum(course.start, 1)
+    wrong = system.own_jac & (course.mismatch > MISMATCH) & ~is_zero
     stationary = end.arrived | end.level | end.vanishing | (crawl & (course.fall <= enough))
     stationary, weak = (stationary | course.requested) & ~wrong, ~(weakest.margin > 1)
     resolution = NULL * system.eps

@@ -21,7 +21,7 @@ from qnjax._residuals.system import System, Values, cost_of
 from qnjax._residuals.watchdog import Watchdog
 from qnjax._space.batch import when, while_loop
 from qnjax._space.fusion import fused
-from qnjax._space.vector import Vector, matvec, select
+from qnjax._space.vector import Vector, diagonal_of, matvec, select
 from qnjax._verdict.site import room_of
 
 # J is stored up to this many entries (160 MB in float64) and variables; and always with a few
@@ -148,9 +148,8 @@ def _digest(
     # bends it back, with no new Jacobian (a second-order correction; Fletcher 1987, section 14.4).
     again = (ratio < jnp.where(work.interior, POOR, GOOD)) & (predicted > noise) & work.fresh
     again &= ~(corrected | looking | starting) & (length_of(miss) < length_of(r)) & hard
-    moved = starting | jnp.where(
-        looking, (fall > 2 * noise) & jnp.isfinite(fall), (ratio > REFUSED) & ~again
-    )
+    found = (fall > 2 * ending.least_find(work.course, noise)) & jnp.isfinite(fall)
+    moved = starting | jnp.where(looking, found, (ratio > REFUSED) & ~again)
 
     wild = work.dog.is_out & ~looking
     moved, again = jnp.where(wild, jnp.isfinite(fall), moved), again & ~wild
@@ -205,11 +204,13 @@ def _renewed(
 ) -> tuple[Record, Work]:
     kind, r = _kind(task.system), record.values.r
     model = when(due, fused(lambda _: kind.at(task.system, task.data, record.x, r)), work.model)
-    second = work.second
+    second, columns = work.second, model.columns
     if past is not None and second is not None:
         new = secant.second_order(second, past.s, model.g - past.g, model.g - past.pull)
         second = jnp.where(due & (record.nfev > 1), new, second)
-    scale = jnp.where(due, jnp.maximum(work.scale * FORGETTING, model.columns), work.scale)
+        # A column may vanish where the cost is well curved. Its variable must not lose its scale.
+        columns = jnp.sqrt(columns**2 + jnp.maximum(diagonal_of(second), 0))
+    scale = jnp.where(due, jnp.maximum(work.scale * FORGETTING, columns), work.scale)
     work = work._replace(model=model, fresh=work.fresh | due, scale=scale, second=second)
     g = model.g
     gnorm = jnp.max(

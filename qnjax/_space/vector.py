@@ -180,6 +180,11 @@ def column_sums(matrix: Array) -> Array:
     return jnp.sum(matrix, axis=0)
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """As a sum, where `jnp.diagonal` would be a gather."""
+    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` on whole pytrees, with one scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

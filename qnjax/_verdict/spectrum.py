@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._space.batch import when
-from qnjax._space.vector import Vector, joined, matmul, matvec, parted, select
+from qnjax._space.vector import Vector, diagonal_of, joined, matmul, matvec, parted, select
 from qnjax._verdict.site import (
     ROOM,
     TRIES,
@@ -120,7 +120,7 @@ def digest(
 def summary(
     study: Study, site: Site, ground: Ground, negligible: Array, g_trial: Vector
 ) -> Curvature:
-    basis, values, g = study.basis, _diagonal(study.matrix), joined(ground.g)
+    basis, values, g = study.basis, diagonal_of(study.matrix), joined(ground.g)
     u, spans, room = _lengths(study, ground), joined(site.spans), joined(site.room)
 
     extent, slopes, reach = _reach(basis, room), matvec(basis, g), _reach(basis, u)
@@ -174,7 +174,7 @@ def summary(
 
 def inverse(study: Study, site: Site, ground: Ground) -> Array:
     """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess."""
-    basis, values = study.basis, _diagonal(study.matrix)
+    basis, values = study.basis, diagonal_of(study.matrix)
     extent = _reach(basis, joined(site.room))
     pull = jnp.abs(matvec(basis, joined(ground.g))) * extent * ROOM
     least = jnp.maximum(jnp.maximum(pull, ground.noise * extent**2), FLAT * site.eps)
@@ -190,10 +190,6 @@ def _lengths(study: Study, ground: Ground) -> Array:
 def _reach(basis: Array, scales: Array) -> Array:
     """How many `scales` each direction spans."""
     return jnp.max(jnp.abs(basis) / scales[None], axis=1)
-
-
-def _diagonal(matrix: Array) -> Array:
-    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
 def _first(flags: Array, dtype: np.dtype) -> Array:
@@ -213,7 +209,7 @@ def _diagonalised(study: Study, u: Array, free: Array, site: Site) -> Study:
     axes, tiny = study.rounds == 0, float(jnp.finfo(u.dtype).tiny) ** 0.9
     eye, units = np.eye(len(u), dtype=bool), jnp.where(axes, u, 1)
     G = study.matrix * units[:, None] * units[None]
-    diagonal = jnp.abs(_diagonal(G))
+    diagonal = jnp.abs(diagonal_of(G))
     # Of the two estimates of an entry, the probe along the stiffer direction has less noise.
     probed = axes | jnp.any((G != 0) & ~eye, axis=1)
     trust = jnp.where(probed, diagonal, 0) + tiny
