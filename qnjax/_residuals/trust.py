@@ -22,6 +22,7 @@ from qnjax._residuals.watchdog import Watchdog
 from qnjax._space.batch import when, while_loop
 from qnjax._space.fusion import fused
 from qnjax._space.vector import Vector, diagonal_of, matvec, select
+from qnjax._verdict.ruling import OUT_OF_REACH
 from qnjax._verdict.site import room_of
 
 # J is stored up to this many entries (160 MB in float64) and variables; and always with a few
@@ -139,14 +140,19 @@ def _digest(
     corrected = work.promised > 0
     predicted = jnp.where(corrected, work.promised, predicted)
     miss, noise = new - r - image, ending.noise_of(system, record, work.model, work.course)
-    # Where the cost cannot show the fall, the residuals still show that the step did as told.
-    unseen = (predicted <= noise) & (fall >= -noise) & (length_of(miss) <= length_of(image) / 2)
+    # Where the cost cannot show the fall, the residuals still show that the step did as told. If
+    # the radius kept it so short that their noise hides even that, a shorter one is no remedy.
+    error = ending.error_of(system, record, work.model, work.course)
+    cut_short = ~work.interior & (work.course.gain <= OUT_OF_REACH * noise)
+    allowed = jnp.maximum(length_of(image) / 2, jnp.where(cut_short, error, 0))
+    unseen = (predicted <= noise) & (fall >= -noise) & (length_of(miss) <= allowed)
     ratio = jnp.where(
         unseen, 1, jnp.where((predicted > 0) & jnp.isfinite(fall), fall / predicted, -1)
     )
     # In a curved valley a step climbs the wall. Solving again for the residuals that it met there
     # bends it back, with no new Jacobian (a second-order correction; Fletcher 1987, section 14.4).
-    again = (ratio < jnp.where(work.interior, POOR, GOOD)) & (predicted > noise) & work.fresh
+    again = (ratio < jnp.where(work.interior, POOR, GOOD)) & work.fresh
+    again &= (predicted > noise) | (length_of(miss) > 2 * error)
     again &= ~(corrected | looking | starting) & (length_of(miss) < length_of(r)) & hard
     found = (fall > 2 * ending.least_find(work.course, noise)) & jnp.isfinite(fall)
     moved = starting | jnp.where(looking, found, (ratio > REFUSED) & ~again)
