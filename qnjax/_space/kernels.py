@@ -16,6 +16,8 @@ ROW = 1024
 # length. That halves their time, but a shorter sum has too little to save, and a longer one
 # waits for memory.
 FOLDS, FOLDED = range(3, 9), range(512, 2**16)
+# From so many entries, sharing the passes over a matrix among threads repays their start.
+THREADED_FROM = 10**6
 
 
 class Reduction(NamedTuple):

@@ -62,17 +62,14 @@ def advance(
     """Take in the `trial` that was asked for, unless `opening`, and answer."""
     place = exam.place._replace(stage=jnp.where(opening, Stage.OPEN.value, exam.place.stage))
     here, method, was, trial = site.point, _method(site), place.flags, Point(*trial[:3])
-    exam, (ground, change, sampling, probed) = _read(
-        exam._replace(place=place), site, charge, trial
-    )
+    exam = exam._replace(place=place)
+    exam, (ground, change, sampling, probed) = _read(exam, site, charge, trial)
     study, noise, fall = exam.study, exam.evidence.noise, here.f - trial.f
     lengths = method.lengths(study, ground)
     curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible), trial.g)
     wall = jnp.maximum(exam.evidence.wall, jnp.where(was.WEAK, -2 * fall / curvature.bend, 0))
-    newtons = was.NEWTON & (place.made == 0)
-    noise = jnp.maximum(
-        noise, jnp.where(newtons, noises.in_newtons_step(site, curvature, change), 0)
-    )
+    shown = noises.in_newtons_step(site, curvature, change)
+    noise = jnp.maximum(noise, jnp.where(was.NEWTON & (place.made == 0), shown, 0))
     evidence = exam.evidence._replace(noise=noise, wall=jnp.where(was.OPEN, 0, wall))
     walk, curvature, walked, onwards = _walked(exam, curvature, here, trial)
     seen = ruling.weigh(evidence, curvature, lengths, site, charge, ground)
@@ -94,7 +91,7 @@ def advance(
         probe = select(based, base.x - here.x + probe, inside(site, ground, lengths) - here.x)
     way = select(now.NEWTON, curvature.newton, select(now.WEAK, curvature.weak, segment)) * place.t
     way = way if onwards is None else select(now.VALLEY, onwards, way)
-    jitter = noises.jitter(site, *place[1:])
+    jitter = noises.jitter(site, charge, *place[1:])
     offset = select(now.NOISE, jitter, select(now.CURVATURE, probe, way))
     status, finding = ruling.conclusion(evidence, seen, bisection, site, charge)
     answer = Answer(offset, status, finding, method.inverse(study, site, ground))
@@ -124,7 +121,7 @@ def _read(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam, _
         for new, most in zip(shown, (old.excess, old.response))
     )
     # A wrong gradient would show the same excess, but hardly lead to where f is zero.
-    trusted = (jnp.maximum(jnp.abs(site.point.f), excess) <= charge.remnant) | (not charge.own_jac)
+    trusted = (noises.is_zero(site, charge) & (excess <= charge.remnant)) | (not charge.own_jac)
     noise = jnp.maximum(jnp.where(was.OPEN, 0, old.noise), sampled)
     noise = jnp.maximum(noise, jnp.where(trusted, excess, 0))
     jolt = jnp.where(was.NOISE & (exam.place.t == 1), signal, old.jolt)

@@ -54,9 +54,13 @@ def least(site: Site) -> Array:
     return site.rounding * jnp.abs(site.point.f)
 
 
-def jitter(site: Site, made: Array, stretch: Array) -> Vector:
-    """The step to the next sample."""
-    scales = select(stretch > 1, site.spans, site.point.x)
+def is_zero(site: Site, charge: Charge) -> Array:
+    return jnp.abs(site.point.f) <= charge.remnant
+
+
+def jitter(site: Site, charge: Charge, made: Array, stretch: Array) -> Vector:
+    """The step to the next sample. Where f is zero, x may be too, and then has no last place."""
+    scales = select((stretch > 1) & is_zero(site, charge), site.spans, site.point.x)
     return scales * scatter(scales, made) * (stretch * site.rounding**JITTER)
 
 
@@ -65,8 +69,8 @@ def digest(
 ) -> Sampling:
     """Take in a sample. A gradient of the user's is held against the noise, so that must show."""
     rounding, size, most = least(site), jnp.abs(change.signal), site.rounding ** (FURTHEST - JITTER)
-    own_jac, is_zero = charge.own_jac, jnp.abs(site.point.f) <= charge.remnant
-    blind = (change.seen == 0) & ((jnp.abs(change.foreseen) >= rounding) | is_zero | own_jac)
+    own_jac, due = charge.own_jac, jnp.abs(change.foreseen) >= rounding
+    blind = (change.seen == 0) & (due | is_zero(site, charge) | own_jac)
     noise = jnp.maximum(noise, jnp.where(blind & (stretch > 1), 0, change.stray))
     aimed = jnp.where(size > 0, jnp.sqrt(4 * NOISY * rounding / size), 0)
     longer = jnp.minimum(stretch * jnp.maximum(aimed, site.rounding**GROWTH), most)

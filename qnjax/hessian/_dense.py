@@ -10,13 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.kernels import threaded
+from qnjax._space.kernels import THREADED_FROM, threaded
 from qnjax._space.vector import Vector, combine, full_like, matvec, select, zero_rows
 from qnjax.hessian._scaling import factor, rebase
 from qnjax.hessian._updates import Change, Secant, SSBroyden, Update
-
-# From this n, sharing the passes over the matrix among threads repays their start.
-THREADED_FROM = 1000
 
 
 class Dense(NamedTuple):
@@ -35,7 +32,7 @@ class Dense(NamedTuple):
 
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Dense":
         first = self.pairs == 0
-        if len(self.matrix) >= THREADED_FROM:
+        if self.matrix.size >= THREADED_FROM:
             wanted = threaded(wanted)
         change, wanted = _scaled_change(formula, scaling, first, pair, self.apply(pair.v), wanted)
         matrix = _changed(_anew(first, self.diagonal, self.matrix), change, wanted)
