@@ -60,8 +60,13 @@ def test_a_factorisation_leaves_zero_where_every_axis_is_flat(rng, shape):
     assert_allclose(res.fun, np.sum(np.linalg.svd(W)[1][1:] ** 2))
 
 
+def test_passes_an_inflection():
+    res = qnjax.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
+    assert_allclose(res.x, [-0.75, 0], atol=1e-7)
+
+
 @pytest.mark.parametrize("n", [2, 40])
-def test_passes_an_inflection(dtype, n, rng):
+def test_passes_an_inflection_from_any_start(dtype, n, rng):
     """A descent towards one slows down, and the curvature stays positive all the way."""
 
     def fun(x, centre, offset):
