@@ -96,9 +96,9 @@ def in_one_kernel(fn: Callable[..., Any], inputs: list[Any], dtypes: list[Any]) 
     return [reduced[place] for place in places]
 
 
-def threaded(flag: Array) -> Array:
-    """`flag`, by way of a sort, so that the loop around it keeps its threads.
+def threaded(flag: Array, entries: int) -> Array:
+    """`flag`; beside a matrix of many `entries`, by way of a sort, so that its loop keeps threads.
 
     With JAX 0.12 a loop that calls no library becomes one kernel on one thread, at any size.
     """
-    return lax.sort(jnp.stack([flag, ~flag]))[1] & flag
+    return lax.sort(jnp.stack([flag, ~flag]))[1] & flag if entries >= THREADED_FROM else flag

@@ -64,10 +64,10 @@ def advance(
     here, method, was, trial = site.point, _method(site), place.flags, Point(*trial[:3])
     exam = exam._replace(place=place)
     exam, (ground, change, sampling, probed) = _read(exam, site, charge, trial)
-    study, noise, fall = exam.study, exam.evidence.noise, here.f - trial.f
+    study, noise = exam.study, exam.evidence.noise
     lengths = method.lengths(study, ground)
     curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible), trial.g)
-    wall = jnp.maximum(exam.evidence.wall, jnp.where(was.WEAK, -2 * fall / curvature.bend, 0))
+    wall = jnp.maximum(exam.evidence.wall, jnp.where(was.WEAK, 2 * change.seen / curvature.bend, 0))
     shown = noises.in_newtons_step(site, curvature, change)
     noise = jnp.maximum(noise, jnp.where(was.NEWTON & (place.made == 0), shown, 0))
     evidence = exam.evidence._replace(noise=noise, wall=jnp.where(was.OPEN, 0, wall))

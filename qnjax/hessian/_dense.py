@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.kernels import THREADED_FROM, threaded
+from qnjax._space.kernels import threaded
 from qnjax._space.vector import Vector, combine, full_like, matvec, select, zero_rows
 from qnjax.hessian._scaling import factor, rebase
 from qnjax.hessian._updates import Change, Secant, SSBroyden, Update
@@ -32,8 +32,7 @@ class Dense(NamedTuple):
 
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Dense":
         first = self.pairs == 0
-        if self.matrix.size >= THREADED_FROM:
-            wanted = threaded(wanted)
+        wanted = threaded(wanted, self.matrix.size)
         change, wanted = _scaled_change(formula, scaling, first, pair, self.apply(pair.v), wanted)
         matrix = _changed(_anew(first, self.diagonal, self.matrix), change, wanted)
         return Dense(self.pairs + wanted.astype(jnp.int32), self.diagonal, matrix)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.kernels import THREADED_FROM, threaded
+from qnjax._space.kernels import threaded
 from qnjax._space.vector import Vector, combine, each, full_like, matvec, put_row, select, zero_rows
 from qnjax.hessian._scaling import REBASING, factor, rebase
 from qnjax.hessian._updates import Secant, Update
@@ -46,8 +46,7 @@ class Limited(NamedTuple):
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Limited":
         del formula  # always BFGS
         m, first = len(self.weights), self.pairs == 0
-        if self.u.size >= THREADED_FROM:
-            wanted = threaded(wanted)
+        wanted = threaded(wanted, self.u.size)
         slot = jax.lax.rem(self.pairs, jnp.int32(m))
         weights = self.weights
         if scaling in REBASING:
