@@ -31,7 +31,7 @@ def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Mode
         model = model.update(plan.update, scaling, pair, wanted & _is_positive(uv))
         scaling = "none"  # extra updates refine the model; the first has scaled it
     if plan.careful and plan.scaling == "diagonal" and s.size >= SEPARABLE_FROM:
-        diagonal = if_separable(model.diagonal, s, y)
+        diagonal = if_separable(model.diagonal, s, y, *window.step(1))
         diagonal = select(wanted & _turns(window), diagonal, model.diagonal)
         model = model._replace(diagonal=diagonal)
     return model

@@ -53,11 +53,13 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
     return each(entry, diagonal, u, v)
 
 
-def if_separable(diagonal: Vector, s: Vector, y: Vector) -> Vector:
+def if_separable(diagonal: Vector, s: Vector, y: Vector, s_: Vector, y_: Vector) -> Vector:
     """D, drawn towards s/y entry by entry as far as the Hessian seems to be diagonal.
 
     The update above hardly corrects a variable that has little part in s·y. But where each
     gradient follows its own variable, all s y are positive, and s/y is the inverse curvature.
+    Signs may also agree where neighbours are coupled, but s/y then changes with the direction.
+    So an entry moves only as far as the pair before, (s₋, y₋), bears it out.
     """
     signs = each(jnp.sign, s * y)
     agreement = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
@@ -65,14 +67,16 @@ def if_separable(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     agreement = jnp.minimum(agreement, jnp.maximum(s @ y, 0) / (abs(s) @ abs(y)))
     weight = agreement**AGREEMENT_POWER
 
-    def entry(d: Array, s: Array, y: Array) -> Array:
-        foreseen = jnp.abs(y) * d
-        taken = jnp.clip(jnp.abs(s), *(end * foreseen for end in SEPARABLE_RANGE))
+    def entry(d: Array, s: Array, y: Array, s_: Array, y_: Array) -> Array:
+        # The steps that this change of the gradient asks for: by D, and by each of the pairs.
+        foreseen, now, before = jnp.abs(y) * d, jnp.abs(s), jnp.abs(y) * (s_ / y_)
+        taken = jnp.clip(foreseen, jnp.minimum(now, before), jnp.maximum(now, before))
+        taken = jnp.clip(taken, *(end * foreseen for end in SEPARABLE_RANGE))
         less = jnp.minimum(taken, foreseen)
         factor = (less + weight * (taken - less)) / (less + weight * (foreseen - less))
-        return _if_positive(jnp.where(s * y > 0, d * factor, d), d)
+        return _if_positive(jnp.where((s * y > 0) & (before > 0), d * factor, d), d)
 
-    return each(entry, diagonal, s, y)
+    return each(entry, diagonal, s, y, s_, y_)
 
 
 def from_sizes(x: Vector) -> Vector:
