@@ -312,6 +312,22 @@ def test_one_stiff_direction_is_not_taken_for_a_separable_objective():
     assert_allclose(res.x, 1, atol=1e-6)
 
 
+def test_coupled_neighbours_are_not_taken_for_a_separable_objective():
+    """The condition number is 9, yet a diagonal drawn towards each s/y took over 100 steps."""
+    problem = qnjax.problems.get("distinct-eigenvalues", 5000)
+    res = qnjax.minimize(problem.fun, problem.starts[2], gtol=1e-5)
+    assert res.success and res.nfev < 70
+
+
+def test_a_retry_finds_the_floor_of_a_valley_that_the_model_is_far_too_small_for():
+    problem = qnjax.problems.get("variably-dimensioned", 5000)
+    as_in_the_study = {"method": "yuan", "scaling": "initial", "line_search": "paper"}
+    for x0 in problem.starts:
+        res = qnjax.minimize(problem.fun, x0, gtol=1e-5, **as_in_the_study)
+        assert res.success and res.nfev < 200
+        assert_allclose(res.x, 1, atol=1e-5)
+
+
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_a_gradient_whose_square_leaves_the_range_of_float32(dtype, scale):
     plain, scaled = (

@@ -206,8 +206,9 @@ def conclude(
     # Where B s is not known, y in its place tells the rules that the model was right.
     Bs = select(target.pull == 0, seen.y, seen.g[-2] * (-target.pull * hunt.alpha))
     seen = seen._replace(alpha=hunt.alpha, Bs=Bs)
-    # A run that has settled keeps its model, for the result.
-    model = learn(problem, state.model, seen, moved & ~state.monitor.probing)
+    # A run that has settled keeps its model, for the result, unless it makes progress again.
+    telling = ~state.monitor.probing | (monitor.idle == 0)
+    model = learn(problem, state.model, seen, moved & telling)
     trial = jnp.where(moved, _next_trial(problem, state, model, seen, target), state.first_trial)
     new = State(
         state.version, state.method, window, model, monitor, gnorm, trial, nit, nfev, status

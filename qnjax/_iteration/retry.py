@@ -1,7 +1,10 @@
 """What becomes of a descent that has settled short of gtol: it tries the gradient, or gives up.
 
-The gradient is scaled by the sizes of the variables, and the second time by sizes of at least
-one, for variables that sit at zero. If that makes progress, the model was at fault and restarts.
+In a narrow valley the gradient is mostly rounding from the walls, and so is its last change y.
+So the first try is at right angles to y, which leaves the floor, and the model learns from it.
+
+The others scale the gradient by the sizes of the variables, and every second time by sizes of at
+least one, for variables that sit at zero. If that makes progress, the model restarts.
 """
 
 import jax.numpy as jnp
@@ -13,34 +16,38 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, each, scatter, select
+from qnjax._space.vector import Vector, each, largest, scatter, select
 from qnjax.hessian._model import restart
 
-TRIES = 2
+TRIES = 3
 # Within this factor of gtol, the rounding of the gradient may be all that is in the way, and
 # another point nearby may do. So there are more tries, each in a slightly different direction.
 CLOSE, CLOSE_TRIES = 100, 16
 
 
 def aim(problem: Problem, state: State, here: Point) -> tuple[Aim, Hunt]:
-    probes = state.monitor.probes
+    probes, g = state.monitor.probes, here.g / state.gnorm
+    y, diagonal = (here.g - state.window.at(1)[2]) / state.gnorm, state.model.diagonal
+    share = (g @ (diagonal * y)) / (y @ (diagonal * y))
+    floor = diagonal / largest(diagonal) * (g - y * jnp.where(jnp.isfinite(share), share, 0))
     dither = scatter(here.x, probes) * (probes >= TRIES).astype(here.f.dtype) + 1
-    d = problem.region.restrict(here.x, -(here.g / state.gnorm) * _metric(state, here.x) * dither)
-    target = descent.along(problem, state, here, d)
+    d = -select(probes == 0, floor, _metric(state, here.x) * g * dither)
+    target = descent.along(problem, state, here, problem.region.restrict(here.x, d))
     # Far above rounding, yet near enough for f to be quadratic.
     return target, descent.open_hunt(target, here, problem.eps**0.25 / target.reach)
 
 
 def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array) -> State:
     """The state once the search from `aim` has been concluded, if it was `tried`."""
-    monitor = state.monitor
+    monitor, by_gradient = state.monitor, state.monitor.probes > 0
     fruitful = tried & (hunt.alpha > 0) & (monitor.idle == 0)
     fruitless = tried & ~fruitful
     # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
-    near = hunt.steepest > -target.line.slope * problem.eps**-0.125
+    near = by_gradient & (hunt.steepest > -target.line.slope * problem.eps**-0.125)
+    lowered = stopping.lowered(monitor.floor, hunt.best.x)
     monitor = monitor._replace(
-        floor=select(fruitless, stopping.lowered(monitor.floor, hunt.best.x), monitor.floor),
-        probes=monitor.probes + fruitless.astype(jnp.int32),
+        floor=select(fruitless & by_gradient, lowered, monitor.floor),
+        probes=jnp.where(fruitful, 0, monitor.probes + fruitless.astype(jnp.int32)),
         probing=monitor.probing & ~(tried & (hunt.alpha > 0)),
         stationary=monitor.stationary | (fruitless & near),
     )
@@ -51,14 +58,13 @@ def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array)
         (spent, Status.STALLED),
         default=state.status,
     )
-    model = restart(state.model, _metric(state, hunt.best.x), fruitful)
-    trial = jnp.where(
-        fruitful, jnp.nan_to_num(hunt.alpha / state.gnorm, posinf=0), state.first_trial
-    )
+    anew = fruitful & by_gradient
+    model = restart(state.model, _metric(state, hunt.best.x), anew)
+    trial = jnp.where(anew, jnp.nan_to_num(hunt.alpha / state.gnorm, posinf=0), state.first_trial)
     return state._replace(monitor=monitor, model=model, first_trial=trial, status=status)
 
 
 def _metric(state: State, x: Vector) -> Vector:
-    least = (state.monitor.probes % 2).astype(x.dtype)
+    least = (1 - state.monitor.probes % 2).astype(x.dtype)
     sizes = each(jnp.maximum, stopping.sizes(x, state.monitor.floor), least)
     return sizes * sizes

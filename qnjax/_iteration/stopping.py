@@ -105,8 +105,7 @@ def judge(problem: Problem, state: State, f: Array, end: Outcome) -> tuple[Monit
         settled |= (end.step <= share * step_tolerance(f.dtype)) | (end.gnorm == 0)
 
     marks = select(progress, (jnp.minimum(end.f, old.f_mark), end.gnorm), (old.f_mark, old.g_mark))
-    # A new low of the gradient may be luck, so only a lower value earns more tries.
-    probes = jnp.where(progress if gtol is not None else lower, 0, old.probes)
+    probes = jnp.where(progress & ~old.probing, 0, old.probes)  # a retry keeps its own count
     monitor = Monitor(
         old.floor,
         old.horizon,
