@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration import stopping
+from qnjax._iteration import separable, stopping
 from qnjax._iteration.learn import learn, stiffness
 from qnjax._iteration.problem import Evaluate, Problem
 from qnjax._iteration.state import State
@@ -15,8 +15,9 @@ from qnjax._iteration.status import Status, first_of
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.batch import while_loop
 from qnjax._space.fusion import fused
+from qnjax._space.kernels import stored
 from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, largest, select
+from qnjax._space.vector import Vector, each, largest, select
 from qnjax.hessian import SR1
 from qnjax.hessian._model import Model
 from qnjax.linesearch import Wolfe, YuanWeiLu, _bracket
@@ -66,6 +67,7 @@ def aim(
     pull = jnp.ones_like(here.f) if heading is None else (heading @ g) / (g @ g)
     if isinstance(problem.plan.update, SR1):  # an indefinite model may point uphill
         d, pull = select(g @ d > 0, (region.restrict(x, -d), -pull), (d, pull))
+    d = each(stored, d)
     target = along(problem, state, here, d, noise)._replace(pull=pull)
     first = jnp.where(state.first_trial > 0, state.first_trial, first_trial(x, d))
     if problem.plan.careful:
@@ -145,7 +147,9 @@ def search(
 
 
 def trial_point(problem: Problem, state: State, target: Aim, hunt: Hunt) -> Vector:
-    x = state.window.at()[0]
+    # A row that seems to depend on the trial is not copied out ahead of the search.
+    ring = state.window._replace(newest=state.window.newest + jnp.minimum(hunt.search.trials, 0))
+    x = ring.at()[0]
     return problem.region.within(x, hunt.shy).project(x + target.d * hunt.search.alpha)
 
 
@@ -209,6 +213,9 @@ def conclude(
     # A run that has settled keeps its model, for the result, unless it makes progress again.
     telling = ~state.monitor.probing | (monitor.idle == 0)
     model = learn(problem, state.model, seen, moved & telling)
+    if problem.plan.careful and problem.plan.scaling == "diagonal":
+        diagonal = separable.repaired(model.diagonal, window, best[:3], moved & telling)
+        model = model._replace(diagonal=diagonal)
     trial = jnp.where(moved, _next_trial(problem, state, model, seen, target), state.first_trial)
     new = State(
         state.version, state.method, window, model, monitor, gnorm, trial, nit, nfev, status

@@ -7,14 +7,8 @@ from jax import Array
 from qnjax._iteration.problem import Problem
 from qnjax._space.vector import Vector, select
 from qnjax.hessian._model import Model
-from qnjax.hessian._scaling import if_separable
 from qnjax.hessian._updates import Secant
 from qnjax.secant._window import Pair, Window, ordinary
-
-# With fewer variables, the signs of s and y agree too often by chance.
-SEPARABLE_FROM = 20
-# Steps are parallel if the square of their cosine is this near to one: within two degrees.
-PARALLEL = 1e-3
 
 
 def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Model:
@@ -30,10 +24,6 @@ def learn(problem: Problem, model: Model, window: Window, wanted: Array) -> Mode
         pair = Secant(u, problem.region.on_face(window.x[-1], u, v), uv, b)
         model = model.update(plan.update, scaling, pair, wanted & _is_positive(uv))
         scaling = "none"  # extra updates refine the model; the first has scaled it
-    if plan.careful and plan.scaling == "diagonal" and s.size >= SEPARABLE_FROM:
-        diagonal = if_separable(model.diagonal, s, y, *window.step(1))
-        diagonal = select(wanted & _turns(window), diagonal, model.diagonal)
-        model = model._replace(diagonal=diagonal)
     return model
 
 
@@ -41,16 +31,6 @@ def stiffness(window: Window) -> Array:
     """s·Bs/s·y, the model's curvature along the newest step over the true one; or else one."""
     b = (window.s @ window.Bs) / (window.s @ window.y)
     return jnp.where(_is_positive(b), b, 1)
-
-
-def _turns(window: Window) -> Array:
-    """Whether the last two steps differ in direction, as the Hessian measures angles.
-
-    They do not while one stiff direction rules. The signs of s and y then agree, separable or not.
-    """
-    (s, y), (s_, y_) = window.step(0), window.step(1)
-    square = (s @ y_) / (s_ @ y_) * ((s_ @ y) / (s @ y))
-    return (window.steps >= 2) & ~(jnp.abs(square - 1) < PARALLEL)
 
 
 def _is_positive(number: Array) -> Array:

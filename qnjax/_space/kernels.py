@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qnjax._space.mesh import on_mesh
+
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
 # rounding near that of a pairwise sum.
 ROW = 1024
@@ -16,6 +18,9 @@ ROW = 1024
 # length. That halves their time, but a shorter sum has too little to save, and a longer one
 # waits for memory.
 FOLDS, FOLDED = range(3, 9), range(512, 2**16)
+# From this length a stack of vectors outgrows the cache. Time is then passes over memory, and sums
+# that share one pass beat a matrix product.
+LONG = 2**16
 # From so many entries, sharing the passes over a matrix among threads repays their start.
 THREADED_FROM = 10**6
 
@@ -102,3 +107,16 @@ def threaded(flag: Array, entries: int) -> Array:
     With JAX 0.12 a loop that calls no library becomes one kernel on one thread, at any size.
     """
     return lax.sort(jnp.stack([flag, ~flag]))[1] & flag if entries >= THREADED_FROM else flag
+
+
+def stored(array: Array) -> Array:
+    """`array`, worked out only once if it is long.
+
+    The compiler would repeat a sum of ten rows in each kernel that uses it. Not so an array of
+    which one entry has been written again.
+    """
+    if array.size < LONG or on_mesh(array):
+        return array
+    first = array[(slice(1),) * array.ndim]
+    same = jnp.where(jnp.isnan(first), jnp.nan, first)
+    return lax.dynamic_update_slice(array, same, (0,) * array.ndim)

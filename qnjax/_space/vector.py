@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from qnjax._space.kernels import LONG
 from qnjax._space.mesh import explicit_sharding, on_mesh
 
 T = TypeVar("T")
@@ -24,8 +25,6 @@ HIGHEST = jax.lax.Precision.HIGHEST
 SMALL = 6
 # Up to this size a row of a stack is chosen by selects: under vmap, indexing would be a gather.
 _SHORT = 64
-# From this size a stack outgrows the cache, and sums that share one pass beat a matrix product.
-_LONG = 2**16
 _MOST_SUMS = 16  # that fit into the registers
 
 
@@ -136,7 +135,7 @@ def combine(weights: Array, rows: Vector) -> Vector:
     """The weighted sum of a stack of vectors."""
 
     def of(block: Array) -> Array:
-        if block.size >= _LONG * len(block) and len(block) <= _MOST_SUMS:
+        if block.size >= LONG * len(block) and len(block) <= _MOST_SUMS:
             return functools.reduce(operator.add, map(operator.mul, weights, block))
         return jnp.tensordot(weights, block, 1, precision=HIGHEST)
 
@@ -199,7 +198,7 @@ def _reshard(block: Array, sharding: Any) -> Array:
 def _contract(rows: Array, block: Array) -> Array:
     if rows.ndim == block.ndim:
         return jnp.sum(rows * block)
-    if block.size >= _LONG and len(rows) <= _MOST_SUMS:
+    if block.size >= LONG and len(rows) <= _MOST_SUMS:
         return jnp.stack([jnp.sum(row * block) for row in rows])
     sharding = explicit_sharding(block)
     whole = sharding and sharding.update(spec=PartitionSpec())

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, each, full_like, largest
+from qnjax._space.vector import Vector, each, largest
 from qnjax.hessian._updates import Secant, self_scaling
 
 SCALINGS = ("none", "initial", "self", "latest", "diagonal")
@@ -17,12 +17,6 @@ REBASING = ("latest", "diagonal")
 CHANCE_VARIANCE = math.pi**2 / 8
 # Typed sizes span up to ten digits, in float32 too, where (1e3, 1e-5) is still not (1e3, 0).
 WIDEST = 4e-11
-# With this power, one sign in twenty against leaves the separable estimate a weight under 1%.
-# At 16 it misled the model on banded problems; at 128 it missed nearly separable ones.
-AGREEMENT_POWER = 48
-# As with a trust region, one step may shrink an entry at once but enlarge it only gently: a
-# variable that overshoots holds up all the others.
-SEPARABLE_RANGE = (1e-3, 2.0)
 
 
 def factor(scaling: str, first: Array, pair: Secant, vHv: Array) -> Any:
@@ -42,41 +36,15 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
     u, v = pair.u, pair.v
     stiffness = v @ (diagonal * v) / pair.uv
     if scaling == "latest":
-        return each(_if_positive, diagonal / stiffness, diagonal)
+        return each(if_positive, diagonal / stiffness, diagonal)
     # Divisions are the cost of this pass, so each entry gets only one.
     per_u, per_v = jax.lax.rsqrt(u @ (u / diagonal)), jax.lax.rsqrt(pair.uv)
 
     def entry(d: Array, u: Array, v: Array) -> Array:
         kept = jnp.maximum(d - (u * per_u) ** 2, jnp.finfo(d.dtype).eps * d)
-        return _if_positive(d * (d / (stiffness * kept + (v * per_v * d) ** 2)), d)
+        return if_positive(d * (d / (stiffness * kept + (v * per_v * d) ** 2)), d)
 
     return each(entry, diagonal, u, v)
-
-
-def if_separable(diagonal: Vector, s: Vector, y: Vector, s_: Vector, y_: Vector) -> Vector:
-    """D, drawn towards s/y entry by entry as far as the Hessian seems to be diagonal.
-
-    The update above hardly corrects a variable that has little part in s·y. But where each
-    gradient follows its own variable, all s y are positive, and s/y is the inverse curvature.
-    Signs may also agree where neighbours are coupled, but s/y then changes with the direction.
-    So an entry moves only as far as the pair before, (s₋, y₋), bears it out.
-    """
-    signs = each(jnp.sign, s * y)
-    agreement = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
-    # The few against may be those that matter, as when one variable is coupled to all the rest.
-    agreement = jnp.minimum(agreement, jnp.maximum(s @ y, 0) / (abs(s) @ abs(y)))
-    weight = agreement**AGREEMENT_POWER
-
-    def entry(d: Array, s: Array, y: Array, s_: Array, y_: Array) -> Array:
-        # The steps that this change of the gradient asks for: by D, and by each of the pairs.
-        foreseen, now, before = jnp.abs(y) * d, jnp.abs(s), jnp.abs(y) * (s_ / y_)
-        taken = jnp.clip(foreseen, jnp.minimum(now, before), jnp.maximum(now, before))
-        taken = jnp.clip(taken, *(end * foreseen for end in SEPARABLE_RANGE))
-        less = jnp.minimum(taken, foreseen)
-        factor = (less + weight * (taken - less)) / (less + weight * (foreseen - less))
-        return _if_positive(jnp.where((s * y > 0) & (before > 0), d * factor, d), d)
-
-    return each(entry, diagonal, s, y, s_, y_)
 
 
 def from_sizes(x: Vector) -> Vector:
@@ -96,5 +64,5 @@ def from_sizes(x: Vector) -> Vector:
     return each(jnp.exp, spread * (2 * trust))
 
 
-def _if_positive(new: Array, old: Array) -> Array:
+def if_positive(new: Array, old: Array) -> Array:
     return jnp.where((new > 0) & (new < jnp.inf), new, old)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import select
+from qnjax._space.vector import Vector, select
 from qnjax.secant._multi_step import MultiStep, norm
 from qnjax.secant._one_step import MOST_REMOVED, shifted, theta
 from qnjax.secant._window import Pair, Window, above_rounding, ordinary
@@ -88,7 +88,12 @@ class NMBFGS:
         added = jnp.where(trusted, mu / curvature, 3 * theta(window, new[1], new[2]) / sy)
         stretch = 1 + jnp.clip(added, -MOST_REMOVED, MOST_ADDED)
         ahead, behind = jnp.where(trusted, curve.rho, 1), jnp.where(trusted, curve.delta, 0)
-        return s * ahead - s_ * behind, (y * ahead - y_ * behind) * stretch
+
+        def tangent(p: tuple[Vector, ...]) -> Vector:
+            # With the differences reversed, the compiler takes them anew and stores none.
+            return (p[-3] - p[-2]) * behind - (p[-2] - p[-1]) * ahead
+
+        return tangent(window.x), tangent(window.g) * stretch
 
 
 @dataclass(frozen=True, kw_only=True)
