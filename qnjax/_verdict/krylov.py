@@ -10,9 +10,11 @@ There are three short runs (Nocedal and Wright 2006, algorithms 5.3 and 7.1):
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._space.kernels import stored
 from qnjax._space.vector import Vector, each, full_like, largest, scatter, select
 from qnjax._verdict.site import TRIES, VISIBLE, Curvature, Ground, Site, growth, newton_length
 
@@ -115,7 +117,8 @@ def digest(
     sample = jnp.clip(site.effort // 2, STEPS[2], 4 * STEPS[2])  # a long run can afford more
     most = jnp.where(study.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], sample))
     ended = stepping & ((margin <= 1) | (new.steps >= most) | ~(study.energy > goal))
-    return _turned(select(fresh, begin(ground), new), site, ground, stepping, ended, fresh)
+    new = _turned(select(fresh, begin(ground), new), site, ground, stepping, ended, fresh)
+    return jax.tree.map(stored, new)  # or the old vectors would be kept, to work them out again
 
 
 def summary(
@@ -137,7 +140,7 @@ def _turned(
         jnp.int32
     )
     anew = fresh | ended
-    shuffled = scatter(ground.g, 0) * ground.free / each(jnp.sqrt, site.diagonal)
+    shuffled = scatter(ground.g, run) * ground.free / each(jnp.sqrt, site.diagonal)
     r = select(anew & (run != 1), select(run == 0, ground.g * (-1 / unit), shuffled), study.r)
     scales = ground.lengths * site.eps**-0.5
     eased = select(run == 1, scales * scales * r, site.ease(r)) * ground.free
