@@ -1,9 +1,11 @@
 """Ways to steer which kernels XLA makes on a CPU. None changes more than rounding."""
 
+import collections
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -120,3 +122,30 @@ def stored(array: Array) -> Array:
     first = array[(slice(1),) * array.ndim]
     same = jnp.where(jnp.isnan(first), jnp.nan, first)
     return lax.dynamic_update_slice(array, same, (0,) * array.ndim)
+
+
+def by_shape(arrays: list[Array]) -> list[Array]:
+    """`arrays`, with the small ones of each shape made by one kernel.
+
+    The layers of a network then read their weights alike, and so share their kernels too. Cut from
+    one vector where they are used, each would have an offset, and kernels, of its own.
+    """
+    places = collections.defaultdict(list)
+    for place, array in enumerate(arrays):
+        if isinstance(array, jax.core.Tracer) and array.size < LONG and not on_mesh(array):
+            places[array.shape].append(place)
+    made: dict[int, Array] = {}
+    for group in places.values():
+        if len(group) > 1 and jax.default_backend() == "cpu":
+            made.update(zip(group, _together([arrays[place] for place in group])))
+    return [made.get(place, array) for place, array in enumerate(arrays)]
+
+
+@jax.custom_jvp
+def _together(arrays: list[Array]) -> list[Array]:
+    twice = [lax.broadcast(array, (2,)) for array in arrays]
+    lowest = [np.asarray(-np.inf, array.dtype) for array in arrays]
+    return lax.reduce(twice, lowest, lambda a, b: [*map(lax.max, a, b)], (0,))
+
+
+_together.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
