@@ -13,12 +13,12 @@ from jax import Array, lax
 from qnjax._space.mesh import on_mesh
 
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
-# rounding near that of a pairwise sum.
-ROW = 1024
+# rounding near that of a pairwise sum. Up to the second length it is one row.
+ROW, ONE_ROW = 1024, 4096
 # XLA uses vector instructions across the results of a reduction, if its loop is short enough to
 # unroll. So sums that go together are first folded, by the largest of these that divides their
 # length. That halves their time, but a shorter sum has too little to save, and a longer one
-# waits for memory.
+# waits for memory. Those beside a norm are too rarely run to repay the second kernel.
 FOLDS, FOLDED = range(3, 9), range(512, 2**16)
 # From this length a stack of vectors outgrows the cache. Time is then passes over memory, and sums
 # that share one pass beat a matrix product.
@@ -49,9 +49,10 @@ def reduce_together(
 ) -> list[Array]:
     """Reductions of arrays of one shape, in one pass. A long one must be over all its axes."""
     size, dtypes = operands[0].size, [operand.dtype for operand in operands]
-    if len(kinds) == 1 and size <= ROW:
-        # Under vmap a lone reduction goes to a library, whose call costs more than a short sum.
+    if len(kinds) == 1 and size <= ONE_ROW:
+        # Alone it would be several kernels, or under vmap a library call that costs more than it.
         return [jnp.maximum(*reduce_together(2 * kinds, 2 * operands, axes))]
+    several_sums = operands[0] is not operands[-1] and not any(kind.as_bits for kind in kinds)
     operands = [a.view(f"i{a.itemsize}") if k.as_bits else a for k, a in zip(kinds, operands)]
     starts = [np.asarray(kind.identity, a.dtype) for kind, a in zip(kinds, operands)]
 
@@ -60,10 +61,10 @@ def reduce_together(
 
     fold = max((k for k in FOLDS if size % k == 0), default=0)
     is_whole = len(axes) == operands[0].ndim
-    if fold and is_whole and size in FOLDED and sum(not kind.as_bits for kind in kinds) > 1:
+    if fold and is_whole and size in FOLDED and several_sums:
         operands = lax.reduce([a.reshape(fold, -1) for a in operands], starts, combine, (0,))
         size, axes = size // fold, (0,)
-    if size > 4 * ROW:
+    if size > ONE_ROW:
         # Padding costs a test at each entry, so a row length that divides the size is better.
         row = max(range(ROW // 8, ROW + 1), key=lambda length: (size % length == 0, length))
         padding = [(0, math.ceil(size / row) * row - size, 0)]

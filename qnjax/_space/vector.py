@@ -153,8 +153,11 @@ def get_row(rows: Array, index: Array) -> Array:
 def put_row(rows: Array, row: Array, index: Array, wanted: Array) -> Array:
     """`rows`, with `row` at `index` if `wanted`."""
     if row.size > _SHORT:
-        at = rows.at[jnp.where(wanted, index, len(rows))]
-        return at.set(row, mode="drop", wrap_negative_indices=False)
+        old = jax.lax.dynamic_slice_in_dim(rows, index, 1, allow_negative_indices=False)
+        new = jnp.where(wanted, row[None], old)
+        return jax.lax.dynamic_update_slice_in_dim(
+            rows, new, index, 0, allow_negative_indices=False
+        )
     numbers = np.arange(len(rows), dtype=np.int32).reshape(-1, *[1] * row.ndim)
     return jnp.where(numbers == jnp.where(wanted, index, -1), row[None], rows)
 
