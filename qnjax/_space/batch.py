@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
-from qnjax._space.fusion import fused
+from qnjax._space.fusion import fused_sums
 from qnjax._space.mesh import on_mesh, varying, varying_axes
 
 T = TypeVar("T")
@@ -73,12 +73,12 @@ def when(wanted: Array, fn: Callable[[T], T], value: T) -> T:
 
 
 def fused_in_batch(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn` as it was written; but under `vmap`, where each short sum is slow, `fused`."""
+    """`fn` as it was written; but under `vmap`, where each short sum is slow, with `fused_sums`."""
     mapped_fn = custom_vmap(lambda *args: fn(*args))
 
     @mapped_fn.def_vmap
     def _(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
-        results = jax.vmap(fused(fn), _axes(tuple(mapped)))(*args)
+        results = jax.vmap(fused_sums(fn), _axes(tuple(mapped)))(*args)
         return results, jax.tree.map(lambda _: True, results)
 
     return mapped_fn

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from qnjax._space.cost import equations
 from qnjax._space.kernels import (
     MAXIMUM_NORM,
     REDUCTIONS,
@@ -28,6 +29,7 @@ from qnjax._space.kernels import (
     Reduction,
     in_one_kernel,
     reduce_together,
+    stored,
 )
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,6 +40,10 @@ _PLAIN = frozenset(
     "is_finite le log log1p lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt "
     "square sub tanh".split()
 )
+# XLA has vector code for the first of these, but not within a sum; so their arrays are stored.
+# The others are library calls anywhere, and storing them only adds a pass.
+_VECTORISED = frozenset(("exp", "exp2", "logistic", "tanh"))
+_ONE_BY_ONE = frozenset(("cos", "expm1", "log", "log1p", "pow", "sin", "tan"))
 _WHOLE = tuple(map(np.dtype, (bool, np.int32, np.int64)))
 # Fewer scalar operations than this join the kernel that uses them anyway.
 _LEAST_SCALARS = 4
@@ -56,7 +62,17 @@ class _Group(NamedTuple):
 
 def fused(fn: F) -> F:
     """`fn`, whose arguments and results must be pytrees of arrays, in fewer kernels."""
+    return _reinterpreted(fn, _in_groups)
 
+
+def fused_sums(fn: F) -> F:
+    """`fused` for a user's function. Its few scalars stay put, so that they hold up no sum."""
+    return _reinterpreted(
+        _reinterpreted(fn, _storing), functools.partial(_in_groups, scalars=False)
+    )
+
+
+def _reinterpreted(fn: F, evaluate: Callable[[Any, dict[Any, Any]], list[Any]]) -> F:
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         if jax.default_backend() != "cpu":
@@ -67,19 +83,35 @@ def fused(fn: F) -> F:
         if jaxpr.effects or any(not var.aval.sharding.mesh.empty for var in inputs):
             results = core.jaxpr_as_fun(closed)(*given)
         else:
-            results = _evaluate(jaxpr, dict(zip(inputs, [*closed.consts, *given])))
+            results = evaluate(jaxpr, dict(zip(inputs, [*closed.consts, *given])))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(F, call)
 
 
-def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
+def _storing(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
+    for eqn in jaxpr.eqns:
+        inputs = _reads([eqn])
+        part = _part(jaxpr, inputs, eqn.outvars, [eqn])
+        results = core.jaxpr_as_fun(part)(*(values[var] for var in inputs))
+        used = {inner.primitive.name for inner in equations(part.jaxpr)}
+        if used & _VECTORISED and not used & _ONE_BY_ONE:
+            results = [stored(result, least=2) for result in results]
+        values.update(zip(eqn.outvars, results))
+    return [_value(atom, values) for atom in jaxpr.outvars]
+
+
+def _part(whole: Any, inputs: list[Any], outputs: list[Any], eqns: list[Any]) -> core.ClosedJaxpr:
+    names = whole.debug_info.with_unknown_names()
+    return core.ClosedJaxpr(core.Jaxpr((), inputs, outputs, eqns, whole.effects, names), ())
+
+
+def _in_groups(jaxpr: Any, values: dict[Any, Any], scalars: bool = True) -> list[Any]:
     needed, outvars = _without_repeats(_needed(jaxpr), jaxpr.outvars)
-    groups = _grouped(needed)
+    groups = _grouped(needed, scalars)
     reads = [_reads(eqns) for eqns in groups.values()]
     wanted = {*_variables(outvars), *(var for group in reads for var in group)}
     absolute = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs"}
-    names = jaxpr.debug_info.with_unknown_names()
     for (group, eqns), inputs in zip(groups.items(), reads):
         outputs: list[Any] = [var for eqn in eqns for var in eqn.outvars if var in wanted]
         if group.kind == _REDUCTION:
@@ -87,8 +119,7 @@ def _evaluate(jaxpr: Any, values: dict[Any, Any]) -> list[Any]:
             kinds = [_kind(eqn, absolute) for eqn in eqns]
             results = reduce_together(kinds, operands, group.axes)
         else:
-            part = core.Jaxpr((), inputs, outputs, eqns, jaxpr.effects, names)
-            fn = core.jaxpr_as_fun(core.ClosedJaxpr(part, ()))
+            fn = core.jaxpr_as_fun(_part(jaxpr, inputs, outputs, eqns))
             operands = [values[var] for var in inputs]
             if group.kind == _SCALAR and len(eqns) >= _LEAST_SCALARS and inputs:
                 results = in_one_kernel(fn, operands, [var.aval.dtype for var in outputs])
@@ -148,7 +179,7 @@ def _reads(eqns: list[Any]) -> list[Any]:
     return [*{var: 0 for eqn in eqns for var in _variables(eqn.invars) if var not in own}]
 
 
-def _grouped(eqns: list[Any]) -> dict[_Group, list[Any]]:
+def _grouped(eqns: list[Any], scalars: bool) -> dict[_Group, list[Any]]:
     """Each equation in the first round that has its operands, in an order that can be run."""
     made: dict[Any, _Group] = {}
     groups = collections.defaultdict(list)
@@ -156,9 +187,8 @@ def _grouped(eqns: list[Any]) -> dict[_Group, list[Any]]:
     dtypes = [var.aval.dtype for eqn in eqns for var in eqn.outvars]
     real = max(map(np.dtype, (np.float32, np.float64)), key=dtypes.count)
     for eqn in eqns:
-        kind = (
-            _SCALAR if _is_scalar(eqn, real) else _REDUCTION if _is_reduction(eqn, real) else _ARRAY
-        )
+        kind = _REDUCTION if _is_reduction(eqn, real) else _ARRAY
+        kind = _SCALAR if scalars and _is_scalar(eqn, real) else kind
         sources = [made[var] for var in _variables(eqn.invars) if var in made]
         first = max((source.round + (source.kind > kind) for source in sources), default=0)
         extent = (eqn.invars[0].aval.shape, eqn.params["axes"]) if kind == _REDUCTION else ((), ())

@@ -112,13 +112,13 @@ def threaded(flag: Array, entries: int) -> Array:
     return lax.sort(jnp.stack([flag, ~flag]))[1] & flag if entries >= THREADED_FROM else flag
 
 
-def stored(array: Array) -> Array:
-    """`array`, worked out only once if it is long.
+def stored(array: Array, least: int = LONG) -> Array:
+    """`array`, worked out only once if it has at `least` so many entries.
 
     The compiler would repeat a sum of ten rows in each kernel that uses it. Not so an array of
     which one entry has been written again.
     """
-    if array.size < LONG or on_mesh(array):
+    if array.size < least or on_mesh(array) or not jnp.issubdtype(array.dtype, jnp.floating):
         return array
     first = array[(slice(1),) * array.ndim]
     same = jnp.where(jnp.isnan(first), jnp.nan, first)
