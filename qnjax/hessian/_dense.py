@@ -104,7 +104,7 @@ class Memoryless(NamedTuple):
         return select(wanted & jnp.isfinite(weights).all(), new, self)
 
 
-_MOST_TERMS = 3  # of any update formula: the Broyden family has three
+_MOST_TERMS = 3  # of any update formula: SSBroyden has three
 
 
 def _scaled_change(

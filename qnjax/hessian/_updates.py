@@ -40,7 +40,11 @@ class Broyden:
             raise ValueError(f"{self} could make H indefinite: choose phi >= 0.")
 
     def _change(self, pair: Secant, h: Vector) -> Change:
-        return _broyden(pair, h, self.phi, 1.0)
+        # With the square in u completed there are two terms, not three: a cheaper pass over H.
+        vh = pair.v @ h
+        stretch = 1 + self.phi * vh / pair.uv
+        share = self.phi / stretch
+        return Change(1.0, [((share - 1) / vh, h), (stretch / pair.uv, pair.u - h * share)])
 
 
 BFGS = Broyden(phi=1.0)
@@ -55,8 +59,8 @@ class SSBroyden:
     """
 
     def _change(self, pair: Secant, h: Vector) -> Change:
-        b, n = pair.b, pair.u.size
-        a = b * (pair.v @ h) / pair.uv - 1
+        u, uv, vh, b, n = pair.u, pair.uv, pair.v @ h, pair.b, pair.u.size
+        a = b * vh / uv - 1
         low = jnp.minimum(1, 1 / (b * (1 + jnp.sqrt(a / (1 + a)))))
         theta = jnp.maximum((low - 1) / a, jnp.minimum(1 / low, (1 - b) / b))
         sigma = 1 + a * theta
@@ -67,7 +71,10 @@ class SSBroyden:
         # At a = 0, as always when n = 1, all members of the family agree, and θ is 0/0.
         usable = a > jnp.sqrt(jnp.finfo(a.dtype).eps)
         phi = jnp.where(usable, (1 - theta) / sigma, 1)
-        return _broyden(pair, h, phi, jnp.where(usable, jnp.maximum(tau, LEAST_TAU), high))
+        tau = jnp.where(usable, jnp.maximum(tau, LEAST_TAU), high)
+        # φ may be negative, and then the square in u cannot be completed.
+        q = u * (vh / uv) - h  # scaled to the size of h, against overflow
+        return Change(1 / tau, [(-1 / (vh * tau), h), (phi / (vh * tau), q), (1 / uv, u)])
 
 
 @dataclass(frozen=True)
@@ -109,9 +116,3 @@ Update = Broyden | SSBroyden | SR1 | Caliciotti
 def self_scaling(b: Array) -> Array:
     """τ = min(1, 1/b), by which H is divided before an update (Al-Baali 1998)."""
     return jnp.clip(1 / b, LEAST_TAU, 1)
-
-
-def _broyden(pair: Secant, h: Vector, phi: Any, tau: Any) -> Change:
-    u, uv, vh = pair.u, pair.uv, pair.v @ h
-    q = u * (vh / uv) - h  # scaled to the size of h, against overflow
-    return Change(1 / tau, [(-1 / (vh * tau), h), (phi / (vh * tau), q), (1 / uv, u)])
