@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compute_on import compute_on
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import qnjax
 from qnjax._space.batch import CREW
 from qnjax._space.cost import equations
-from qnjax._space.fusion import fused
+from qnjax._space.fusion import fused, fused_sums
+from qnjax._space.kernels import by_shape
 from qnjax._space.program import CACHE_SIZE, compiled, trace
 from tests.common import START, layers, network, output_of, python, rosenbrock
 
@@ -208,6 +209,33 @@ def test_fusion_changes_no_result(dtype, rng):
         for ours, plain in zip(jax.jit(jax.vmap(fused(fn)))(*inputs), jax.vmap(fn)(*inputs)):
             assert ours.dtype == plain.dtype
             assert_allclose(ours, plain, rtol=1e-5)
+
+
+def test_stored_exponentials_change_no_result(dtype, rng):
+    @jax.jit
+    def with_flags(a):
+        return jnp.tanh(a), jnp.exp(a) > 1
+
+    def fn(a, c):
+        soft, above = with_flags(a * c)
+        return jnp.exp(a / c), jnp.sum(soft * jax.nn.sigmoid(a) / c**2), above, jnp.exp(c)
+
+    a, c = jnp.asarray(rng.standard_normal((4, 9))), jnp.asarray(rng.uniform(1, 2, 4))
+    a = a.at[:3, 0].set(jnp.array([np.nan, np.inf, -np.inf]))
+    for ours, plain in zip(jax.jit(jax.vmap(fused_sums(fn)))(a, c), jax.vmap(fn)(a, c)):
+        assert ours.dtype == plain.dtype
+        assert_allclose(ours, plain, rtol=1e-5)
+
+
+def test_leaves_cut_together_keep_their_values_and_derivatives(dtype):
+    def cut(x):
+        return jnp.concatenate(by_shape(jnp.split(x, [2, 4, 7])))
+
+    x = np.array([np.nan, -np.inf, np.inf, -0.0, 1, 2, 3, -4, 5], dtype)
+    assert "reduce" in str(jax.make_jaxpr(cut)(x))
+    assert jax.jit(cut)(x).tobytes()[x.itemsize :] == x[1:].tobytes()
+    assert np.isnan(jax.jit(cut)(x)[0])
+    assert_array_equal(jax.jit(jax.jacrev(cut))(x), np.eye(9))
 
 
 def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):

@@ -305,6 +305,19 @@ def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
     assert_allclose(slope, n, rtol=1e-3)
 
 
+def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng):
+    A, b = rng.standard_normal((100, 200, 100)), rng.standard_normal((100, 200))
+    for matrix in A:
+        i, j, k = rng.choice(100, 3, replace=False)
+        matrix[:, i] = matrix[:, j] - matrix[:, k]
+
+    def solve(A, b):
+        return qnjax.minimize(lambda w: jnp.sum((A @ w - b) ** 2), np.zeros(100))
+
+    res = jax.vmap(solve)(A, b)
+    assert res.success.all() and res.determined.sum() <= 1
+
+
 def test_one_stiff_direction_is_not_taken_for_a_separable_objective():
     problem = qnjax.problems.get("variably-dimensioned", 2000)
     res = qnjax.minimize(problem.fun, problem.starts[1])

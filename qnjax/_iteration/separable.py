@@ -26,7 +26,7 @@ RANGE = (1e-3, 2.0)
 # Below this agreement no entry would change by more than a few per cent.
 LEAST_AGREEMENT = 0.8
 # From this n, a branch around the repair saves more than it costs.
-COSTLY_REPAIR = 500
+COSTLY_REPAIR = 1000
 
 
 def repaired(diagonal: Vector, ring: Ring, newest: Entry, moved: Array) -> Vector:

@@ -113,10 +113,10 @@ def threaded(flag: Array, entries: int) -> Array:
 
 
 def stored(array: Array, least: int = LONG) -> Array:
-    """`array`, worked out only once if it has at `least` so many entries.
+    """`array`, in a kernel of its own if it has at `least` so many entries.
 
-    The compiler would repeat a sum of ten rows in each kernel that uses it. Not so an array of
-    which one entry has been written again.
+    The compiler works a result out anew in each kernel that uses it, even a sum of ten rows. Not
+    so an array of which one entry has been written again.
     """
     if array.size < least or on_mesh(array) or not jnp.issubdtype(array.dtype, jnp.floating):
         return array
@@ -126,18 +126,18 @@ def stored(array: Array, least: int = LONG) -> Array:
 
 
 def by_shape(arrays: list[Array]) -> list[Array]:
-    """`arrays`, with the small ones of each shape made by one kernel.
+    """`arrays`, with the small ones made by one kernel wherever several have one shape.
 
     The layers of a network then read their weights alike, and so share their kernels too. Cut from
     one vector where they are used, each would have an offset, and kernels, of its own.
     """
     places = collections.defaultdict(list)
     for place, array in enumerate(arrays):
-        if isinstance(array, jax.core.Tracer) and array.size < LONG and not on_mesh(array):
+        if isinstance(array, jax.core.Tracer) and 1 < array.size < LONG and not on_mesh(array):
             places[array.shape].append(place)
     made: dict[int, Array] = {}
     for group in places.values():
-        if len(group) > 1 and jax.default_backend() == "cpu":
+        if len(group) > 2 and jax.default_backend() == "cpu":
             made.update(zip(group, _together([arrays[place] for place in group])))
     return [made.get(place, array) for place, array in enumerate(arrays)]
 

@@ -19,11 +19,14 @@ from qnjax._space.vector import Vector, each, full_like, largest, scatter, selec
 from qnjax._verdict.site import TRIES, VISIBLE, Curvature, Ground, Site, growth, newton_length
 
 # The most probes of each run. With the model as preconditioner, these found the rotations of a
-# cluster of 38 atoms; more would rival the cost of an easy solve.
-STEPS = (6, 3, 24)
-# A run has converged when the square of its residual has fallen so far; for the last, over n,
-# since one direction holds about that share of the start.
+# cluster of 38 atoms. Half as many in the last missed one in twenty flat directions of linear fits;
+# more would exceed the cost of an easy solve.
+STEPS = (6, 3, 48)
+# A run on the gradient has converged when the square of its residual has fallen so far.
 CONVERGED = 1e-3
+# For the last run this is over n, the share of the start that one direction holds. The chance that
+# a flat direction holds less, and so is missed, is about its square root.
+SEARCHED = 1e-6
 
 
 class Study(NamedTuple):
@@ -112,9 +115,9 @@ def digest(
     )
     # Convergence shows one step late, which spares a second product with the preconditioner.
     goal = (
-        jnp.where(on_gradient, CONVERGED, CONVERGED / p.size).astype(p.dtype) * study.first_energy
+        jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * study.first_energy
     )
-    sample = jnp.clip(site.effort // 2, STEPS[2], 4 * STEPS[2])  # a long run can afford more
+    sample = jnp.clip(site.effort // 2, STEPS[2], 2 * STEPS[2])  # a long run can afford more
     most = jnp.where(study.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], sample))
     ended = stepping & ((margin <= 1) | (new.steps >= most) | ~(study.energy > goal))
     new = _turned(select(fresh, begin(ground), new), site, ground, stepping, ended, fresh)
