@@ -11,7 +11,11 @@ from jax.flatten_util import ravel_pytree
 import qnjax
 from benchmarks import solvers
 from benchmarks.timing import compile_timed, race, table, timed
+from qnjax._space.program import compiled
 from tests.common import layers, network, rosenbrock
+
+# One compilation varies by a third, more than the differences of interest.
+ROUNDS = 2
 
 
 def _model(leaves: int):
@@ -23,7 +27,7 @@ def _model(leaves: int):
 
 
 def compiling() -> str:
-    """Seconds, with the caches emptied each time."""
+    """The least seconds of a few rounds, with the caches emptied each time."""
     entrants = {
         "optax L-BFGS loop": lambda f, x: solvers.optax_lbfgs(f, x, 100)[0],
         "qnjax under jit": lambda f, x: qnjax.minimize(f, x).x,
@@ -35,19 +39,20 @@ def compiling() -> str:
         "100 leaves": _model(100),
     }
     compile_timed(lambda x: optax.tree.norm(jnp.linalg.eigh(x)), jnp.eye(2))  # starts the compiler
-    rows = {
-        name: [name] for name in (*entrants, "qnjax, a plain call", "and for another objective")
-    }
-    for fun, x0 in problems.values():
-        for name, solver in entrants.items():
+
+    def once(fun, x0):
+        for solver in entrants.values():
             jax.clear_caches()
-            rows[name].append(f"{compile_timed(functools.partial(solver, fun), x0)[1]:.1f}")
+            yield compile_timed(functools.partial(solver, fun), x0)[1]
         jax.clear_caches()
-        for name, f in zip([*rows][-2:], (fun, lambda x, fun=fun: 2 * fun(x))):
-            rows[name].append(
-                f"{timed(functools.partial(qnjax.minimize, f, x0, maxiter=1))[1]:.1f}"
-            )
-    return table([f"JAX {jax.__version__}", *problems], [*rows.values()])
+        compiled.cache_clear()  # or the two stages would not be compiled at once again
+        for f in (fun, lambda x: 2 * fun(x)):
+            yield timed(functools.partial(qnjax.minimize, f, x0, maxiter=1))[1]
+
+    columns = [np.min([[*once(*p)] for _ in range(ROUNDS)], axis=0) for p in problems.values()]
+    names = (*entrants, "qnjax, a plain call", "and for another objective")
+    rows = [[name, *(f"{t:.2f}" for t in times)] for name, *times in zip(names, *columns)]
+    return table([f"JAX {jax.__version__}", *problems], rows)
 
 
 def leaves() -> str:

@@ -22,7 +22,8 @@ from qnjax.hessian._model import restart
 TRIES = 3
 # Within this factor of gtol, the rounding of the gradient may be all that is in the way, and
 # another point nearby may do. So there are more tries, each in a slightly different direction.
-CLOSE, CLOSE_TRIES = 100, 16
+# On NIST's MGH10, 16 of them reach 1e-5 from two starts in three, and 48 from five in six.
+CLOSE, CLOSE_TRIES = 100, 48
 
 
 def aim(problem: Problem, state: State, here: Point) -> tuple[Aim, Hunt]:

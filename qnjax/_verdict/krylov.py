@@ -114,9 +114,7 @@ def digest(
         stretch=study.stretch * factor, tries=study.tries + (wanted & again).astype(jnp.int32)
     )
     # Convergence shows one step late, which spares a second product with the preconditioner.
-    goal = (
-        jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * study.first_energy
-    )
+    goal = jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * study.first_energy
     sample = jnp.clip(site.effort // 2, STEPS[2], 2 * STEPS[2])  # a long run can afford more
     most = jnp.where(study.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], sample))
     ended = stepping & ((margin <= 1) | (new.steps >= most) | ~(study.energy > goal))
