@@ -1,7 +1,7 @@
 """What becomes of a descent that has settled short of gtol: it tries the gradient, or gives up.
 
 In a narrow valley the gradient is mostly rounding from the walls, and so is its last change y.
-So the first try is at right angles to y, which leaves the floor, and the model learns from it.
+So the first try is at right angles to y, that is along the valley, and the model learns from it.
 
 The others scale the gradient by the sizes of the variables, and every second time by sizes of at
 least one, for variables that sit at zero. If that makes progress, the model restarts.
@@ -30,9 +30,9 @@ def aim(problem: Problem, state: State, here: Point) -> tuple[Aim, Hunt]:
     probes, g = state.monitor.probes, here.g / state.gnorm
     y, diagonal = (here.g - state.window.at(1)[2]) / state.gnorm, state.model.diagonal
     share = (g @ (diagonal * y)) / (y @ (diagonal * y))
-    floor = diagonal / largest(diagonal) * (g - y * jnp.where(jnp.isfinite(share), share, 0))
+    valley = diagonal / largest(diagonal) * (g - y * jnp.where(jnp.isfinite(share), share, 0))
     dither = scatter(here.x, probes) * (probes >= TRIES).astype(here.f.dtype) + 1
-    d = -select(probes == 0, floor, _metric(state, here.x) * g * dither)
+    d = -select(probes == 0, valley, _metric(state, here.x) * g * dither)
     target = descent.along(problem, state, here, problem.region.restrict(here.x, d))
     # Far above rounding, yet near enough for f to be quadratic.
     return target, descent.open_hunt(target, here, problem.eps**0.25 / target.reach)
