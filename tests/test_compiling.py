@@ -211,6 +211,16 @@ def test_fusion_changes_no_result(dtype, rng):
             assert_allclose(ours, plain, rtol=1e-5)
 
 
+def test_solves_under_xlas_preset_for_quick_compiling():
+    """Some libraries set it for the whole process."""
+    code = (
+        "import jax, qnjax; from tests.common import START, rosenbrock;"
+        "print(*jax.jit(lambda x: qnjax.minimize(rosenbrock, x, gtol=1e-3).x)(START))"
+    )
+    x = output_of(python("-c", code, XLA_FLAGS="--xla_cpu_opt_preset=FAST_COMPILE"))
+    assert_allclose(np.array(x.split(), float), 1, atol=1e-2)
+
+
 def test_stored_exponentials_change_no_result(dtype, rng):
     @jax.jit
     def with_flags(a):

@@ -119,14 +119,26 @@ def _in_groups(jaxpr: Any, values: dict[Any, Any], scalars: bool = True) -> list
             kinds = [_kind(eqn, absolute) for eqn in eqns]
             results = reduce_together(kinds, operands, group.axes)
         else:
-            fn = core.jaxpr_as_fun(_part(jaxpr, inputs, outputs, eqns))
-            operands = [values[var] for var in inputs]
+            part, operands = _part(jaxpr, inputs, outputs, eqns), [values[var] for var in inputs]
             if group.kind == _SCALAR and len(eqns) >= _LEAST_SCALARS and inputs:
+                fn = functools.partial(_inlined, part.jaxpr)
                 results = in_one_kernel(fn, operands, [var.aval.dtype for var in outputs])
             else:
-                results = fn(*operands)
+                results = core.jaxpr_as_fun(part)(*operands)
         values.update(zip(outputs, results))
     return [_value(atom, values) for atom in outvars]
+
+
+def _inlined(jaxpr: Any, *operands: Any) -> list[Any]:
+    """Scalar arithmetic with no calls left: in a reduction, XLA's quick preset aborts on one."""
+    values = dict(zip(jaxpr.invars, operands))
+    for eqn in jaxpr.eqns:
+        given = [a.val if isinstance(a, core.Literal) else values[a] for a in eqn.invars]
+        if eqn.primitive.name == "jit":
+            values.update(zip(eqn.outvars, _inlined(eqn.params["jaxpr"].jaxpr, *given)))
+        else:
+            values[eqn.outvars[0]] = eqn.primitive.bind(*given, **eqn.params)
+    return [_value(atom, values) for atom in jaxpr.outvars]
 
 
 def _kind(eqn: Any, absolute: set[Any]) -> Reduction:

@@ -15,14 +15,14 @@ from qnjax._space.mesh import on_mesh
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
 # rounding near that of a pairwise sum. Up to the second length it is one row.
 ROW, ONE_ROW = 1024, 4096
+# From this length a stack of vectors outgrows the cache. Time is then passes over memory, and sums
+# that share one pass beat a matrix product.
+LONG = 2**16
 # XLA uses vector instructions across the results of a reduction, if its loop is short enough to
 # unroll. So sums that go together are first folded, by the largest of these that divides their
 # length. That halves their time, but a shorter sum has too little to save, and a longer one
 # waits for memory. Those beside a norm are too rarely run to repay the second kernel.
-FOLDS, FOLDED = range(3, 9), range(512, 2**16)
-# From this length a stack of vectors outgrows the cache. Time is then passes over memory, and sums
-# that share one pass beat a matrix product.
-LONG = 2**16
+FOLDS, FOLDED = range(3, 9), range(512, LONG)
 # From so many entries, sharing the passes over a matrix among threads repays their start.
 THREADED_FROM = 10**6
 
