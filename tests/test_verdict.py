@@ -332,6 +332,14 @@ def test_coupled_neighbours_are_not_taken_for_a_separable_objective():
     assert res.success and res.nfev < 70
 
 
+def test_idle_variables_do_not_outvote_the_coupled_few(dtype):
+    """From a constant start only the ends of the chain move. D must stay near 1/diag(G) there."""
+    problem = qnjax.problems.get("broyden-tridiagonal", 1000)
+    res = qnjax.minimize(problem.fun, problem.starts[0], gtol=1e-3)
+    scaled = res.state.model.diagonal.blocks[0] * np.diag(jax.hessian(problem.fun)(res.x))
+    assert res.success and scaled.max() < 10 * scaled.min()
+
+
 def test_a_retry_finds_the_floor_of_a_valley_that_the_model_is_far_too_small_for():
     problem = qnjax.problems.get("variably-dimensioned", 5000)
     as_in_the_study = {"method": "yuan", "scaling": "initial", "line_search": "paper"}

@@ -35,7 +35,8 @@ def repaired(diagonal: Vector, ring: Ring, newest: Entry, moved: Array) -> Vecto
         return diagonal
     window = ring.window(newest)
     agreement = _agreement(window.s, window.y)
-    wanted = moved & _turns(window) & (agreement > LEAST_AGREEMENT)
+    enough = jnp.where(_is_spread(window), agreement > LEAST_AGREEMENT, agreement >= 1)
+    wanted = moved & _turns(window) & enough
     weight = agreement**AGREEMENT_POWER
 
     def repair(diagonal: Vector) -> Vector:
@@ -52,7 +53,19 @@ def _agreement(s: Vector, y: Vector) -> Array:
     signs = each(jnp.sign, s * y)
     by_number = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
     # The few against may be those that matter, as when one variable is coupled to all the rest.
-    return jnp.minimum(by_number, jnp.maximum(s @ y, 0) / (abs(s) @ abs(y)))
+    by_size = jnp.maximum(s @ y, 0) / (abs(s) @ abs(y))
+    return jnp.where(by_number == 1, 1, jnp.minimum(by_number, by_size))
+
+
+def _is_spread(window: Window) -> Array:
+    """Whether enough variables have a real part in s·y for a majority to mean something.
+
+    If a few coupled ones do all the work, the idle rest outvote them. Their number is Kish's
+    effective sample size. The fall in f only keeps the squares in range.
+    """
+    per_fall = 1 / (window.f[-2] - window.f[-1])
+    parts = window.s * window.y * per_fall
+    return ((abs(window.s) @ abs(window.y)) * per_fall) ** 2 >= SEPARABLE_FROM * (parts @ parts)
 
 
 def _turns(window: Window) -> Array:
