@@ -2,6 +2,7 @@
 
 import os
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -75,3 +76,13 @@ def test_a_million_variables():
         "print(res.success, float(abs(res.x - 1).max()) < 1e-3)"
     )
     assert output_of(python("-c", code)).split() == ["True", "True"]
+
+
+@needs_nist
+def test_rounding_in_the_gradient_is_not_taken_for_curvature(rng):
+    """Along Bennett5's valley the scaled curvature is a few eps of float32."""
+    data = nist.load(os.environ["QNJAX_NIST"], "Bennett5")
+    with jax.enable_x64(False):
+        for start in data.starts[1] * (1 + 1e-3 * rng.standard_normal((40, 3))):
+            res = qnjax.minimize(nist.loss, start, (data.name, data.x, data.y))
+            assert nist.digits(data, res.x) >= 2 or not res.determined

@@ -30,6 +30,9 @@ from qnjax._verdict.site import (
 UNRESOLVED = 30
 # One below this many times eps is zero: rounding alone moves it by a few.
 FLAT = 12
+# Nor does one below this prove anything. Where the entries of the gradient round a shared residual
+# each in its own way, as a compiler may arrange, that moved one by 100 eps on NIST's Bennett5.
+PROVEN = 192
 # A valley bends with a radius of at least the scale of x over this.
 CLIMB = 4
 # A probe whose curvature changes f by this many times the noise could be far shorter.
@@ -128,7 +131,7 @@ def summary(
     # Along a curved valley a straight probe climbs the walls, and so does a point off the floor.
     climb = (_reach(basis, spans) / reach) ** 2
     off_floor = jnp.max(jnp.abs(matvec(basis.T, slopes)) / spans)
-    resolution = jnp.maximum(CLIMB * jnp.maximum(climb, off_floor), FLAT * site.eps)
+    resolution = jnp.maximum(CLIMB * jnp.maximum(climb, off_floor), PROVEN * site.eps)
     resolution = jnp.maximum(resolution, site.grain * reach)
     margins = values / jnp.maximum(resolution, 2 * negligible * extent**2)
     margins = jnp.where(extent > 0, margins, jnp.inf)
