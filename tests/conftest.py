@@ -10,9 +10,7 @@ import pytest
 # three times as fast. The notebooks, and the tests on other releases, have no flags, as users do.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-        "--xla_cpu_parallel_codegen_split_count=1",
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     )
 # JAX keeps millions of objects from its traces, and each full collection would visit them all.
 gc.set_threshold(50_000, 20, 100)

@@ -80,9 +80,16 @@ def test_a_million_variables():
 
 @needs_nist
 def test_rounding_in_the_gradient_is_not_taken_for_curvature(rng):
-    """Along Bennett5's valley the scaled curvature is a few eps of float32."""
+    """Along Bennett5's valley the scaled curvature is a few eps of float32.
+
+    Compiled as one module, its gradient is a thousand times as noisy in that direction.
+    """
     data = nist.load(os.environ["QNJAX_NIST"], "Bennett5")
+    solve = jax.jit(
+        lambda start: qnjax.minimize(nist.loss, start, (data.name, data.x, data.y)),
+        compiler_options={"xla_cpu_parallel_codegen_split_count": 1},
+    )
     with jax.enable_x64(False):
         for start in data.starts[1] * (1 + 1e-3 * rng.standard_normal((40, 3))):
-            res = qnjax.minimize(nist.loss, start, (data.name, data.x, data.y))
+            res = solve(start)
             assert nist.digits(data, res.x) >= 2 or not res.determined
