@@ -60,7 +60,7 @@ def _agreement(s: Vector, y: Vector) -> Array:
 def _is_spread(window: Window) -> Array:
     """Whether enough variables have a real part in s·y for a majority to mean something.
 
-    If a few coupled ones do all the work, the idle rest outvote them. Their number is Kish's
+    If a few coupled ones do all the work, the idle rest outvote them. The count is Kish's
     effective sample size. The fall in f only keeps the squares in range.
     """
     per_fall = 1 / (window.f[-2] - window.f[-1])

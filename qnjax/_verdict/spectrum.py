@@ -28,10 +28,10 @@ from qnjax._verdict.site import (
 
 # An eigenvalue below this many times √eps is probed again.
 UNRESOLVED = 30
-# One below this many times eps is zero: rounding alone moves it by a few.
+# `inverse` raises each to at least this many times eps: rounding alone moves it by a few.
 FLAT = 12
-# Nor does one below this prove anything. Where the entries of the gradient round a shared residual
-# each in its own way, as a compiler may arrange, that moved one by 100 eps on NIST's Bennett5.
+# One below this many times eps cannot be told from zero. Compiled code whose gradient is noisy
+# along the valley moved one by 100 eps on NIST's Bennett5.
 PROVEN = 192
 # A valley bends with a radius of at least the scale of x over this.
 CLIMB = 4
