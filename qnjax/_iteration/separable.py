@@ -34,9 +34,8 @@ def repaired(diagonal: Vector, ring: Ring, newest: Entry, moved: Array) -> Vecto
     if diagonal.size < SEPARABLE_FROM:
         return diagonal
     window = ring.window(newest)
-    agreement = _agreement(window.s, window.y)
-    enough = jnp.where(_is_spread(window), agreement > LEAST_AGREEMENT, agreement >= 1)
-    wanted = moved & _turns(window) & enough
+    agreement = _agreement(window)
+    wanted = moved & _turns(window) & (agreement > LEAST_AGREEMENT)
     weight = agreement**AGREEMENT_POWER
 
     def repair(diagonal: Vector) -> Vector:
@@ -48,24 +47,21 @@ def repaired(diagonal: Vector, ring: Ring, newest: Entry, moved: Array) -> Vecto
     return when(wanted, repair, diagonal)
 
 
-def _agreement(s: Vector, y: Vector) -> Array:
-    """One if all s y are positive, and zero if no more than half are."""
-    signs = each(jnp.sign, s * y)
+def _agreement(window: Window) -> Array:
+    """One if all s y are positive, and zero if no more than half are, or too few have a say.
+
+    If a few coupled variables do all the work, the idle rest would outvote them. So a majority
+    counts only if enough have a real part in s·y, by Kish's effective sample size.
+    """
+    s, y = window.s, window.y
+    signs, size = each(jnp.sign, s * y), abs(s) @ abs(y)
     by_number = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
     # The few against may be those that matter, as when one variable is coupled to all the rest.
-    by_size = jnp.maximum(s @ y, 0) / (abs(s) @ abs(y))
-    return jnp.where(by_number == 1, 1, jnp.minimum(by_number, by_size))
-
-
-def _is_spread(window: Window) -> Array:
-    """Whether enough variables have a real part in s·y for a majority to mean something.
-
-    If a few coupled ones do all the work, the idle rest outvote them. The count is Kish's
-    effective sample size. The fall in f only keeps the squares in range.
-    """
-    per_fall = 1 / (window.f[-2] - window.f[-1])
-    parts = window.s * window.y * per_fall
-    return ((abs(window.s) @ abs(window.y)) * per_fall) ** 2 >= SEPARABLE_FROM * (parts @ parts)
+    by_size = jnp.maximum(s @ y, 0) / size
+    per_fall = 1 / (window.f[-2] - window.f[-1])  # which only keeps the squares in range
+    parts = s * y * per_fall
+    is_spread = (size * per_fall) ** 2 >= SEPARABLE_FROM * (parts @ parts)
+    return jnp.where(by_number == 1, 1, jnp.where(is_spread, jnp.minimum(by_number, by_size), 0))
 
 
 def _turns(window: Window) -> Array:
