@@ -67,6 +67,21 @@ def test_closed_over_data_neither_goes_stale_nor_stays_alive():
     assert old() is None
 
 
+@pytest.mark.parametrize(
+    ("solve", "fun"),
+    [
+        (qnjax.minimize, lambda x, data: jnp.sum(jnp.cosh(x - data))),
+        (qnjax.least_squares, lambda x, data: jnp.sinh(x - data)),
+    ],
+)
+def test_numpy_data_is_converted_once_for_a_whole_solve(solve, fun):
+    data = np.full(3, 2.0)
+    with jax.enable_x64(False):
+        res = solve(fun, np.zeros(3), (data,), callback=lambda _: data.fill(9))
+    assert data[0] == 9
+    assert_allclose(res.x, 2, atol=1e-3)
+
+
 @pytest.mark.everywhere
 def test_programs_differ_when_what_they_compute_does():
     def program(fn):

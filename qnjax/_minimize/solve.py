@@ -28,7 +28,7 @@ from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
 from qnjax._space.objective import Jac, Objective, trace_objective
-from qnjax._space.program import compiled, constant, is_brief, is_traced
+from qnjax._space.program import compiled, constant, is_brief, is_traced, resident
 from qnjax._space.vector import Vector
 from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
@@ -131,8 +131,9 @@ def reopen_solve(
 def _solve_of(
     setup: Setup, objective: Objective, x0: Any, data: Any, region: Any, limits: Limits, run: Run
 ) -> Solve:
-    fixed = constant((data, region, limits))
-    return Solve(setup, objective, x0, data, region, is_traced((run, data)), fixed)
+    traced = is_traced((run, data))
+    fixed = constant((data if traced else resident(data), region, limits))
+    return Solve(setup, objective, x0, data, region, traced, fixed)
 
 
 def glance(layout: Layout, run: Run, with_iterate: bool) -> Glance:

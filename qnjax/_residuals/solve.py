@@ -19,7 +19,7 @@ from qnjax._space.fusion import fused
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import varying
 from qnjax._space.objective import Point
-from qnjax._space.program import compiled, constant, is_brief, is_traced
+from qnjax._space.program import compiled, constant, is_brief, is_traced, resident
 from qnjax._space.vector import Vector, select
 from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
@@ -95,7 +95,7 @@ def solve(
     layout, leaves = system.layout, varying(constant(layout.leaves(x0)), system.axes)
     region = region_for(layout, sides, leaves)
 
-    fixed = constant((data, region, limits))
+    fixed = constant((data if is_traced((leaves, data)) else resident(data), region, limits))
     run = compiled(_open, solver, system, rows, history == "full")(fixed, leaves)
     inside = is_traced((run, fixed))
     quickly = not inside and is_brief(system.program, layout.size)

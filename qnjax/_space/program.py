@@ -156,6 +156,11 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def resident(data: list[Any]) -> list[Any]:
+    """Data from NumPy on the device, or each stage of a solve would convert and copy it anew."""
+    return [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in data]
+
+
 class _Identity:
     """Compares objects by identity, and keeps them so that their ids stay theirs."""
 
