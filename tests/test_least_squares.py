@@ -256,3 +256,21 @@ def test_zero_residuals_at_the_origin(dtype, fun, rng):
     res = jax.vmap(solve)(rng.uniform(0.1, 1, (20, 20)))
     assert res.determined.all() and res.nfev.max() < 30
     assert_allclose(res.x, 0, atol=1e-6 if dtype == np.float32 else 1e-12)
+
+
+def test_a_step_that_rounding_leaves_no_fall_to_promise_is_not_corrected_for_ever(rng):
+    t, best = np.linspace(0.1, 3, 150), np.r_[2, 3, 1, np.full(40, 0.1)]
+    waves = np.cos(np.outer(t, np.arange(1, 41)))
+
+    def model(p):
+        return p[0] * p[1] * jnp.exp(-p[2] * t) + waves @ p[3:]
+
+    @jax.jit
+    def fit(start, y):
+        return qnjax.least_squares(lambda p: model(p) - y, start, maxiter=100, maxfev=600)
+
+    with jax.enable_x64(False):
+        for _ in range(100):
+            y = model(best) + 2e-3 * rng.standard_normal(150)
+            res = fit(best * (1 + 0.05 * rng.standard_normal(43)), y)
+            assert res.status != qnjax.Status.MAX_EVALUATIONS

@@ -152,7 +152,8 @@ def _digest(
     # In a curved valley a step climbs the wall. Solving again for the residuals that it met there
     # bends it back, with no new Jacobian (a second-order correction; Fletcher 1987, section 14.4).
     again = (ratio < jnp.where(work.interior, POOR, GOOD)) & work.fresh
-    again &= (predicted > noise) | (length_of(miss) > 2 * error)
+    # Rounding may leave no fall to promise. The radius must then shrink, or the run never ends.
+    again &= (predicted > noise) | ((predicted > 0) & (length_of(miss) > 2 * error))
     again &= ~(corrected | looking | starting) & (length_of(miss) < length_of(r)) & hard
     found = (fall > 2 * ending.least_find(work.course, noise)) & jnp.isfinite(fall)
     moved = starting | jnp.where(looking, found, (ratio > REFUSED) & ~again)
