@@ -120,6 +120,7 @@ def follow(
     for holds, code in (
         (kink, Doubt.KINK),
         (crawl, Doubt.CRAWL),
+        (crawl & (fall <= 0), Doubt.SETTLED),  # x only wanders in the noise
         (vanishing, Doubt.VANISHING),
         (
             stopping.small_by_request(problem.limits, line.value, f, end.step) & end.accepted,
@@ -127,7 +128,7 @@ def follow(
         ),
     ):
         doubt = jnp.where(holds, code.value, doubt)
-    negligible = jnp.where(vanishing, 4 * jnp.abs(f), jnp.where(crawl, fall, 0))
+    negligible = jnp.where(vanishing, 4 * jnp.abs(f), jnp.where(crawl & (fall > 0), fall, 0))
     this_spell = trend.nfev, trend.f, trend.gnorm, path, trend.fall
     next_spell = state.nfev, f, end.gnorm, jnp.zeros_like(f), fall
     rough = jnp.where(vanishing, 0, rough)  # if this doubt is dismissed, it must build up again

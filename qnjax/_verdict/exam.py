@@ -68,7 +68,7 @@ def advance(
     lengths = method.lengths(study, ground)
     curvature = method.summary(study, site, ground, jnp.maximum(noise, charge.negligible), trial.g)
     wall = jnp.maximum(exam.evidence.wall, jnp.where(was.WEAK, 2 * change.seen / curvature.bend, 0))
-    shown = noises.in_newtons_step(site, curvature, change)
+    shown = noises.in_newtons_step(site, charge, curvature, change)
     noise = jnp.maximum(noise, jnp.where(was.NEWTON & (place.made == 0), shown, 0))
     evidence = exam.evidence._replace(noise=noise, wall=jnp.where(was.OPEN, 0, wall))
     walk, curvature, walked, onwards = _walked(exam, curvature, here, trial)

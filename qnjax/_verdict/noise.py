@@ -83,12 +83,14 @@ def digest(
     return Sampling(noise, jnp.where(grows, longer, stretch), made, is_done)
 
 
-def in_newtons_step(site: Site, curvature: Curvature, change: Change) -> Array:
+def in_newtons_step(site: Site, charge: Charge, curvature: Curvature, change: Change) -> Array:
     """The noise that the full step shows, if it is short and ends where the slope is zero.
 
     f is then smooth along it, so whatever its value does otherwise is noise.
     """
     short = largest(curvature.newton / site.spans) <= site.eps ** (1 / 3)
+    # A start near zero by chance understates a scale. Then the size of the change must tell.
+    short |= is_zero(site, charge) & (change.stray <= charge.remnant)
     return jnp.where(short & is_near(-change.foreseen, curvature.gain), change.stray, 0)
 
 
