@@ -106,6 +106,21 @@ def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
     assert_allclose(res.x - centres[:, None], 0, atol=1e-3 if dtype == np.float32 else 1e-7)
 
 
+def test_noise_at_a_zero_of_f_is_neither_a_stall_nor_a_valley(rng):
+    """Some variables start near zero by chance, and some runs wander in the noise for a spell."""
+    weights = np.linspace(1, 5, 8)
+
+    def fun(z, kind):
+        smoothed = jnp.sum(jnp.log(jnp.cosh(weights * z))) + z[0] ** 2
+        return jnp.where(kind, smoothed, weights @ (jnp.exp(z) - 1 - z))
+
+    with jax.enable_x64(False):
+        solve = jax.jit(lambda z, kind: qnjax.minimize(fun, z, (kind,)))
+        for number, start in enumerate(0.3 * rng.standard_normal((600, 8))):
+            res = solve(start, number % 2 == 0)
+            assert res.success and "keeps falling" not in res.message
+
+
 def test_a_plateau_is_named_by_its_path(dtype):
     t = np.linspace(0, 1, 20)
 
@@ -273,6 +288,22 @@ def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
     assert_allclose(tilted.x, 0.5**0.5, atol=1e-3)
 
 
+def test_a_walk_that_has_not_reached_the_floor_proves_no_rise(rng):
+    """Only p[1] + p[3] matters. Compiled as one module, the float32 gradient is noisier."""
+    t, best = np.linspace(0.1, 3, 150), np.array([-250, 2, 0.93, 1])
+
+    def model(p):
+        return p[0] * (p[1] + p[3] + t) ** (-1 / p[2])
+
+    solve = jax.jit(
+        lambda start: qnjax.minimize(lambda p: jnp.sum((model(p) - model(best)) ** 2), start),
+        compiler_options={"xla_cpu_parallel_codegen_split_count": 1},
+    )
+    with jax.enable_x64(False):
+        starts = best * (1 + 0.05 * rng.standard_normal((1000, 4)))
+        assert sum(bool(solve(start).determined) for start in starts) <= 1
+
+
 def test_gtol_asks_for_no_verdict():
     res = qnjax.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0, 0], gtol=1e-6)
     assert (res.success, res.determined, res.nfev) == (
@@ -316,6 +347,22 @@ def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng
 
     res = jax.vmap(solve)(A, b)
     assert res.success.all() and res.determined.sum() <= 1
+
+
+def test_a_sample_that_float32_holds_up_is_no_sign_that_x_is_determined(rng):
+    """Only p[0] p[1]^(-1/p[2]) matters, and the other directions are far from alike."""
+    t, best = np.linspace(0.1, 3, 160), np.r_[2, 1.2, 0.93, np.full(40, 0.1)]
+    waves = np.cos(np.outer(t, np.arange(4, 44)))
+
+    def model(p):
+        return -100 * p[0] * (p[1] * (t + 4)) ** (-1 / p[2]) + waves @ p[3:]
+
+    with jax.enable_x64(False):
+        solve = jax.jit(
+            lambda start: qnjax.minimize(lambda p: jnp.sum((model(p) - model(best)) ** 2), start)
+        )
+        starts = best * (1 + 0.05 * rng.standard_normal((100, 43)))
+        assert sum(bool(solve(start).determined) for start in starts) <= 3
 
 
 def test_one_stiff_direction_is_not_taken_for_a_separable_objective():

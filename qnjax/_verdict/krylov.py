@@ -87,6 +87,10 @@ def digest(
     stiff = jnp.where(by_model, jnp.minimum(stiffest[0] * norms[0], stiffest[1] * norms[1]), 0)
     # The rounding of the gradient limits this, as does the number of steps.
     resolution = jnp.where(stiff > 0, site.grain * reach / jnp.sqrt(stiff), 0)
+    # A search that is far on, and has not removed even one direction's share of its residual, may
+    # be held up by the error of the differences. It then resolves no more than they do.
+    held_up = (study.steps >= STEPS[2] // 2) & (study.energy > study.first_energy / p.size)
+    resolution = jnp.maximum(resolution, jnp.where(held_up, site.eps**0.5, 0))
     resolution = jnp.clip(resolution, max(1e-8, 100 * site.eps), site.eps**0.33)
     margin = bend / jnp.maximum(resolution * stiff, 2 * ground.noise * extent**2)
     # Once the residual has run out, p may be so short that its curvature underflows.

@@ -17,7 +17,8 @@ from qnjax._verdict.site import Valley
 # Trials on both sides together. Each correction gains several digits, or the walk is too long.
 MOST_TRIALS = 12
 # A trial is on the floor if the next correction would gain less than this share of the rise.
-LANDED = 1 / 8
+# The margin is wide since rounding may overrate the curvature of a second soft direction.
+LANDED = 1 / 32
 
 
 class Walk(NamedTuple):
