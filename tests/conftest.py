@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 # The tests spend their time compiling, which the older CPU code generator of this release does
-# three times as fast. The notebooks, and the tests on other releases, have no flags, as users do.
+# three times as fast. The notebooks and the newest release get no flags, as with users.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
