@@ -58,7 +58,7 @@ ENTRANTS = {
 def _problems(suite: str, dtype):
     """The objective in `dtype` and in float64, the start, and how many digits a point has."""
     if suite == "small":
-        return [(p.fun, p.fun, p.x0, None) for p in map(cutest.load, cutest.SMALL)]
+        return [(p.fun, p.fun, p.x0, None) for p in map(cutest.load, cutest.names(suite))]
     found = []
     for data in (nist.load(os.environ["QNJAX_NIST"], name) for name in nist.MODELS):
         own, exact = (
