@@ -191,6 +191,18 @@ def test_fits_with_no_signal_stop_early(dtype, rng):
     assert np.abs(res.jac[res.determined]).max() < 100 * close(dtype)
 
 
+def test_a_peak_that_narrows_without_end_stops_though_x_hardly_moves(rng):
+    """It fits one point of the noise, and f nears its infimum as exp(-1 / width²)."""
+    t, data = np.linspace(-5, 5, 64), 0.1 * rng.standard_normal((8000, 64))
+
+    def fit(y):
+        return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
+
+    res = jax.vmap(fit)(data)
+    narrow = abs(res.x[:, 2]) < 0.03
+    assert narrow.sum() > 200 and (res.nfev[narrow] > 400).sum() <= 4
+
+
 def test_an_infimum_at_infinity(dtype):
     t, signs = np.arange(1.0, 7), np.repeat([1.0, -1], 3)
     for loss in (

@@ -33,11 +33,11 @@ SHORT = 3e-3
 SPELL = 40
 # A spell is slow if f falls by less than this share of its scale.
 SLOW = 1e-3
-# In a crawl, x moves by at least this share of its scale in a spell. And f is flat: a move of the
+# x drifts if it moves by this share of its scale in a spell. In a crawl f is flat: a move of the
 # whole scale would change it by less than the second share of its part for one variable.
 DRIFT, FLAT = 0.003, 1e-3
-# A crawl has as good as arrived when a spell gains less than this share of f. Otherwise it is
-# given so many spells, since some valleys do lead somewhere.
+# A crawl has as good as arrived when a spell of drift gains less than this share of f. Otherwise
+# it is given so many spells, since some valleys do lead somewhere.
 CRAWLED, CRAWLS = 1e-8, 4
 
 
@@ -110,10 +110,14 @@ def follow(
     ended = spell >= jnp.maximum(min(SPELL + problem.layout.size, 10 * SPELL), state.nfev // 4)
     fall, scale = trend.f - f, jnp.minimum(jnp.abs(f), trend.f_start - f)
     slowing = ended & (fall <= trend.fall)
-    crawl = slowing & (path >= DRIFT) & (bent > 0.5)
+    # Rounding alone makes steps rough at the end of any run. It is not the cause if x drifts, or
+    # if it is under the share `ROUGH` of what a step gains. One crawl vouches for the next.
+    drifts = path >= DRIFT
+    gains = ROUGH * fall > spell.astype(f.dtype) * jnp.finfo(f.dtype).eps * jnp.abs(f)
+    crawl = slowing & (bent > 0.5) & (drifts | gains | (trend.crawls > 0))
     crawl &= fall <= scale * jnp.minimum(path, 1) ** 2 * (FLAT / problem.layout.size)
     crawls = trend.crawls + crawl.astype(jnp.int32)
-    crawl &= (crawls >= CRAWLS) | (fall <= CRAWLED * jnp.abs(f))
+    crawl &= (crawls >= CRAWLS) | (drifts & (fall <= CRAWLED * jnp.abs(f)))
     kink = slowing & (fall <= SLOW * scale) & (rough > 0.5) & (end.gnorm > 0.1 * trend.gnorm)
 
     doubt = jnp.int32(Doubt.NONE.value)
