@@ -191,16 +191,33 @@ def test_fits_with_no_signal_stop_early(dtype, rng):
     assert np.abs(res.jac[res.determined]).max() < 100 * close(dtype)
 
 
-def test_a_peak_that_narrows_without_end_stops_though_x_hardly_moves(rng):
-    """It fits one point of the noise, and f nears its infimum as exp(-1 / width²)."""
-    t, data = np.linspace(-5, 5, 64), 0.1 * rng.standard_normal((8000, 64))
+def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
+    """f nears its infimum as exp(-1 / width²), while x hardly moves. The floor bends tightly."""
+    t, data = np.linspace(-5, 5, 64), 0.1 * rng.standard_normal((400, 64))
+    data[:, 31:34] = [-0.05, 0.3, -0.05] + 0.01 * rng.standard_normal((400, 3))
 
     def fit(y):
         return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
 
     res = jax.vmap(fit)(data)
     narrow = abs(res.x[:, 2]) < 0.03
-    assert narrow.sum() > 200 and (res.nfev[narrow] > 400).sum() <= 4
+    assert narrow.sum() > 100 and res.nfev[narrow].max() <= 600
+    assert res.determined[narrow].mean() < 0.03
+
+
+def test_a_walk_whose_corrections_diverge_stays_near(rng):
+    t, reached = np.linspace(-5, 5, 64), []
+    y = 0.27 * (np.arange(64) == 28)
+
+    def fun(p):
+        jax.debug.callback(lambda p: reached.append(abs(p).max()), p)
+        return 1 + jnp.sum((peak(p, t) - y) ** 2)
+
+    solve = jax.jit(lambda start: qnjax.minimize(fun, start))
+    for shift, width in rng.uniform([-1e-3, 0.005], [1e-3, 0.02], (40, 2)):
+        solve(np.array([0.27 * np.exp((shift / width) ** 2 / 2), t[28] + shift, width, 0]))
+    jax.effects_barrier()
+    assert max(reached) < 100
 
 
 def test_an_infimum_at_infinity(dtype):

@@ -71,7 +71,7 @@ def advance(
     shown = noises.in_newtons_step(site, charge, curvature, change)
     noise = jnp.maximum(noise, jnp.where(was.NEWTON & (place.made == 0), shown, 0))
     evidence = exam.evidence._replace(noise=noise, wall=jnp.where(was.OPEN, 0, wall))
-    walk, curvature, walked, onwards = _walked(exam, curvature, here, trial)
+    walk, curvature, walked, onwards = _walked(exam, curvature, change, trial)
     seen = ruling.weigh(evidence, curvature, lengths, site, charge, ground)
 
     retraced = kink.retraced(site, evidence.sampled)
@@ -130,18 +130,18 @@ def _read(exam: Exam, site: Site, charge: Charge, trial: Point) -> tuple[Exam, _
 
 
 def _walked(
-    exam: Exam, curvature: Curvature, here: Point, trial: Point
+    exam: Exam, curvature: Curvature, change: noises.Change, trial: Point
 ) -> tuple[valley.Walk | None, Curvature, Array, Vector | None]:
     """What a trial tells of a valley; whether the walk is over, and if not where it goes next."""
     if exam.walk is None or curvature.valley is None:
         return None, curvature, jnp.bool_(False), None
-    was, floor, rise = exam.place.flags, curvature.valley, trial.f - here.f
-    walk, over = valley.digest(
-        exam.walk, floor, exam.place.made, rise, trial.g, exam.evidence.noise
-    )
-    walk = select(was.OPEN, valley.begin(here.x), select(was.VALLEY, walk, exam.walk))
-    curvature = curvature._replace(margin=jnp.where(walk.is_hollow, jnp.inf, curvature.margin))
-    return walk, curvature, over, valley.offset(walk, floor)
+    place, was, floor, noise = exam.place, exam.place.flags, curvature.valley, exam.evidence.noise
+    walk, over = valley.digest(exam.walk, floor, place.made, change.seen, trial.g, noise)
+    climb = valley.climb(floor, curvature.bend, place.t, change.stray - noise)
+    climb = jnp.where(was.WEAK & (curvature.margin > 1) & (climb > walk.climb), climb, walk.climb)
+    walk = select(was.VALLEY, walk, exam.walk)._replace(climb=climb)
+    walk = select(was.OPEN, valley.begin(trial.x), walk)
+    return walk, valley.amended(curvature, walk), over, valley.offset(walk, floor)
 
 
 def _method(site: Site) -> Any:

@@ -62,10 +62,11 @@ class Valley(NamedTuple):
     """The weakest direction, as a floor between walls that are the other directions."""
 
     is_lone: Array  # whether those are all determined
+    probe: Array  # the share of the room over which the curvature was measured
     way: Vector  # along the floor, so far that the least curvature of the dtype would show
     least_rise: Array  # that counts over this way
     back: Vector  # Newton's step from the last trial to the floor
-    height: Array  # and its gain
+    height: Array  # and its gain; infinite if it would leave the size of x
 
 
 class Curvature(NamedTuple):

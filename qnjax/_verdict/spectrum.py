@@ -156,12 +156,14 @@ def summary(
     length = of_weakest(jnp.minimum(length, 1 / extent))
     pulls = jnp.where(mixed | (extent == 0), 0, matvec(basis, joined(g_trial)))
     backs = jnp.where(pulls == 0, 0, -pulls / values)
+    is_near = jnp.max(jnp.abs(backs) * extent) <= 1 / ROOM
     valley = Valley(
         ~jnp.any((margins <= 1) & ~weakest),
+        of_weakest(extent / reach),
         parted(weak * (length * of_weakest(extent)), ground.g.blocks),
         jnp.maximum(WALK * negligible, site.eps * length**2 / 2),
         parted(matvec(basis.T, backs), ground.g.blocks),
-        -jnp.sum(pulls * backs) / 2,
+        jnp.where(is_near, -jnp.sum(pulls * backs) / 2, jnp.inf),
     )
     return Curvature(
         jnp.sum(gains),
