@@ -205,6 +205,16 @@ def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
     assert res.determined[narrow].mean() < 0.03
 
 
+def test_a_wall_beside_a_round_minimum_leaves_it_determined(dtype, rng):
+    def solve(centre):
+        def fun(x):
+            return 1 + jnp.sum((x - centre) ** 2) + 1e4 * jax.nn.relu(x[0] - centre[0] - 1e-3) ** 2
+
+        return qnjax.minimize(fun, np.zeros(4))
+
+    assert jax.vmap(solve)(2 * rng.standard_normal((50, 4))).determined.all()
+
+
 def test_a_walk_whose_corrections_diverge_stays_near(rng):
     t, reached = np.linspace(-5, 5, 64), []
     y = 0.27 * (np.arange(64) == 28)

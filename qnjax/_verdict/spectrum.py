@@ -159,7 +159,7 @@ def summary(
     is_near = jnp.max(jnp.abs(backs) * extent) <= 1 / ROOM
     valley = Valley(
         ~jnp.any((margins <= 1) & ~weakest),
-        of_weakest(extent / reach),
+        jnp.where(study.rounds > 1, of_weakest(extent / reach), 0),
         parted(weak * (length * of_weakest(extent)), ground.g.blocks),
         jnp.maximum(WALK * negligible, site.eps * length**2 / 2),
         parted(matvec(basis.T, backs), ground.g.blocks),

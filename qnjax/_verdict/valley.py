@@ -19,9 +19,9 @@ MOST_TRIALS = 12
 # A trial is on the floor if the next correction would gain less than this share of the rise.
 # The margin is wide since rounding may overrate the curvature of a second soft direction.
 LANDED = 1 / 32
-# A curvature is in doubt if the walls seem to account for this share of it. It is far below one
-# since the trial mixes the soft directions, and walls may be less steep far out than q t⁴.
-WALLED = 1 / 16
+# A curvature is in doubt if the walls seem to account for this share of it. It is below one since
+# the trial mixes the soft directions, and walls may be less steep far out than q t⁴.
+WALLED = 1 / 4
 
 
 class Walk(NamedTuple):
