@@ -226,6 +226,7 @@ def test_fusion_changes_no_result(dtype, rng):
             assert_allclose(ours, plain, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_solves_under_xlas_preset_for_quick_compiling():
     """Some libraries set it for the whole process."""
     code = (
@@ -263,6 +264,7 @@ def test_leaves_cut_together_keep_their_values_and_derivatives(dtype):
     assert_array_equal(jax.jit(jax.jacrev(cut))(x), np.eye(9))
 
 
+@pytest.mark.slow
 def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
     def solve(x0, weight):
         res = qnjax.minimize(lambda x: rosenbrock(x) + weight * x[0], x0, maxiter=12)

@@ -38,6 +38,7 @@ def scanned(theta):
         (lambda t: jax.vmap(jax.grad(argmin))(jnp.array([t, 1]))[1], -6),
     ],
 )
+@pytest.mark.slow
 def test_any_nesting(derivative, expected):
     assert_allclose(derivative(2.0), expected, rtol=1e-8)
 
@@ -142,6 +143,7 @@ def test_a_saddle_gives_nan():
 
 
 @pytest.mark.parametrize("spare", [0, 120], ids=["direct", "matrix-free"])
+@pytest.mark.slow
 def test_what_a_symmetry_leaves_alone_has_its_derivative(dtype, rng, spare):
     def outputs(sigma, atoms):
         def energy(x):

@@ -41,6 +41,7 @@ def test_args_of_every_kind():
 
 
 @pytest.mark.parametrize("memory", ["dense", 5])
+@pytest.mark.slow
 def test_layout_does_not_change_the_iterates(memory):
     def path(x0, as_vector):
         res = qnjax.minimize(lambda x: rosenbrock(as_vector(x)), x0, memory=memory, maxiter=15)

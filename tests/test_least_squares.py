@@ -126,6 +126,7 @@ def test_the_derivative_uses_the_whole_hessian():
         assert_allclose(jax.jit(mode(outputs))(y) @ e, (run(y + e) - run(y - e)) / 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_with_hopeless_members(dtype, rng):
     t, truth = np.linspace(-5, 5, 64), rng.uniform([1, -1, 0.7, -1], [3, 1, 1.5, 1], (600, 4))
     ys = np.array(jax.vmap(peak, (0, None))(truth, t))
@@ -151,6 +152,7 @@ def test_saddles_flat_directions_and_kinks(dtype):
 
 
 @pytest.mark.parametrize(("m", "n"), [(10**6, 10), (10**5, 10**5)])
+@pytest.mark.slow
 def test_large_problems(m, n):
     truth = np.cos(np.arange(n))
 
@@ -191,6 +193,7 @@ def test_misuse_names_cause_and_remedy(change, words):
 
 
 @pytest.mark.parametrize("solver", ["least_squares", "minimize"])
+@pytest.mark.slow
 def test_errors_beside_a_bound_and_a_redundancy(dtype, rng, solver):
     X, y = rng.standard_normal((40, 4)), rng.standard_normal(40)
 
@@ -258,6 +261,7 @@ def test_zero_residuals_at_the_origin(dtype, fun, rng):
     assert_allclose(res.x, 0, atol=1e-6 if dtype == np.float32 else 1e-12)
 
 
+@pytest.mark.slow
 def test_a_step_that_rounding_leaves_no_fall_to_promise_is_not_corrected_for_ever(rng):
     t, best = np.linspace(0.1, 3, 150), np.r_[2, 3, 1, np.full(40, 0.1)]
     waves = np.cos(np.outer(t, np.arange(1, 41)))

@@ -53,6 +53,7 @@ def test_each_step_matches_a_naive_transcription(rng, options, reference):
 
 
 @pytest.mark.parametrize("scaling", ["none", "initial", "self", "latest", "diagonal"])
+@pytest.mark.slow
 def test_enough_pairs_equal_dense(scaling):
     dense, limited = (
         follow(np.random.default_rng(1), memory=memory, scaling=scaling)[-1]
@@ -83,6 +84,7 @@ def averaged(window):
         Method(secant=secant.Powell(), update=hessian.Broyden(phi=0.7), scaling="adaptive"),
     ],
 )
+@pytest.mark.slow
 def test_composed_methods(method):
     res = qnjax.minimize(rosenbrock, START, method=method)
     assert res.success and res.nfev < 120

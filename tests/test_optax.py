@@ -103,6 +103,7 @@ def test_forgetting_value_fn_shows_the_call():
 
 
 @pytest.mark.parametrize("linesearch", ["wolfe", None])
+@pytest.mark.slow
 def test_minibatches_train_stably_and_each_pair_comes_from_one_batch(rng, linesearch):
     X = rng.standard_normal((4096, 8)) * np.geomspace(0.3, 3, 8)
     y = (rng.random(4096) < jax.nn.sigmoid(X @ rng.standard_normal(8))).astype(float)
@@ -152,6 +153,7 @@ def test_the_state_stays_finite_past_convergence(dtype, noise):
 
 
 @pytest.mark.parametrize("decay", [0.1, 2.0, 50.0])
+@pytest.mark.slow
 def test_weight_decay_in_front_leads_to_the_penalised_minimum(rng, decay):
     G, b, mask = spd(rng, 4), rng.standard_normal(4), {"w": True, "free": False}
     opt = optax.chain(optax.add_decayed_weights(decay, mask), qnjax.nmbfgs())

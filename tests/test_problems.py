@@ -21,6 +21,7 @@ def test_value_at_the_standard_start(name, value):
 
 
 @pytest.mark.parametrize(("name", "n"), [("watson", 9), ("penalty-1", 10), ("helical-valley", 5)])
+@pytest.mark.slow
 def test_known_minima_are_reached(name, n):
     problem = problems.get(name, n)
     res = qnjax.minimize(problem.fun, problem.starts[0])
@@ -33,6 +34,7 @@ def test_sizes_are_checked():
         problems.get("extended-powell", 6)
 
 
+@pytest.mark.slow
 def test_the_study_resumes_and_its_command_writes_everything(tmp_path, compilations):
     rows = study.run(["yuan"], tmp_path, sizes=[2])
     compilations.clear()

@@ -58,6 +58,7 @@ def test_nist_by_least_squares(dtype):
 
 
 @pytest.mark.parametrize("name", ["breast_cancer", "wine", "iris", "digits"])
+@pytest.mark.slow
 def test_unscaled_logistic_regression_agrees_with_newton(name):
     X, labels = getattr(datasets, f"load_{name}")(return_X_y=True)
     y = (labels == 1).astype(float)
@@ -79,6 +80,7 @@ def test_a_million_variables():
 
 
 @needs_nist
+@pytest.mark.slow
 def test_rounding_in_the_gradient_is_not_taken_for_curvature(rng):
     """Along Bennett5's valley the scaled curvature is a few eps of float32.
 

@@ -40,6 +40,7 @@ def template(**options):
     return qnjax.init(rosenbrock, X0, **options).state
 
 
+@pytest.mark.slow
 def test_a_new_process_continues_exactly(tmp_path):
     opt = OPTIMIZERS["optax"]
     saved = {"solver": solve(maxiter=20).state, "optax": train(opt, rosenbrock, X0, 20)}

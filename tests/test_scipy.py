@@ -80,6 +80,7 @@ def test_nothing_is_ignored_silently():
         solve(lambda x: 1 / 0)
 
 
+@pytest.mark.slow
 def test_finite_differences_are_counted_and_stay_in_the_box():
     seen = []
 
@@ -116,6 +117,7 @@ def test_an_error_that_the_objective_catches_is_not_taken_for_its_value():
 
 
 @pytest.mark.parametrize("wrap", [lambda value: value, float], ids=["jax", "float"])
+@pytest.mark.slow
 def test_random_draws_are_those_of_the_users_own_call(dtype, wrap):
     def draws():
         return jax.random.normal(jax.random.key(0), (2,))

@@ -21,6 +21,7 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize(("name", "n"), [*((name, 2) for name in SOLVERS), ("minimize", 40)])
+@pytest.mark.slow
 def test_all_strict_modes_at_once(name, n):
     x0, c, bounds = (
         jnp.zeros(n, "float32"),
@@ -45,6 +46,7 @@ def test_debug_nans_under_jit():
 
 
 @pytest.mark.parametrize("name", ["minimize", "least_squares"])
+@pytest.mark.slow
 def test_a_whole_result_can_be_exported(name):
     solve = jax.jit(lambda c: SOLVERS[name](np.zeros(2), c, bounds=(-1, 2), history=True))
     blob = jax.export.export(solve)(np.ones(2)).serialize()

@@ -66,6 +66,7 @@ def test_passes_an_inflection():
 
 
 @pytest.mark.parametrize("n", [2, 40])
+@pytest.mark.slow
 def test_passes_an_inflection_from_any_start(dtype, n, rng):
     """A descent towards one slows down, and the curvature stays positive all the way."""
 
@@ -82,6 +83,7 @@ def test_passes_an_inflection_from_any_start(dtype, n, rng):
 
 
 @pytest.mark.parametrize("own_jac", [False, True])
+@pytest.mark.slow
 def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
     """f moves in steps far above its own rounding, or is exact only in part."""
     weights = np.linspace(1, 5, 8)
@@ -106,6 +108,7 @@ def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
     assert_allclose(res.x - centres[:, None], 0, atol=1e-3 if dtype == np.float32 else 1e-7)
 
 
+@pytest.mark.slow
 def test_noise_at_a_zero_of_f_is_neither_a_stall_nor_a_valley(rng):
     """Some variables start near zero by chance, and some runs wander in the noise for a spell."""
     weights = np.linspace(1, 5, 8)
@@ -161,6 +164,7 @@ def test_noise_is_no_precision(dtype, rng):
 
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-3])
+@pytest.mark.slow
 def test_a_coarse_ode_solve_gives_the_answer_or_names_its_noise(dtype, tolerance):
     """A damped oscillator, fitted to its closed form. The adjoint is no exact gradient."""
     t = np.linspace(0, 6, 25)
@@ -191,6 +195,7 @@ def test_fits_with_no_signal_stop_early(dtype, rng):
     assert np.abs(res.jac[res.determined]).max() < 100 * close(dtype)
 
 
+@pytest.mark.slow
 def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
     """f nears its infimum as exp(-1 / width²), while x hardly moves. The floor bends tightly."""
     t, data = np.linspace(-5, 5, 64), 0.1 * rng.standard_normal((400, 64))
@@ -205,6 +210,7 @@ def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
     assert res.determined[narrow].mean() < 0.03
 
 
+@pytest.mark.slow
 def test_a_wall_beside_a_round_minimum_leaves_it_determined(dtype, rng):
     def solve(centre):
         def fun(x):
@@ -215,6 +221,7 @@ def test_a_wall_beside_a_round_minimum_leaves_it_determined(dtype, rng):
     assert jax.vmap(solve)(2 * rng.standard_normal((50, 4))).determined.all()
 
 
+@pytest.mark.slow
 def test_a_walk_whose_corrections_diverge_stays_near(rng):
     t, reached = np.linspace(-5, 5, 64), []
     y = 0.27 * (np.arange(64) == 28)
@@ -256,6 +263,7 @@ def test_a_small_variable_is_not_taken_for_zero(dtype):
     assert_allclose(res.x, [2e-8, 3], rtol=close(dtype))
 
 
+@pytest.mark.slow
 def test_clusters_from_random_starts(rng):
     runs = [qnjax.minimize(lennard_jones, x0) for x0 in rng.uniform(0, 38 ** (1 / 3), (50, 38, 3))]
     for res in runs:
@@ -314,6 +322,7 @@ def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
         assert res.success and not res.determined, res.message
 
 
+@pytest.mark.slow
 def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
     """The floor is the unit circle. In float32 its curvature is about eps of the walls'."""
 
@@ -327,6 +336,7 @@ def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
     assert_allclose(tilted.x, 0.5**0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_walk_that_has_not_reached_the_floor_proves_no_rise(rng):
     """Only p[1] + p[3] matters. Compiled as one module, the float32 gradient is noisier."""
     t, best = np.linspace(0.1, 3, 150), np.array([-250, 2, 0.93, 1])
@@ -361,6 +371,7 @@ def test_the_verdict_keeps_to_the_budgets_and_can_be_resumed():
 
 
 @pytest.mark.parametrize("n", [100, 2000])
+@pytest.mark.slow
 def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
     """Its minimiser is 2⁻ⁱ. The verdict must not chase the digits of the smallest."""
     problem = qnjax.problems.get("tridiagonal", n)
@@ -375,6 +386,7 @@ def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
     assert_allclose(slope, n, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng):
     A, b = rng.standard_normal((100, 200, 100)), rng.standard_normal((100, 200))
     for matrix in A:
@@ -388,6 +400,7 @@ def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng
     assert res.success.all() and res.determined.sum() <= 1
 
 
+@pytest.mark.slow
 def test_a_sample_that_float32_holds_up_is_no_sign_that_x_is_determined(rng):
     """Only p[0] p[1]^(-1/p[2]) matters, and the other directions are far from alike."""
     t, best = np.linspace(0.1, 3, 160), np.r_[2, 1.2, 0.93, np.full(40, 0.1)]
@@ -418,6 +431,7 @@ def test_coupled_neighbours_are_not_taken_for_a_separable_objective():
     assert res.success and res.nfev < 70
 
 
+@pytest.mark.slow
 def test_idle_variables_do_not_outvote_the_coupled_few(dtype):
     """From a constant start only the ends of the chain move. D must stay near 1/diag(G) there."""
     problem = qnjax.problems.get("broyden-tridiagonal", 1000)
@@ -436,6 +450,7 @@ def test_a_retry_finds_the_floor_of_a_valley_that_the_model_is_far_too_small_for
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.slow
 def test_a_gradient_whose_square_leaves_the_range_of_float32(dtype, scale):
     plain, scaled = (
         qnjax.minimize(
