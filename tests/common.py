@@ -15,6 +15,10 @@ ROOT = Path(__file__).parent.parent
 START = np.array([-1.2, 1.0])
 
 
+def close(dtype):
+    return 1e-4 if dtype == np.float32 else 1e-7
+
+
 def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
