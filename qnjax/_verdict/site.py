@@ -62,7 +62,7 @@ class Valley(NamedTuple):
     """The weakest direction, as a floor between walls that are the other directions."""
 
     is_lone: Array  # whether those are all determined
-    probe: Array  # the length of the one along the floor, in rooms; zero if none was needed
+    probe: Array  # how many rooms the floor's own probe spanned; zero if the axes sufficed
     way: Vector  # along the floor, so far that the least curvature of the dtype would show
     least_rise: Array  # that counts over this way
     back: Vector  # Newton's step from the last trial to the floor
