@@ -198,3 +198,33 @@ def test_a_foreign_state_is_refused():
     assert jax.jit(lambda s: solve(state=s).status)(future) == qnjax.Status.INVALID_STATE
     with pytest.raises(ValueError, match="3-pairs"):
         train(qnjax.nmbfgs(), rosenbrock, X0, 1, OPTIMIZERS["optax"].init(X0))
+
+
+@pytest.fixture(scope="module")
+def second_release():
+    """Objects that release 0.2.0 pickled, with the messages that it gave for its results."""
+    return pickle.loads((FIXTURES.parent / "format-2" / "objects.pickle").read_bytes())
+
+
+def test_states_pickled_in_format_2_go_on(second_release):
+    assert_go_on(second_release)
+    for name, state in second_release["models"].items():
+        res = solve(state=state, **SOLVERS[name])
+        assert state.nit == 20 < res.nit and res.success
+    for res in second_release["stepping"]:
+        while res.status == qnjax.Status.RUNNING:
+            res = qnjax.step(of_leaves, res)
+        assert res.success and res.fun < 1e-15
+
+
+def test_results_pickled_in_format_2_keep_their_messages(second_release):
+    results, messages = second_release["results"], second_release["messages"]
+    for name in ("determined", "flat", "gtol", "batch", "fit", "root", "no root", "broyden"):
+        assert np.all(results[name].message == np.array(messages[name], object))
+        assert "status" in repr(results[name])
+    # The advice after a stall may be reworded, but not its cause or its numbers.
+    for name, words in (("kink", "100% of its change"), ("edge", "f keeps falling along x[1]")):
+        assert words in messages[name] and words in results[name].message
+        assert not results[name].success and not results[name].determined
+    assert np.isfinite(second_release["errors"].covariance).all()
+    assert np.linalg.eigvalsh(second_release["scipy"].hess_inv.todense()).min() > 0
