@@ -10,7 +10,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from benchmarks import RESULTS, applications, defaults, equations, first_call, speed, suites
+from benchmarks import RESULTS, applications, defaults, equations, first_call, small, speed, suites
 
 SECTIONS = {
     "defaults-small": partial(defaults.comparison, "small"),
@@ -22,6 +22,7 @@ SECTIONS = {
     "as-printed": suites.as_printed,
     "time-large": partial(speed.to_solution, "large"),
     "time-bounded": partial(speed.to_solution, "bounded"),
+    "time-small": small.to_gradient,
     "limited-iteration": speed.limited_iteration,
     "dense-iteration": speed.dense_iteration,
     "threshold": speed.threshold,

@@ -45,7 +45,7 @@ def compiling() -> str:
             jax.clear_caches()
             yield compile_timed(functools.partial(solver, fun), x0)[1]
         jax.clear_caches()
-        compiled.cache_clear()  # or the two stages would not be compiled at once again
+        compiled.cache_clear()
         for f in (fun, lambda x: 2 * fun(x)):
             yield timed(functools.partial(qnjax.minimize, f, x0, maxiter=1))[1]
 

@@ -11,7 +11,7 @@ import numpy as np
 import qnjax
 from benchmarks import counting, solvers, suites
 from benchmarks.timing import compile_timed, geometric_mean, race, table
-from qnjax._derivative.linear import Doubt, conjugate_gradients
+from qnjax._derivative.linear import Solution, conjugate_gradients
 from qnjax._space.vector import Vector
 from tests.common import rosenbrock
 
@@ -173,8 +173,8 @@ def preconditioning() -> str:
             def product(v):
                 return Vector((jax.jvp(gradient, (res.x,), v.blocks)[1],))
 
-            doubt = Doubt(Vector((res.x,)), Vector((res.jac,)), 2.2e-16, regular=True)
-            return conjugate_gradients(product, Vector((b,)), ease, doubt, 1e-5)[2]
+            solution = Solution(Vector((res.x,)), Vector((res.jac,)), 2.2e-16, regular=True)
+            return conjugate_gradients(product, Vector((b,)), ease, solution, 1e-5)[2]
 
         b = np.random.default_rng(0).standard_normal(len(res.x))
         eases = {"none": lambda v: v, "model": res.state.model.apply}

@@ -193,7 +193,7 @@ def _of_likelihood(system: System, data: Any, x: Array, held: Array, regular: An
     G = jnp.where(held[None] | held[:, None], jnp.eye(len(x), dtype=x.dtype), G)
     free = [Vector((jnp.where(held, 0, a),)) for a in (x, g)]
     values, vectors, resolution, sizes = linear.spectrum(
-        G, linear.Doubt(free[0], free[1], system.eps, regular)
+        G, linear.Solution(free[0], free[1], system.eps, regular)
     )
     flat = ~(values > resolution)
     return _Axes(vectors / jnp.sqrt(jnp.where(flat, 1, values))[None], flat, sizes)

@@ -9,32 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compute_on import compute_on
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import qnjax
-from qnjax._space.batch import CREW
 from qnjax._space.cost import equations
-from qnjax._space.fusion import fused, fused_sums
-from qnjax._space.kernels import by_shape
+from qnjax._space.crews import CREW
 from qnjax._space.program import CACHE_SIZE, compiled, trace
 from tests.common import START, layers, network, output_of, python, rosenbrock
 
 
 def distance(x, data, weight=1.0):
     return weight * jnp.sum(jax.nn.softplus(x - data) + jax.nn.softplus(data - x))
-
-
-@pytest.mark.everywhere
-def test_a_stage_that_compiles_on_another_thread_does_so_once(compilations):
-    def count(n):
-        compilations.clear()
-        assert_allclose(qnjax.minimize(lambda x: distance(x, 1.0), np.zeros(n)).x, 1, rtol=1e-5)
-        return len(compilations)
-
-    count(41)
-    with jax.default_matmul_precision("highest"):  # which no other thread sees
-        assert count(42) == 4  # the opening, the descent, the interlude and the report
-    assert count(43) == 4
 
 
 @pytest.mark.parametrize("closure", [False, True])
@@ -170,7 +155,7 @@ def test_custom_rules_compile_once_under_grad_and_are_told_apart(compilations):
 
 
 @pytest.mark.parametrize("options", [{}, {"gtol": 1e-5}])
-def test_the_objective_is_at_one_site_and_the_loop_does_not_grow_with_the_leaves(rng, options):
+def test_the_loop_does_not_grow_with_the_leaves(rng, options):
     def counts(depth):
         def loss(p):
             return jnp.sum(jnp.arctan(network(p, np.arange(3.0))))
@@ -180,7 +165,7 @@ def test_the_objective_is_at_one_site_and_the_loop_does_not_grow_with_the_leaves
         return collections.Counter(eqn.primitive.name for eqn in equations(jaxpr.jaxpr))
 
     few, many = counts(4), counts(10)
-    assert few["atan"] == many["atan"] == 1
+    assert few["atan"] == many["atan"]
     assert (few["select_n"], few["reduce"]) == (many["select_n"], many["reduce"])
 
 
@@ -206,26 +191,6 @@ def test_a_costly_objective_gets_a_matrix_where_there_is_room(rng):
     assert jax.tree.structure(qnjax.restore_state(blank, like)) == jax.tree.structure(blank)
 
 
-@pytest.mark.everywhere
-def test_fusion_changes_no_result(dtype, rng):
-    def fn(a, b, c):
-        ratio = jnp.where(a @ a > c, jnp.sum(a * b) / jnp.max(jnp.abs(b)), jnp.sqrt(c))
-        return (
-            jnp.sum(a * ratio),
-            ratio > 0,
-            jnp.min(b) * c,
-            jnp.any(a > 5),
-            (c > 1).astype(int) + 1,
-            jnp.sum(a * 2) + jnp.sum(a * 2) * jnp.sum(a * 3),
-        )
-
-    for n in (3, 777, 5003, 8192, 40_000):
-        inputs = [jnp.asarray(rng.uniform(0, 2, shape)) for shape in ((4, n), (4, n), 4)]
-        for ours, plain in zip(jax.jit(jax.vmap(fused(fn)))(*inputs), jax.vmap(fn)(*inputs)):
-            assert ours.dtype == plain.dtype
-            assert_allclose(ours, plain, rtol=1e-5)
-
-
 @pytest.mark.slow
 def test_solves_under_xlas_preset_for_quick_compiling():
     """Some libraries set it for the whole process."""
@@ -235,33 +200,6 @@ def test_solves_under_xlas_preset_for_quick_compiling():
     )
     x = output_of(python("-c", code, XLA_FLAGS="--xla_cpu_opt_preset=FAST_COMPILE"))
     assert_allclose(np.array(x.split(), float), 1, atol=1e-2)
-
-
-def test_stored_exponentials_change_no_result(dtype, rng):
-    @jax.jit
-    def with_flags(a):
-        return jnp.tanh(a), jnp.exp(a) > 1
-
-    def fn(a, c):
-        soft, above = with_flags(a * c)
-        return jnp.exp(a / c), jnp.sum(soft * jax.nn.sigmoid(a) / c**2), above, jnp.exp(c)
-
-    a, c = jnp.asarray(rng.standard_normal((4, 9))), jnp.asarray(rng.uniform(1, 2, 4))
-    a = a.at[:3, 0].set(jnp.array([np.nan, np.inf, -np.inf]))
-    for ours, plain in zip(jax.jit(jax.vmap(fused_sums(fn)))(a, c), jax.vmap(fn)(a, c)):
-        assert ours.dtype == plain.dtype
-        assert_allclose(ours, plain, rtol=1e-5)
-
-
-def test_leaves_cut_together_keep_their_values_and_derivatives(dtype):
-    def cut(x):
-        return jnp.concatenate(by_shape(jnp.split(x, [2, 4, 7])))
-
-    x = np.array([np.nan, -np.inf, np.inf, -0.0, 1, 2, 3, -4, 5], dtype)
-    assert "reduce" in str(jax.make_jaxpr(cut)(x))
-    assert jax.jit(cut)(x).tobytes()[x.itemsize :] == x[1:].tobytes()
-    assert np.isnan(jax.jit(cut)(x)[0])
-    assert_array_equal(jax.jit(jax.jacrev(cut))(x), np.eye(9))
 
 
 @pytest.mark.slow
@@ -279,17 +217,7 @@ def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
     assert nfev.min() > 1
 
 
-def test_a_fused_maximum_norm_keeps_nan_and_infinity(dtype, rng):
-    both = jax.jit(fused(lambda a: (jnp.max(jnp.abs(a)), jnp.sum(a))))
-    for n in (70, 598, 5003):
-        for odd in (-9.0, -np.inf, np.nan, -np.nan):
-            a = np.r_[rng.standard_normal(n), odd, -0.0].astype(dtype)
-            assert_allclose(both(a), (np.abs(a).max(), a.sum()), rtol=1e-4)
-
-
-def test_functions_that_loop_inside_stay_out_of_shared_kernels():
-    """Under vmap a slight objective is fused too, scalars and all."""
-
+def test_functions_that_loop_inside_work_under_vmap():
     def gap(x, share):
         return jax.scipy.special.gammainc(2.0, jnp.exp(x)) - jax.scipy.special.ndtr(share)
 

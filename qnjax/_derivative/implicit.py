@@ -117,9 +117,9 @@ def _tangent(
 
     pull = free(forward(lambda point: -point.g))
     point = solved.point
-    doubt = linear.Doubt(point.x, free(point.g), objective.eps, solved.regular)
+    solution = linear.Solution(point.x, free(point.g), objective.eps, solved.regular)
     if objective.symmetric:
-        x_dot = linear.solve(hessian, pull, preconditioner, doubt, solved.valid)
+        x_dot = linear.solve(hessian, pull, preconditioner, solution, solved.valid)
     else:
         x_dot = general.solve(hessian, pull, objective.eps, solved.valid)
     return forward(lambda point: jax.tree.map(_if_float, getattr(point, name)), x_dot)

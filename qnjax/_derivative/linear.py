@@ -36,7 +36,7 @@ DIRECT_UP_TO = 100
 TIGHTEST = 30
 
 
-class Doubt(NamedTuple):
+class Solution(NamedTuple):
     """What tells how far a computed Hessian is from that at the exact minimiser."""
 
     x: Vector
@@ -55,7 +55,7 @@ class _Progress(NamedTuple):
 
 
 def solve(
-    hessian: Product, b: Vector, preconditioner: Product, doubt: Doubt, valid: Array
+    hessian: Product, b: Vector, preconditioner: Product, solution: Solution, valid: Array
 ) -> Vector:
     """A z with G z = b, differentiable and transposable.
 
@@ -64,17 +64,19 @@ def solve(
 
     def solver(product: Product, unit: Vector, size: Array) -> tuple[Vector, Array]:
         # A b may be the leftover gradient itself, as for f(res.x). Its flat part is only rounding.
-        stiffness = largest(product(doubt.x * scatter(doubt.x, 0)))
-        rounding = TIGHTEST * jnp.maximum(largest(doubt.g), doubt.eps * stiffness)
+        stiffness = largest(product(solution.x * scatter(solution.x, 0)))
+        rounding = TIGHTEST * jnp.maximum(largest(solution.g), solution.eps * stiffness)
         share = jnp.clip(
-            rounding / jnp.where(stiffness > 0, stiffness, 1), doubt.eps ** (1 / 3), 0.01
+            rounding / jnp.where(stiffness > 0, stiffness, 1), solution.eps ** (1 / 3), 0.01
         )
-        slack = jnp.where(doubt.regular, doubt.eps ** (1 / 3), share + rounding / size)
+        slack = jnp.where(solution.regular, solution.eps ** (1 / 3), share + rounding / size)
         if b.size <= DIRECT_UP_TO:
-            return direct(product, unit, doubt, slack)
-        return conjugate_gradients(product, unit, preconditioner, doubt, slack)[:2]
+            return direct(product, unit, solution, slack)
+        return conjugate_gradients(product, unit, preconditioner, solution, slack)[:2]
 
-    return checked_solve(hessian, varying(b, varying_axes(doubt.x)), solver, valid, symmetric=True)
+    return checked_solve(
+        hessian, varying(b, varying_axes(solution.x)), solver, valid, symmetric=True
+    )
 
 
 def checked_solve(matrix: Product, b: Vector, solver: Any, valid: Array, symmetric: bool) -> Vector:
@@ -106,30 +108,34 @@ def matrix_of(product: Product, like: Vector) -> Array:
     return columns(varying(jnp.eye(like.size, dtype=like.dtype), varying_axes(like)))
 
 
-def spectrum(G: Array, doubt: Doubt) -> Spectrum:
-    x, diagonal = jnp.abs(joined(doubt.x)), jnp.abs(jnp.diagonal(G))
+def spectrum(G: Array, solution: Solution) -> Spectrum:
+    x, diagonal = jnp.abs(joined(solution.x)), jnp.abs(jnp.diagonal(G))
     stiff = jnp.max(diagonal * x * x)
     # A variable at zero takes its size from its curvature, but no more than that of the others.
     natural = jnp.where(diagonal > 0, jnp.sqrt(stiff / diagonal), jnp.inf)
     sizes = jnp.maximum(x, jnp.minimum(natural, jnp.max(x)))
     sizes = jnp.where(sizes > 0, sizes, 1)
-    leftover = jnp.maximum(TIGHTEST * jnp.max(jnp.abs(joined(doubt.g)) * x), doubt.eps * stiff)
-    error = jnp.where(doubt.regular, 0, leftover / sizes / sizes)  # of each entry of the diagonal
+    leftover = jnp.maximum(
+        TIGHTEST * jnp.max(jnp.abs(joined(solution.g)) * x), solution.eps * stiff
+    )
+    error = jnp.where(
+        solution.regular, 0, leftover / sizes / sizes
+    )  # of each entry of the diagonal
     # An entry that is only error must not be scaled up to where it mixes with the rest.
-    diagonal += error * doubt.eps**-0.25
+    diagonal += error * solution.eps**-0.25
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     values, Q = jnp.linalg.eigh(G * jnp.outer(scale, scale))
     vectors = Q * scale[:, None]
     bent = jnp.sum(vectors * vectors * error[:, None], axis=0)
     # Rounding alone moves an eigenvalue by a few eps times the largest.
-    resolution = 4 * doubt.eps * jnp.max(jnp.abs(values)) + bent
+    resolution = 4 * solution.eps * jnp.max(jnp.abs(values)) + bent
     return Spectrum(values, vectors, resolution, sizes)
 
 
-def direct(product: Product, b: Vector, doubt: Doubt, slack: Array) -> tuple[Vector, Array]:
+def direct(product: Product, b: Vector, solution: Solution, slack: Array) -> tuple[Vector, Array]:
     """The solution, and whether it is one. `slack` is the share of b that may be left over."""
     flat = joined(b)
-    values, vectors, resolution, sizes = spectrum(matrix_of(product, b), doubt)
+    values, vectors, resolution, sizes = spectrum(matrix_of(product, b), solution)
     parts, curved = jnp.matmul(flat, vectors, precision=HIGHEST), values > resolution
     z = jnp.matmul(
         vectors, jnp.where(curved, parts / jnp.where(curved, values, 1), 0), precision=HIGHEST
@@ -142,17 +148,17 @@ def direct(product: Product, b: Vector, doubt: Doubt, slack: Array) -> tuple[Vec
 
 
 def conjugate_gradients(
-    product: Product, b: Vector, preconditioner: Product, doubt: Doubt, slack: Any
+    product: Product, b: Vector, preconditioner: Product, solution: Solution, slack: Any
 ) -> tuple[Vector, Array, Array]:
     """As `direct`, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
-    bb, x = b @ b, doubt.x
+    bb, x = b @ b, solution.x
     # Aim for two thirds of the digits. The true residual lags, and `slack` accepts one third.
-    goal = doubt.eps ** (4 / 3) * bb
+    goal = solution.eps ** (4 / 3) * bb
     # In exact arithmetic n steps suffice. Rounding costs a small multiple; SciPy allows ten.
     most_steps = min(10 * b.size, 20_000)
     typical = jnp.sqrt(x @ x / x.size)
     sizes = each(jnp.maximum, abs(x), jnp.where(typical > 0, typical, 1))
-    bent = jnp.where(doubt.regular, 0, TIGHTEST * largest(doubt.g * x))
+    bent = jnp.where(solution.regular, 0, TIGHTEST * largest(solution.g * x))
 
     def going(p: _Progress) -> Array:
         return (p.residual @ p.residual > goal) & (p.steps < most_steps)

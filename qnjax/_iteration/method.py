@@ -83,8 +83,12 @@ class Plan:
     scaling: str
     line_search: LineSearch
     sized: bool  # whether the initial matrix comes from the sizes of the start
-    wary: bool  # whether a search starts short after one that had to
-    careful: bool = False  # whether long steps must prove themselves
+    adaptive: bool = False  # whether the default's safeguards are on
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Release 0.2.0 pickled `adaptive` under another name."""
+        fields.setdefault("adaptive", fields.get("careful", False))
+        vars(self).update((field.name, fields[field.name]) for field in dataclasses.fields(self))
 
     @property
     def label(self) -> str:
@@ -202,12 +206,11 @@ def plan(method: Method, n: int, costly: bool = False) -> Plan:
     if isinstance(method.update, hessian.SSBroyden):
         scaling = "self"
     return Plan(
-        method.secant,
-        method.update,
-        memory if dense else int(memory),
-        scaling or ("initial" if dense else "latest"),
-        LINE_SEARCHES[search] if isinstance(search, str) else search,
-        sized,
-        wary=method.scaling == "adaptive" and scaling == "self",
-        careful=method.scaling == "adaptive",
+        secant=method.secant,
+        update=method.update,
+        memory=memory if dense else int(memory),
+        scaling=scaling or ("initial" if dense else "latest"),
+        line_search=LINE_SEARCHES[search] if isinstance(search, str) else search,
+        sized=sized,
+        adaptive=method.scaling == "adaptive",
     )

@@ -26,7 +26,6 @@ class Problem(NamedTuple):
     eps: float  # the rounding unit of the objective
     region: Any
     limits: Limits
-    blur: float = 0.0  # the relative error of a gradient that comes from differences
 
     def gradient_norm(self, x: Vector, g: Vector) -> Array:
         return self.layout.norm(self.region.gradient(x, g))

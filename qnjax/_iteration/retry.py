@@ -10,14 +10,14 @@ least one, for variables that sit at zero. If that makes progress, the model res
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration import descent, stopping
-from qnjax._iteration.descent import Aim, Hunt
+from qnjax._iteration import stopping
 from qnjax._iteration.problem import Problem
+from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, each, largest, scatter, select
+from qnjax._space.vector import Vector, each, scatter, select, totals
 from qnjax.hessian._model import restart
+from qnjax.linesearch._conditions import Line
 
 TRIES = 3
 # Within this factor of gtol, the rounding of the gradient may be all that is in the way, and
@@ -26,30 +26,31 @@ TRIES = 3
 CLOSE, CLOSE_TRIES = 100, 48
 
 
-def aim(problem: Problem, state: State, here: Point) -> tuple[Aim, Hunt]:
-    probes, g = state.monitor.probes, here.g / state.gnorm
-    y, diagonal = (here.g - state.window.at(1)[2]) / state.gnorm, state.model.diagonal
-    share = (g @ (diagonal * y)) / (y @ (diagonal * y))
-    valley = diagonal / largest(diagonal) * (g - y * jnp.where(jnp.isfinite(share), share, 0))
-    dither = scatter(here.x, probes) * (probes >= TRIES).astype(here.f.dtype) + 1
-    d = -select(probes == 0, valley, _metric(state, here.x) * g * dither)
-    target = descent.along(problem, state, here, problem.region.restrict(here.x, d))
-    # Far above rounding, yet near enough for f to be quadratic.
-    return target, descent.open_hunt(target, here, problem.eps**0.25 / target.reach)
+def direction(problem: Problem, state: State) -> Vector:
+    (x, f, g), tries, diagonal = state.window.at(), state.monitor.probes, state.model.diagonal
+    g, y = g / state.gnorm, (g - state.window.at(1)[2]) / state.gnorm
+    gDy, yDy, most = totals([g * (diagonal * y), y * (diagonal * y)], [diagonal])
+    valley = diagonal / most * (g - y * jnp.where(jnp.isfinite(gDy / yDy), gDy / yDy, 0))
+    dither = scatter(x, tries) * (tries >= TRIES).astype(f.dtype) + 1
+    return problem.region.restrict(x, -select(tries == 0, valley, _metric(state, x) * g * dither))
 
 
-def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array) -> State:
-    """The state once the search from `aim` has been concluded, if it was `tried`."""
-    monitor, by_gradient = state.monitor, state.monitor.probes > 0
-    fruitful = tried & (hunt.alpha > 0) & (monitor.idle == 0)
-    fruitless = tried & ~fruitful
+def first_step(eps: float) -> float:
+    """Relative to the sizes of x: far above rounding, but near enough for a parabola."""
+    return eps**0.25
+
+
+def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Array) -> State:
+    """`state`, which has taken the `step`, with what follows if that was `retried`."""
+    monitor, x, by_gradient = state.monitor, step.end.point.x, state.monitor.probes > 0
+    fruitful = retried & step.moved & (monitor.idle == 0)
+    fruitless = retried & ~fruitful
     # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
-    near = by_gradient & (hunt.steepest > -target.line.slope * problem.eps**-0.125)
-    lowered = stopping.lowered(monitor.floor, hunt.best.x)
+    near = by_gradient & (step.steepest > -line.slope * problem.eps**-0.125)
     monitor = monitor._replace(
-        floor=select(fruitless & by_gradient, lowered, monitor.floor),
+        floor=select(fruitless & by_gradient, stopping.lowered(monitor.floor, x), monitor.floor),
         probes=jnp.where(fruitful, 0, monitor.probes + fruitless.astype(jnp.int32)),
-        probing=monitor.probing & ~(tried & (hunt.alpha > 0)),
+        probing=monitor.probing & ~(retried & step.moved),
         stationary=monitor.stationary | (fruitless & near),
     )
     tries = jnp.where(monitor.g_mark < CLOSE * problem.limits.gtol, CLOSE_TRIES, TRIES)
@@ -60,9 +61,13 @@ def judge(problem: Problem, state: State, target: Aim, hunt: Hunt, tried: Array)
         default=state.status,
     )
     anew = fruitful & by_gradient
-    model = restart(state.model, _metric(state, hunt.best.x), anew)
-    trial = jnp.where(anew, jnp.nan_to_num(hunt.alpha / state.gnorm, posinf=0), state.first_trial)
-    return state._replace(monitor=monitor, model=model, first_trial=trial, status=status)
+    trial = jnp.nan_to_num(step.end.alpha / state.gnorm, posinf=0)
+    return state._replace(
+        monitor=monitor,
+        model=restart(state.model, _metric(state, x), anew),
+        first_trial=jnp.where(anew, trial, state.first_trial),
+        status=status,
+    )
 
 
 def _metric(state: State, x: Vector) -> Vector:

@@ -7,11 +7,10 @@ follows its own variable, all s y are positive, and s/y is the inverse curvature
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.ring import Entry, Ring
 from qnjax._space.batch import when
-from qnjax._space.vector import Vector, each, full_like, select
+from qnjax._space.vector import Vector, each, totals
 from qnjax.hessian._scaling import if_positive
-from qnjax.secant._window import Window
+from qnjax.secant._window import Window, products
 
 # With fewer variables, the signs of s and y agree too often by chance.
 SEPARABLE_FROM = 20
@@ -25,25 +24,19 @@ AGREEMENT_POWER = 48
 RANGE = (1e-3, 2.0)
 # Below this agreement no entry would change by more than a few per cent.
 LEAST_AGREEMENT = 0.8
-# From this n, a branch around the repair saves more than it costs.
-COSTLY_REPAIR = 1000
 
 
-def repaired(diagonal: Vector, ring: Ring, newest: Entry, moved: Array) -> Vector:
-    """D, drawn towards s/y entry by entry, as far as the steps to `newest` look separable."""
+def repaired(diagonal: Vector, window: Window, wanted: Array) -> Vector:
+    """D, drawn towards s/y entry by entry, as far as the last two steps look separable."""
     if diagonal.size < SEPARABLE_FROM:
         return diagonal
-    window = ring.window(newest)
     agreement = _agreement(window)
-    wanted = moved & _turns(window) & (agreement > LEAST_AGREEMENT)
+    wanted &= _turns(window) & (agreement > LEAST_AGREEMENT)
     weight = agreement**AGREEMENT_POWER
 
     def repair(diagonal: Vector) -> Vector:
-        window = ring.window(newest)  # anew, or its rows would be copied out ahead of the branch
         return each(_entry, diagonal, weight, *window.step(0), *window.step(1))
 
-    if diagonal.size < COSTLY_REPAIR:
-        return select(wanted, repair(diagonal), diagonal)
     return when(wanted, repair, diagonal)
 
 
@@ -53,14 +46,16 @@ def _agreement(window: Window) -> Array:
     If a few coupled variables do all the work, the idle rest would outvote them. So a majority
     counts only if enough have a real part in s·y, by Kish's effective sample size.
     """
-    s, y = window.s, window.y
-    signs, size = each(jnp.sign, s * y), abs(s) @ abs(y)
-    by_number = jnp.maximum(signs @ full_like(signs, 1), 0) / (signs @ signs)
-    # The few against may be those that matter, as when one variable is coupled to all the rest.
-    by_size = jnp.maximum(s @ y, 0) / size
     per_fall = 1 / (window.f[-2] - window.f[-1])  # which only keeps the squares in range
-    parts = s * y * per_fall
-    is_spread = (size * per_fall) ** 2 >= SEPARABLE_FROM * (parts @ parts)
+    parts = window.s * window.y
+    signs, shares = each(jnp.sign, parts), parts * per_fall
+    majority, votes, net, size, squares = totals(
+        [signs, abs(signs), parts, abs(parts), shares * shares]
+    )
+    by_number = jnp.maximum(majority, 0) / votes
+    # The few against may be those that matter, as when one variable is coupled to all the rest.
+    by_size = jnp.maximum(net, 0) / size
+    is_spread = (size * per_fall) ** 2 >= SEPARABLE_FROM * squares
     return jnp.where(by_number == 1, 1, jnp.where(is_spread, jnp.minimum(by_number, by_size), 0))
 
 
@@ -69,8 +64,8 @@ def _turns(window: Window) -> Array:
 
     They do not while one stiff direction rules. The signs of s and y then agree, separable or not.
     """
-    (s, y), (s_, y_) = window.step(0), window.step(1)
-    square = (s @ y_) / (s_ @ y_) * ((s_ @ y) / (s @ y))
+    p = products(window)
+    square = p.s_older_y / p.older_s_older_y * (p.older_s_y / p.s_y)
     return (window.steps >= 2) & ~(jnp.abs(square - 1) < PARALLEL)
 
 

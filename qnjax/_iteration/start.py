@@ -18,13 +18,18 @@ def begin(problem: Problem, state: State, point: Point) -> State:
     """`state`, moved to `point` with nothing else in its window. The model is kept."""
     x, f, g = point.x, point.f, point.g
     gnorm, blank = problem.gradient_norm(x, g), state.model.pairs == 0
-    zero, no = jnp.int32(0), jnp.bool_(False)
-    level = gnorm == 0  # there is no way down to try
     new = state._replace(
         version=jnp.where(is_readable(state), VERSION, state.version),
         window=Ring.around(len(state.window.f), x, f, g),
         monitor=Monitor(
-            stopping.floor_of(x), stopping.horizon_of(x), f, gnorm, zero, zero, level, no
+            floor=stopping.floor_of(x),
+            horizon=stopping.horizon_of(x),
+            f_mark=f,
+            g_mark=gnorm,
+            idle=jnp.int32(0),
+            probes=jnp.int32(0),
+            probing=gnorm == 0,  # there is no way down to try
+            stationary=jnp.bool_(False),
         ),
         gnorm=gnorm,
         first_trial=(~blank).astype(f.dtype),

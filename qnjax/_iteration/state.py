@@ -28,8 +28,8 @@ class Monitor(NamedTuple):
     f_mark: Array  # the value and gradient norm at the last real progress
     g_mark: Array
     idle: Array  # evaluations since then
-    probes: Array  # how often the descent has been sent on since then
-    probing: Array  # whether the descent has settled, and waits to be judged
+    probes: Array  # the retries since then, with gtol
+    probing: Array  # whether the descent has settled
     stationary: Array  # whether it has since been found near a minimum along the gradient
 
 
@@ -56,7 +56,16 @@ def blank(plan: Plan, x: Vector) -> State:
         method={plan.label: count},
         window=Ring.around(points_of(plan.secant), x, zero, full_like(x, 0)),
         model=_model.blank(x, plan.memory, plan.scaling),
-        monitor=Monitor(full_like(x, 1), zero, zero, zero, count, count, no, no),
+        monitor=Monitor(
+            floor=full_like(x, 1),
+            horizon=zero,
+            f_mark=zero,
+            g_mark=zero,
+            idle=count,
+            probes=count,
+            probing=no,
+            stationary=no,
+        ),
         gnorm=zero,
         first_trial=zero + 1,
         nit=count,

@@ -38,11 +38,11 @@ def has_derivative(status: Array) -> Array:
 
 
 def first_of(
-    *cases: tuple[Array | bool, Status], default: Array | Status = Status.RUNNING
+    *cases: tuple[Array | bool, enum.IntEnum], default: Array | enum.IntEnum = Status.RUNNING
 ) -> Array:
-    """The status of the first case that holds."""
-    status = jnp.asarray(default.value if isinstance(default, Status) else default, jnp.int32)
-    for holds, code in reversed(cases):
+    """The code of the first case that holds."""
+    code = jnp.asarray(default.value if isinstance(default, enum.Enum) else default, jnp.int32)
+    for holds, case in reversed(cases):
         if holds is not False:
-            status = jnp.where(holds, code.value, status)
-    return status
+            code = jnp.where(holds, case.value, code)
+    return code

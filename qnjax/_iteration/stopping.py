@@ -4,15 +4,17 @@ It has *settled* when a search fails, a step is negligible, or neither f nor the
 a new low for a while. That proves nothing, since the model may be wrong: others judge the point.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._iteration.method import PAIRS
 from qnjax._iteration.problem import Limits, Problem
-from qnjax._iteration.state import Monitor, State
+from qnjax._iteration.search import Step
+from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of
-from qnjax._space.vector import Vector, each, largest, select
+from qnjax._space.vector import Vector, each, largest
 
 # A variable counts as near zero below this share of its starting size, or of one if less.
 NEAR_ZERO = 1e-3
@@ -28,22 +30,20 @@ GTOL_PATIENCE = 30
 UNDERSTATED = 0.25
 
 
-class Outcome(NamedTuple):
-    """How a line search ended."""
-
-    f: Array
-    gnorm: Array
-    size: Array  # max|x|
-    step: Array  # the largest move of a variable, relative to its size
-    trials: Array
-    moved: Array
-    accepted: Array
-    noise: Array  # in f, as far as it has been measured
-
-
 def value_noise(eps: float, f: Array) -> Array:
     """Differences in f below this may be rounding, with room for a long sum and cancellation."""
     return eps**0.75 * jnp.abs(f)
+
+
+def allowed_noise(problem: Problem, f: Array, measured: Any) -> Array:
+    """The change in f that a line search takes for noise, and judges by the slopes instead.
+
+    It is generous, since those still have to agree. With gtol nobody measures it, and so more.
+    """
+    share = problem.eps**0.5
+    if problem.limits.gtol is None:
+        share = min(share, max(1e-8, 30 * problem.eps))
+    return jnp.maximum(share * jnp.abs(f), 4 * measured)
 
 
 def step_tolerance(dtype: Any) -> float:
@@ -74,7 +74,7 @@ def sizes(x: Vector, floor: Vector) -> Vector:
     return each(jnp.maximum, abs(x), floor)
 
 
-def spans(x: Vector, floor: Vector) -> Vector:
+def scales(x: Vector, floor: Vector) -> Vector:
     """The scale of each variable in the problem: its size, or that of its start up to one."""
     return sizes(x, floor * (1 / NEAR_ZERO))
 
@@ -88,42 +88,48 @@ def horizon_of(x: Vector) -> Array:
     return jnp.maximum(largest(x), 1) * far(x.dtype)
 
 
-def judge(problem: Problem, state: State, f: Array, end: Outcome) -> tuple[Monitor, Array]:
-    """The monitor and the status after a search from the value `f`."""
-    old, gtol = state.monitor, problem.limits.gtol
-    noise = jnp.maximum(value_noise(problem.eps, f), end.noise)
-    lower = end.f < old.f_mark - noise
-    progress = end.moved & (lower | (end.gnorm < GRADIENT_PROGRESS * old.g_mark))
-    idle = jnp.where(progress, 0, old.idle + end.trials)
+def check(
+    problem: Problem, state: State, before: Array, step: Step, per_size: Array, noise: Any
+) -> State:
+    """`state`, with the monitor and the status that follow from a `step` from the value `before`.
+
+    `per_size` is the length of its direction, relative to the sizes of the variables.
+    """
+    old, gtol, accepted = state.monitor, problem.limits.gtol, step.search.accepted
+    f, length = step.end.point.f, step.end.alpha * per_size
+    lower = f < old.f_mark - jnp.maximum(value_noise(problem.eps, before), noise)
+    progress = step.moved & (lower | (state.gnorm < GRADIENT_PROGRESS * old.g_mark))
+    idle = jnp.where(progress, 0, old.idle + step.search.trials)
 
     # A few units in the last place: no smaller step can be taken.
-    least_step = end.step <= 4 * jnp.finfo(f.dtype).eps
+    least_step = length <= 4 * jnp.finfo(f.dtype).eps
     patience = (PATIENCE if gtol is None else GTOL_PATIENCE) + state.nit // 4
-    settled = ~progress & (~end.accepted | least_step | (idle > patience))
+    settled = ~progress & (~accepted | least_step | (idle > patience))
     if gtol is None:
         share = 1 if problem.plan.memory == "dense" else UNDERSTATED
-        settled |= (end.step <= share * step_tolerance(f.dtype)) | (end.gnorm == 0)
+        # A model that has been restarted takes short steps until it has learnt the soft directions.
+        learning = progress & (state.model.pairs < jnp.minimum(state.nit - 1, PAIRS))
+        settled |= ((length <= share * step_tolerance(f.dtype)) & ~learning) | (state.gnorm == 0)
+    # A search that the budget cut short is evidence of nothing.
+    settled &= step.search.done
 
-    marks = select(progress, (jnp.minimum(end.f, old.f_mark), end.gnorm), (old.f_mark, old.g_mark))
-    probes = jnp.where(progress & ~old.probing, 0, old.probes)  # a retry keeps its own count
-    monitor = Monitor(
-        old.floor,
-        old.horizon,
-        *marks,
-        idle,
-        probes,
-        old.probing | settled,
-        old.stationary & ~progress,
+    monitor = old._replace(
+        f_mark=jnp.where(progress, jnp.minimum(f, old.f_mark), old.f_mark),
+        g_mark=jnp.where(progress, state.gnorm, old.g_mark),
+        idle=jnp.where(step.search.done | progress, idle, old.idle),
+        probes=jnp.where(progress & ~old.probing, 0, old.probes),  # a retry keeps its own count
+        probing=old.probing | settled,
+        stationary=old.stationary & ~progress,
     )
     # A value this low leaves no room to go on before overflow.
     bottom = -(float(jnp.finfo(f.dtype).max) ** 0.9)
-    requested = small_by_request(problem.limits, f, end.f, end.step) & end.accepted & ~old.probing
+    requested = small_by_request(problem.limits, before, f, length) & accepted & ~old.probing
     status = first_of(
-        (meets_gtol(problem, end.gnorm), Status.CONVERGED),
-        ((end.size > old.horizon) | (end.f < bottom), Status.UNBOUNDED),
+        (meets_gtol(problem, state.gnorm), Status.CONVERGED),
+        ((step.end.size > old.horizon) | (f < bottom), Status.UNBOUNDED),
         (gtol is not None and requested, Status.GTOL_NOT_MET),
     )
-    return monitor, status
+    return state._replace(monitor=monitor, status=status)
 
 
 def meets_gtol(problem: Problem, gnorm: Array) -> Array | bool:
@@ -142,14 +148,12 @@ def small_by_request(limits: Limits, f: Array, new: Array, step: Array) -> Array
     return small
 
 
-def with_budgets(
-    problem: Problem, state: State, evaluates: Any = True, iterates: Any = True
-) -> State:
-    """A running state, stopped if a budget that it next draws on is spent."""
-    running, limits = state.status == Status.RUNNING.value, problem.limits
-    budgets = (
-        (running & evaluates, state.nfev, limits.maxfev, Status.MAX_EVALUATIONS),
-        (running & iterates, state.nit, limits.maxiter, Status.MAX_ITERATIONS),
+def with_budgets(limits: Limits, state: State) -> State:
+    """A running state, stopped if a budget is spent."""
+    running = state.status == Status.RUNNING.value
+    status = first_of(
+        (running & (state.nfev >= limits.maxfev), Status.MAX_EVALUATIONS),
+        (running & (state.nit >= limits.maxiter), Status.MAX_ITERATIONS),
+        default=state.status,
     )
-    cases = ((due & (used >= most), code) for due, used, most, code in budgets if most is not None)
-    return state._replace(status=first_of(*cases, default=state.status))
+    return state._replace(status=status)

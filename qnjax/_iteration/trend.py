@@ -2,7 +2,7 @@
 
 Near a well-determined minimiser f becomes quadratic along the steps, and the end comes quickly.
 Three kinds of run never get there. The trend of one call is watched for their signs, and the
-descent pauses with a *doubt*, for the verdict to confirm or dismiss.
+descent stops, for the verdict to confirm or dismiss the reason.
 """
 
 import enum
@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._iteration import stopping
-from qnjax._iteration.descent import Aim, Hunt
 from qnjax._iteration.problem import Problem
+from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
-from qnjax._space.vector import largest, select
+from qnjax._iteration.status import first_of
+from qnjax._space.vector import select
 
 # A step is rough if the cubic term of f along it is above this share of the quadratic one. The
 # share is about 0.1 at a degenerate minimum, and the relative step length at a regular one.
@@ -41,18 +42,23 @@ DRIFT, FLAT = 0.003, 1e-3
 CRAWLED, CRAWLS = 1e-8, 4
 
 
-class Doubt(enum.IntEnum):
+class Stop(enum.IntEnum):
+    """Why the descent has stopped."""
+
     NONE = 0
     SETTLED = 1  # see `stopping`
     REQUESTED = 2  # ftol or xtol is met
     VANISHING = 3  # f tends to zero, at a degenerate minimum or at infinity
     CRAWL = 4  # x drifts along a valley, and f hardly falls
     KINK = 5  # the steps shrink, but the gradient does not
+    LOWER = 6  # the verdict has found a point to go on from
 
 
 class Trend(NamedTuple):
-    doubt: Array
-    negligible: Array  # the change in f that the doubt takes for none
+    """Pickles hold these fields in this order."""
+
+    stop: Array
+    negligible: Array  # the change in f that this reason takes for none
     noise: Array  # in f, as the last verdict measured it
     f_start: Array
     bent: Array  # the running share of rough steps
@@ -66,22 +72,28 @@ class Trend(NamedTuple):
     fall: Array
 
 
-def begin(state: State, f: Array) -> Trend:
+def begin(state: State) -> Trend:
+    f = state.window.at()[1]
     zero = jnp.zeros_like(f)
     return Trend(
-        jnp.int32(0),
-        zero,
-        zero,
-        f,
-        zero,
-        zero,
-        jnp.int32(0),
-        state.nfev,
-        f,
-        state.gnorm,
-        zero,
-        zero,
+        stop=first_of((state.monitor.probing, Stop.SETTLED), default=Stop.NONE),
+        negligible=zero,
+        noise=zero,
+        f_start=f,
+        bent=zero,
+        rough=zero,
+        crawls=jnp.int32(0),
+        nfev=state.nfev,
+        f=f,
+        gnorm=state.gnorm,
+        path=zero,
+        fall=zero,
     )
+
+
+def resumed(trend: Trend, noise: Array) -> Trend:
+    """For a descent that goes on after a stop, with the `noise` in f as it is now known."""
+    return trend._replace(stop=jnp.int32(Stop.NONE.value), negligible=0 * noise, noise=noise)
 
 
 def zero_level(fall: Array) -> Array:
@@ -89,61 +101,59 @@ def zero_level(fall: Array) -> Array:
     return NOTHING * jnp.minimum(fall, 1)
 
 
-def follow(
-    problem: Problem, trend: Trend, state: State, target: Aim, hunt: Hunt, end: stopping.Outcome
-) -> Trend:
-    """The trend after a search that has been concluded into `state`."""
-    line, f, floor = target.line, end.f, state.monitor.floor
-    step = hunt.alpha * largest(target.d / stopping.spans(hunt.best.x, floor))
-    cubic = 2 * (line.value - f) + hunt.alpha * (line.slope + hunt.slope)
-    is_rough = jnp.abs(cubic) > ROUGH * hunt.alpha * (hunt.slope - line.slope)
-    nothing = zero_level(trend.f_start - f)
-    bent = trend.bent + MEMORY * (is_rough.astype(f.dtype) - trend.bent)
-    # Long steps are rough everywhere.
-    is_rough &= (step <= SHORT) | (jnp.abs(f) <= nothing)
-    rough, path = trend.rough + MEMORY * (is_rough.astype(f.dtype) - trend.rough), trend.path + step
-    vanishing = (rough > 0.5) & (
-        jnp.abs(f) <= nothing * jnp.where(step <= ARRIVED, 1, NOTHING).astype(f.dtype)
+def follow(problem: Problem, trend: Trend, state: State, direction: Direction, step: Step) -> Trend:
+    """The trend after a `step` that `state` has taken."""
+    line, end, f = direction.line, step.end, step.end.point.f
+    length, nothing = end.alpha * direction.per_scale, zero_level(trend.f_start - f)
+    cubic = 2 * (line.value - f) + end.alpha * (line.slope + end.slope)
+    is_bent = jnp.abs(cubic) > ROUGH * end.alpha * (end.slope - line.slope)
+    is_rough = is_bent & ((length <= SHORT) | (jnp.abs(f) <= nothing))  # long steps always are
+    new = trend._replace(
+        bent=trend.bent + MEMORY * (is_bent.astype(f.dtype) - trend.bent),
+        rough=trend.rough + MEMORY * (is_rough.astype(f.dtype) - trend.rough),
+        path=trend.path + length,
     )
+    is_zero = jnp.abs(f) <= jnp.where(length <= ARRIVED, nothing, NOTHING * nothing)
+    vanishing, fall = (new.rough > 0.5) & is_zero, trend.f - f
+    new, crawl, kink = _after_spell(problem, new, state, f)
+    requested = step.search.accepted & stopping.small_by_request(
+        problem.limits, line.value, f, end.alpha * direction.per_size
+    )
+    stop = first_of(
+        (requested, Stop.REQUESTED),
+        (step.moved & vanishing, Stop.VANISHING),
+        (step.moved & crawl & (fall > 0), Stop.CRAWL),
+        (state.monitor.probing | (step.moved & crawl), Stop.SETTLED),  # x wanders in the noise
+        (step.moved & kink, Stop.KINK),
+        default=Stop.NONE,
+    )
+    negligible = jnp.where(stop == Stop.CRAWL.value, fall, 0)
+    negligible = jnp.where(step.moved & vanishing, 4 * jnp.abs(f), negligible)
+    # If the verdict finds that f does not vanish, the signs of that must build up again.
+    new = new._replace(rough=jnp.where(vanishing, 0, new.rough))
+    return select(step.moved, new, trend)._replace(stop=stop, negligible=negligible)
 
-    spell = state.nfev - trend.nfev
-    ended = spell >= jnp.maximum(min(SPELL + problem.layout.size, 10 * SPELL), state.nfev // 4)
+
+def _after_spell(
+    problem: Problem, trend: Trend, state: State, f: Array
+) -> tuple[Trend, Array, Array]:
+    """If a spell ends here: the trend for the next, and whether this was a crawl, or at a kink."""
+    n, spell = problem.layout.size, state.nfev - trend.nfev
+    ended = spell >= jnp.maximum(min(SPELL + n, 10 * SPELL), state.nfev // 4)
     fall, scale = trend.f - f, jnp.minimum(jnp.abs(f), trend.f_start - f)
     slowing = ended & (fall <= trend.fall)
-    # Rounding alone makes steps rough at the end of any run. It is not the cause if x drifts, or
-    # if it is under the share `ROUGH` of what a step gains. One crawl vouches for the next.
-    drifts = path >= DRIFT
-    gains = ROUGH * fall > spell.astype(f.dtype) * jnp.finfo(f.dtype).eps * jnp.abs(f)
-    crawl = slowing & (bent > 0.5) & (drifts | gains | (trend.crawls > 0))
-    crawl &= fall <= scale * jnp.minimum(path, 1) ** 2 * (FLAT / problem.layout.size)
+    # Noise alone makes steps rough at the end of any run. It is not the cause if x drifts, or if
+    # it is under the share `ROUGH` of what a step gains. One crawl vouches for the next.
+    noise = jnp.maximum(problem.eps * jnp.abs(f), trend.noise)
+    drifts, gains = trend.path >= DRIFT, ROUGH * fall > spell.astype(f.dtype) * noise
+    crawl = slowing & (trend.bent > 0.5) & (drifts | gains | (trend.crawls > 0))
+    crawl &= fall <= scale * jnp.minimum(trend.path, 1) ** 2 * (FLAT / n)
     crawls = trend.crawls + crawl.astype(jnp.int32)
     crawl &= (crawls >= CRAWLS) | (drifts & (fall <= CRAWLED * jnp.abs(f)))
-    kink = slowing & (fall <= SLOW * scale) & (rough > 0.5) & (end.gnorm > 0.1 * trend.gnorm)
+    kink = slowing & (fall <= SLOW * scale) & (trend.rough > 0.5)
+    kink &= state.gnorm > 0.1 * trend.gnorm
 
-    doubt = jnp.int32(Doubt.NONE.value)
-    for holds, code in (
-        (kink, Doubt.KINK),
-        (crawl, Doubt.CRAWL),
-        (crawl & (fall <= 0), Doubt.SETTLED),  # x only wanders in the noise
-        (vanishing, Doubt.VANISHING),
-        (
-            stopping.small_by_request(problem.limits, line.value, f, end.step) & end.accepted,
-            Doubt.REQUESTED,
-        ),
-    ):
-        doubt = jnp.where(holds, code.value, doubt)
-    negligible = jnp.where(vanishing, 4 * jnp.abs(f), jnp.where(crawl & (fall > 0), fall, 0))
-    this_spell = trend.nfev, trend.f, trend.gnorm, path, trend.fall
-    next_spell = state.nfev, f, end.gnorm, jnp.zeros_like(f), fall
-    rough = jnp.where(vanishing, 0, rough)  # if this doubt is dismissed, it must build up again
-    new = Trend(
-        doubt,
-        negligible,
-        trend.noise,
-        trend.f_start,
-        bent,
-        rough,
-        crawls,
-        *select(ended, next_spell, this_spell),
+    fresh = trend._replace(
+        crawls=crawls, nfev=state.nfev, f=f, gnorm=state.gnorm, path=0 * f, fall=fall
     )
-    return select(end.moved, new, trend)
+    return select(ended, fresh, trend), crawl, kink

@@ -2,17 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
-from qnjax._iteration.method import Method, Plan, choose
+from qnjax._iteration.method import Method, choose
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
-from qnjax._minimize.result import Result
-from qnjax._minimize.solve import open_solve, reopen_solve
+from qnjax._minimize.result import Result, Stepper
+from qnjax._minimize.run import Run
+from qnjax._minimize.solve import Solve, open_solve, reopen_solve
 from qnjax._space.objective import Jac
 from qnjax._watching.driver import Host, Iterate, drive
 from qnjax._watching.guards import unguarded
@@ -78,9 +77,20 @@ def minimize(
     """
     host = Host(callback, progress)
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
-    limits = Limits(gtol, ftol, xtol, maxiter, maxfev)
+    limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        solve, run = open_solve(fun, x0, args, chosen, has_aux, jac, bounds, limits, history, state)
+        solve, run = open_solve(
+            fun,
+            x0,
+            args,
+            chosen,
+            limits,
+            has_aux=has_aux,
+            jac=jac,
+            bounds=bounds,
+            history=history,
+            saved=state,
+        )
         return solve.result(drive(solve, run, host, solve.traced))
 
 
@@ -114,12 +124,12 @@ def init(
     3.0
     """
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
-    limits = Limits(gtol, ftol, xtol, maxiter, maxfev)
+    limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        solve, run = open_solve(fun, x0, args, chosen, has_aux, jac, bounds, limits, False, state)
-        run = solve.advance(run, np.int32(0))
-        stepper = Stepper(solve.region, solve.limits, solve.setup.plan, has_aux, jac, run.trend)
-        return dataclasses.replace(solve.result(run), _stepper=stepper)
+        solve, run = open_solve(
+            fun, x0, args, chosen, limits, has_aux=has_aux, jac=jac, bounds=bounds, saved=state
+        )
+        return _paused(solve, solve.advance(run, np.int32(0)), has_aux, jac)
 
 
 def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
@@ -136,19 +146,17 @@ def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
         )
     with unguarded():
         solve, run = reopen_solve(fun, res, args, stepper)
-        run = solve.advance(run, np.int32(1))
-        stepper = dataclasses.replace(stepper, trend=run.trend)
-        return dataclasses.replace(solve.result(run), _stepper=stepper)
+        return _paused(solve, solve.advance(run, np.int32(1)), stepper.has_aux, stepper.jac)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stepper:
-    """What `step` needs beside the state."""
-
-    region: Any
-    limits: Limits
-    plan: Plan = field(metadata={"static": True})
-    has_aux: bool = field(metadata={"static": True})
-    jac: Jac = field(metadata={"static": True})
-    trend: Any = None
+def _paused(solve: Solve, run: Run, has_aux: bool, jac: Jac) -> Result:
+    stepper = Stepper(
+        region=solve.inputs.box or solve.region,
+        limits=solve.limits,
+        plan=solve.setup.plan,
+        has_aux=has_aux,
+        jac=jac,
+        trend=run.trend,
+        seen=run.seen,
+    )
+    return dataclasses.replace(solve.result(run), _stepper=stepper)

@@ -1,135 +1,154 @@
-"""The loop that joins the descent to its judge, with the objective at one site.
-
-    while the run goes on:
-        while the descent goes on:
-            search along the line, conclude, and aim again
-        interlude
-
-Whatever is not a step of the descent happens in the interlude: taking in the start, the verdict,
-or with gtol a retry. When that needs an evaluation, it leaves an *errand*, a search that ends at
-its first trial, and finds the point there the next time round.
-"""
+"""The loops of `minimize`: descend until that settles, and then have the point judged."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration import descent, stopping, trend
-from qnjax._iteration.descent import Hunt
-from qnjax._iteration.problem import Evaluate, Problem
-from qnjax._iteration.state import State
-from qnjax._iteration.status import Status
-from qnjax._iteration.trend import Trend
-from qnjax._minimize.interlude import site_of
-from qnjax._minimize.run import (
-    Phase,
-    Run,
-    Task,
-    errand,
-    has_errands,
-    is_descending,
-    is_going,
-    logged,
-    on_errand,
-    phase_of,
-)
-from qnjax._space import batch
-from qnjax._space.fusion import fused
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, select
-from qnjax._verdict import exam as verdict
+from qnjax._iteration import start, stopping, trend
+from qnjax._iteration.descent import move_to, take_step
+from qnjax._iteration.direction import choose
+from qnjax._iteration.search import Direction, Step, is_searching, open_search, try_length
+from qnjax._iteration.status import Status, first_of, has_derivative
+from qnjax._iteration.trend import Stop
+from qnjax._minimize.review import review
+from qnjax._minimize.run import Run, Task, has_seen_lower, logged
+from qnjax._minimize.seen import Seen
+from qnjax._space.batch import count, when, while_loop
+from qnjax._space.crews import Inner, once, repeat_nested
+from qnjax._space.vector import select
 from qnjax._verdict.finding import no_finding
 
-# A batch goes on to the interlude without waiting for its slowest members, one in so many.
-STRAGGLERS = 8
-# From this n, a branch that spares an errand its idle turn saves more than it costs each step.
-COSTLY_TURN = 100
+Search = tuple[Direction, Step]
 
 
-def open_run(problem: Problem, state: State, x: Vector, fun: Array, aux: Any) -> Run:
-    """A run whose first errand is to evaluate `x`. `fun` and `aux` give only their shapes."""
-    state = state._replace(status=jnp.int32(Status.RUNNING.value))
-    run = reopen(problem, state, fun, aux, None)
-    aim, hunt = errand(run.point, x)
-    return run._replace(phase=jnp.int32(Phase.START.value), aim=aim, hunt=hunt)
+def advance(run: Run, task: Task, apart: bool) -> Run:
+    """Go on until the run stops or pauses. The members of a batch may be run `apart`."""
+    search = Inner(begin=_choose_direction, going=_is_searching, body=_try_length)
+
+    def lap(run: Run) -> Run:
+        run = repeat_nested(_is_descending, search, _take_step, run, task, apart)
+        if run.trend is not None:
+            run = once(_awaits_verdict, _judge, run, task, apart)
+        return _go_to_lowest(run, task)
+
+    run = when(~run.started, functools.partial(_begin, task=task), run)
+    return while_loop(lambda run: count(_is_going(run, task)) > 0, lap, run)
 
 
-def reopen(problem: Problem, state: State, fun: Array, aux: Any, watched: Trend | None) -> Run:
-    """A run between two iterations."""
-    here = Point(*state.window.at(), fun, aux)
-    run = Run(state, fun, aux, jnp.int32(0), *descent.at_rest(here, here.x), None, None, None, None)
-    if problem.limits.gtol is None:
-        run = run._replace(
-            trend=watched or trend.begin(state, here.f),
-            exam=verdict.blank(site_of(problem, run)),
-            finding=no_finding(here.f),
-        )
-    return run._replace(phase=phase_of(state, run.trend))
+def _begin(run: Run, task: Task) -> Run:
+    problem, state = task.problem, run.state
+    point = task.evaluate(task.region.project(state.window.at()[0]))
+    if task.setup.resumed:
+        state, _ = start.resume(problem, state, point)
+    else:
+        state = start.begin(problem, state, point)
+    state = state._replace(nfev=state.nfev + 1)
+    run = run._replace(state=state, fun=point.fun, aux=point.aux, started=jnp.bool_(True))
+    run = run._replace(
+        seen=Seen.at_start(run.point, state.gnorm), trend=run.trend and trend.begin(state)
+    )
+    return _checked(run, task)
 
 
-def descend(task: Task, evaluate: Evaluate, run: Run) -> Run:
-    """Run an errand, or descend until the interlude is due.
-
-    Under `vmap` each trip makes one trial, and an unfinished search carries over to the next.
-    Otherwise every member would wait for the longest search, at every iteration. The interlude
-    comes when only stragglers still descend, or at once if a member is on an errand.
-    """
-    entered, errands = batch.count(is_going(task, run)), has_errands(task, run)
-
-    def going(carry: tuple[Run, Array]) -> Array:
-        return carry[1]
-
-    def trip(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run = carry[0]
-        batched = batch.in_batch(run.state.gnorm)
-        hunt = descent.search(
-            evaluate,
-            functools.partial(propose, task, run),
-            functools.partial(record, task, run),
-            run.hunt,
-            once=batched,
-            wanted=is_going(task, run),
-        )
-        run, step = run._replace(hunt=hunt), fused(functools.partial(turn, task, batched))
-        if task.problem.layout.size < COSTLY_TURN:
-            run, descending = step(run)
-        else:
-            wanted = batch.count(is_descending(task, run)) > 0
-            run, descending = batch.when(wanted, lambda c: step(c[0]), (run, jnp.bool_(False)))
-        return run, ~errands & (STRAGGLERS * batch.count(descending) > entered)
-
-    lean = run._replace(exam=None, finding=None)
-    lean = batch.while_loop(going, trip, (lean, jnp.bool_(True)))[0]
-    return lean._replace(exam=run.exam, finding=run.finding)
+def _choose_direction(run: Run, task: Task) -> Search:
+    direction = choose(task.problem, run.state, run.noise)
+    ceiling = jnp.minimum(direction.line.ceiling, run.seen.ceiling(task.problem.eps))
+    direction = direction._replace(line=direction.line._replace(ceiling=ceiling))
+    return direction, open_search(run.point, direction, run.seen.lowest)
 
 
-def propose(task: Task, run: Run, hunt: Hunt) -> Vector:
-    """The point to evaluate. That of an errand stands in place of the direction."""
-    x = descent.trial_point(task.problem, run.state, run.aim, hunt)
-    return select(on_errand(run), run.aim.d, x)
+def _is_searching(search: Search, run: Run, task: Task) -> Array:
+    return is_searching(search[1], task.limits.maxfev - run.state.nfev)
 
 
-def record(task: Task, run: Run, hunt: Hunt, trial: Point) -> Hunt:
-    return descent.record(task.problem, run.state, run.aim, hunt, trial, on_errand(run))
+def _try_length(search: Search, run: Run, task: Task) -> Search:
+    return search[0], try_length(task.problem, task.evaluate, run.point, *search)
 
 
-def turn(task: Task, batched: Any, run: Run) -> tuple[Run, Array]:
-    """Conclude a finished search and aim the next. Also says whether the descent goes on."""
-    problem, hunt = task.problem, run.hunt
-    noise = 0.0 if run.trend is None else run.trend.noise
-    over = is_descending(task, run) & hunt.search.done
-    state, end = descent.conclude(problem, run.state, run.aim, hunt, over, noise)
-    fun, aux = select(end.moved, hunt.best[3:], (run.fun, run.aux))
-    watched = run.trend and trend.follow(problem, run.trend, state, run.aim, hunt, end)
-    phase = jnp.where(over, phase_of(state, watched), run.phase)
-    paused = phase == Phase.PAUSE.value
+def _take_step(search: Search, run: Run, task: Task) -> Run:
+    (direction, step), problem, state = search, task.problem, run.state
+    state = take_step(problem, state, direction, step, run.noise)
+    seen = run.seen.after(step, state)
+    hopeless = (seen.wasted > run.seen.wasted) & seen.is_hopeless(state.nfev)
+    run = run._replace(
+        state=state,
+        fun=step.end.point.fun,
+        aux=step.end.point.aux,
+        seen=seen,
+        trend=run.trend and trend.follow(problem, run.trend, state, direction, step),
+    )
+    return _checked(select(hopeless, _given_up(run), run), task)
 
-    # The interlude needs the hunt as it ended. Only a batch has members in mid-search.
-    aim, fresh = descent.aim(problem, state, hunt.best, noise)
-    d = select(batched, select(over, aim.d, run.aim.d), aim.d)
-    aim, hunt = select(over & ~paused, (aim._replace(d=d), fresh), (run.aim._replace(d=d), hunt))
-    state = select(over & ~paused, stopping.with_budgets(problem, state), state)
-    run = logged(Run(state, fun, aux, phase, aim, hunt, watched, *run[-3:]))
-    return run, is_descending(task, run)
+
+def _given_up(run: Run) -> Run:
+    if run.trend is not None:
+        return run._replace(trend=run.trend._replace(stop=jnp.int32(Stop.SETTLED.value)))
+    running = run.state.status == Status.RUNNING.value
+    return run.with_status(first_of((running, Status.STALLED), default=run.state.status))
+
+
+def _judge(run: Run, task: Task) -> Run:
+    # A member of a batch that only waits for the others gets no evaluations.
+    budget = jnp.where(_awaits_verdict(run, task), task.limits.maxfev - run.state.nfev, 0)
+    judged = review(run, task, budget)
+    run = _checked(judged, task)
+    stands = run.state.status == judged.state.status
+    return run._replace(finding=select(stands, run.finding, no_finding(run.seen.lowest.x)))
+
+
+def _go_to_lowest(run: Run, task: Task) -> Run:
+    """A descent that has settled goes on from any lower point that has been seen."""
+    wanted, lowest = _must_move(run, task), run.seen.lowest
+    state = move_to(task.problem, run.state, lowest, wanted)
+    met = wanted & stopping.meets_gtol(task.problem, state.gnorm)
+    state = state._replace(status=first_of((met, Status.CONVERGED), default=state.status))
+    moved = run._replace(
+        fun=lowest.fun, aux=lowest.aux, trend=run.trend and trend.resumed(run.trend, run.noise)
+    )
+    return _checked(select(wanted, moved, run)._replace(state=state), task)
+
+
+def _checked(run: Run, task: Task) -> Run:
+    """After each move: no success stands above a lower point, and no run outlasts its budgets."""
+    state = run.state
+    refuted = has_derivative(state.status) & has_seen_lower(task.problem, run)
+    state = state._replace(
+        status=jnp.where(refuted, Status.RUNNING.value, state.status),
+        monitor=state.monitor._replace(probing=state.monitor.probing | refuted),
+    )
+    run = run._replace(state=state)
+    # A verdict takes no iteration, and keeps to the evaluations by itself.
+    status = stopping.with_budgets(task.limits, state).status
+    return logged(run.with_status(jnp.where(_is_to_be_judged(run, task), state.status, status)))
+
+
+def _is_going(run: Run, task: Task) -> Array:
+    return (run.state.status == Status.RUNNING.value) & (run.state.nit < task.until)
+
+
+def _has_settled(run: Run) -> Array:
+    stopped = run.trend is not None and run.trend.stop != Stop.NONE.value
+    return run.state.monitor.probing | stopped
+
+
+def _knows_better(run: Run, task: Task) -> Array:
+    found = run.trend is not None and run.trend.stop == Stop.LOWER.value
+    return has_seen_lower(task.problem, run) | found
+
+
+def _is_to_be_judged(run: Run, task: Task) -> Array:
+    return _has_settled(run) & ~_knows_better(run, task) & (run.trend is not None)
+
+
+def _must_move(run: Run, task: Task) -> Array:
+    return _is_going(run, task) & _has_settled(run) & _knows_better(run, task)
+
+
+def _awaits_verdict(run: Run, task: Task) -> Array:
+    return _is_going(run, task) & _is_to_be_judged(run, task)
+
+
+def _is_descending(run: Run, task: Task) -> Array:
+    """With gtol there is no verdict: a descent that has settled tries other directions."""
+    return _is_going(run, task) & ~_must_move(run, task) & ~_awaits_verdict(run, task)

@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._iteration.method import Plan
+from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
+from qnjax._minimize.seen import Seen
 from qnjax._space.layout import Layout, is_array
+from qnjax._space.objective import Jac
 from qnjax._space.vector import Vector, joined, parted
 from qnjax._verdict.finding import Finding
 from qnjax._verdict.outcome import Outcome
@@ -55,6 +59,20 @@ class InverseHessian:
 
 
 @jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stepper:
+    """What `step` needs beside the state."""
+
+    region: Any
+    limits: Limits
+    plan: Plan = field(metadata={"static": True})
+    has_aux: bool = field(metadata={"static": True})
+    jac: Jac = field(metadata={"static": True})
+    trend: Any = None
+    seen: Seen | None = None
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Result(Outcome):
     """The outcome of a solve, as a pytree. `fun`, `jac` and `aux` always belong to `x`.
@@ -77,9 +95,10 @@ class Result(Outcome):
     history: History | None
     state: State
     _layout: Layout = field(metadata={"static": True})
-    _stepper: Any = None  # what `step` needs; only `init` sets it
+    _stepper: Stepper | None = None  # only `init` and `step` set it
     _finding: Finding | None = None  # None with gtol
     _gtol: Any = None
+    _gnorm: Any = None  # at x; None in a result that an earlier release has pickled
 
     @property
     def status(self) -> Array:
@@ -102,4 +121,7 @@ class Result(Outcome):
 
     @property
     def _facts(self) -> Facts:
-        return Facts(self.status, self.fun, self.state.gnorm, self._gtol, self._finding)
+        gnorm = self.state.gnorm if self._gnorm is None else self._gnorm
+        return Facts(
+            status=self.status, fun=self.fun, gnorm=gnorm, gtol=self._gtol, finding=self._finding
+        )

@@ -1,95 +1,114 @@
-"""What one call of `minimize` carries from one evaluation to the next."""
+"""What one call of `minimize` carries through its loops, and what stays fixed in them."""
 
-import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration import descent
-from qnjax._iteration.descent import Aim, Hunt
-from qnjax._iteration.problem import Problem
+from qnjax._iteration import stopping
+from qnjax._iteration.method import Plan
+from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status
-from qnjax._iteration.trend import Doubt, Trend
-from qnjax._space.batch import count
+from qnjax._iteration.status import Status, is_success
+from qnjax._iteration.trend import Trend
+from qnjax._minimize.seen import Seen
+from qnjax._space.layout import Layout
 from qnjax._space.objective import Point
-from qnjax._space.vector import Vector
-from qnjax._verdict.exam import Exam
+from qnjax._space.vector import Vector, select
 from qnjax._verdict.finding import Finding
 from qnjax._watching.history import History, Log, noted
 
 
-class Phase(enum.IntEnum):
-    DESCENT = 0
-    PAUSE = 1  # the descent has stopped, and the interlude is next
-    START = 2  # the errand is the first evaluation
-    EXAM = 3  # the errand is the verdict's
+class Accuracy(NamedTuple):
+    """How far the objective can be trusted."""
+
+    eps: float  # the relative error of its value
+    gradient_eps: float
+    own_jac: bool  # whether the gradient is the user's, and so may be wrong
+
+
+class Setup(NamedTuple):
+    """The choices that a solver is compiled for."""
+
+    plan: Plan
+    layout: Layout
+    accuracy: Accuracy
+    resumed: bool
+
+    def problem(self, region: Any, limits: Limits) -> Problem:
+        return Problem(
+            plan=self.plan, layout=self.layout, eps=self.accuracy.eps, region=region, limits=limits
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Task:
+    setup: Setup = field(metadata={"static": True})
+    objective: Callable[[Any, Vector], Point] = field(metadata={"static": True})
+    data: Any
+    region: Any
+    limits: Limits
+    until: Array  # pause when `nit` is this
+
+    @property
+    def problem(self) -> Problem:
+        return self.setup.problem(self.region, self.limits)
+
+    def evaluate(self, x: Vector) -> Point:
+        return self.objective(self.data, x)
 
 
 class Run(NamedTuple):
-    """All that one call carries from one evaluation to the next."""
-
     state: State
     fun: Array  # what the objective returned at the state's newest point
     aux: Any
-    phase: Array
-    aim: Aim
-    hunt: Hunt
-    trend: Trend | None  # None with gtol, as are the next two
-    exam: Exam | None
-    finding: Finding | None  # but for its direction, which is left in place of the aim's
+    started: Array  # whether the start has been evaluated
+    seen: Seen
+    trend: Trend | None  # None with gtol, as is the next
+    finding: Finding | None
     log: Log | None
 
     @property
     def point(self) -> Point:
-        return Point(*self.state.window.at(), self.fun, self.aux)
+        x, f, g = self.state.window.at()
+        return Point(x=x, f=f, g=g, fun=self.fun, aux=self.aux)
+
+    @property
+    def noise(self) -> Any:
+        """In f, as far as it has been measured."""
+        return 0.0 if self.trend is None else self.trend.noise
+
+    def with_status(self, status: Any) -> "Run":
+        return self._replace(state=self.state._replace(status=status))
 
 
-class Task(NamedTuple):
-    """What stays fixed in one stretch of the loop."""
-
-    problem: Problem
-    until: Array  # pause when `nit` is this
-    resumed: bool
-    own_jac: bool
-
-
-def is_going(task: Task, run: Run) -> Array:
-    state = run.state
-    running = state.status == Status.RUNNING.value
-    return running & ((state.nit < task.until) | (run.phase == Phase.START.value))
+def has_seen_lower(problem: Problem, run: Run) -> Array:
+    """Whether the run has met a value that is below its present one by more than noise."""
+    f = run.state.window.at()[1]
+    slack = 4 * stopping.allowed_noise(problem, f, run.noise)
+    if run.trend is not None and run.finding is not None:
+        weighed = jnp.where(is_success(run.state.status), 2 * run.finding.gain, 0)  # by the verdict
+        slack += run.trend.negligible + weighed
+    return (f > run.seen.lowest.f + slack) | (f > run.seen.ceiling(problem.eps))
 
 
-def is_descending(task: Task, run: Run) -> Array:
-    return is_going(task, run) & (run.phase == Phase.DESCENT.value)
+def reported(problem: Problem, run: Run) -> Point:
+    """The point of the result. The state stays where it is, so that a run can go on exactly."""
+    stopped = run.state.status != Status.RUNNING.value
+    return select(stopped & has_seen_lower(problem, run), run.seen.lowest, run.point)
 
 
-def phase_of(state: State, watched: Trend | None) -> Array:
-    paused = state.monitor.probing | (watched is not None and watched.doubt != Doubt.NONE.value)
-    return jnp.where(paused, jnp.int32(Phase.PAUSE.value), jnp.int32(Phase.DESCENT.value))
-
-
-def errand(here: Point, x: Vector) -> tuple[Aim, Hunt]:
-    aim, hunt = descent.at_rest(here, x)
-    return aim, hunt._replace(search=hunt.search._replace(done=jnp.bool_(False)))
-
-
-def on_errand(run: Run) -> Array:
-    return run.phase >= Phase.START.value
-
-
-def has_errands(task: Task, run: Run) -> Array:
-    """Whether any member of the batch is on one."""
-    return count(is_going(task, run) & on_errand(run)) > 0
-
-
-def row(run: Run, with_x: bool) -> History:
+def history_row(run: Run, with_x: bool) -> History:
     x, f, _ = run.state.window.at()
-    return History(f, run.state.gnorm, run.state.nfev, x if with_x else None)
+    return History(fun=f, grad_norm=run.state.gnorm, nfev=run.state.nfev, x=x if with_x else None)
 
 
 def logged(run: Run) -> Run:
     if run.log is None:
         return run
-    return run._replace(log=noted(run.log, run.state.nit, row(run, run.log.rows.x is not None)))
+    row = history_row(run, run.log.rows.x is not None)
+    return run._replace(log=noted(run.log, run.state.nit, row))

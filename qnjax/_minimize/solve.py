@@ -12,25 +12,24 @@ from jax import Array
 
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
 from qnjax._iteration import method as methods
-from qnjax._iteration import options
+from qnjax._iteration import options, trend
 from qnjax._iteration.method import Method
-from qnjax._iteration.problem import Limits, Problem
+from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State, blank
-from qnjax._iteration.status import has_derivative
+from qnjax._iteration.status import Status, has_derivative
 from qnjax._minimize import loop
-from qnjax._minimize.interlude import pause
-from qnjax._minimize.result import Result
-from qnjax._minimize.run import Run, is_going, row
-from qnjax._minimize.turns import Setup, take_turns, wishes
+from qnjax._minimize.result import Result, Stepper
+from qnjax._minimize.run import Accuracy, Run, Setup, Task, history_row, reported
+from qnjax._minimize.seen import Seen
 from qnjax._region.box import Box
 from qnjax._region.parse import active, read_bounds, region_for
 from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
-from qnjax._space.objective import Jac, Objective, trace_objective
-from qnjax._space.program import compiled, constant, is_brief, is_traced, resident
+from qnjax._space.objective import Jac, Objective, Point, trace_objective
+from qnjax._space.program import compiled, constant, is_brief, is_traced, not_inlined, resident
 from qnjax._space.vector import Vector
-from qnjax._verdict.finding import is_determined
+from qnjax._verdict.finding import is_determined, no_finding
 from qnjax._watching import history as histories
 from qnjax._watching.driver import Glance, Iterate
 from qnjax.hessian import SR1
@@ -42,44 +41,68 @@ class Solve(NamedTuple):
     setup: Setup
     objective: Objective
     x0: Any
-    data: list[Any]
-    region: Any
+    inputs: Inputs  # as the user gave them, with their derivatives
     traced: bool
-    fixed: tuple[Any, ...]  # the data, region and limits, as constants
-
-    @property
-    def limits(self) -> Limits:
-        """With the budgets counted from the first call."""
-        return self.fixed[2]
+    data: list[Any]  # these are constants
+    region: Any
+    limits: Limits  # with the budgets counted from the first call
 
     def advance(self, run: Run, steps: Any) -> Run:
-        fixed, objective = self.fixed, self.objective
         if self.traced or on_mesh(run):
-            return compiled(_advance, self.setup, objective)(run, *fixed, steps)
-        # The opening stage made this run, so its buffers may be overwritten in place.
-        quickly = is_brief(objective.program, objective.layout.size)
-        stage = compiled(_descend, self.setup, objective, donate=0, quickly=quickly)
-        return take_turns(
-            self.setup, fixed[1], fixed[2], lambda run, until: stage(run, *fixed, until), run, steps
-        )
+            stage = compiled(_advance, self.setup, self.objective)
+        else:  # the opening stage made this run, so its buffers may be overwritten in place
+            quickly = is_brief(self.objective.program, self.setup.layout.size)
+            stage = compiled(_advance, self.setup, self.objective, donate=0, quickly=quickly)
+        return stage(run, self.data, self.region, self.limits, steps)
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
-        return glance(self.setup.layout, run, with_iterate)
+        state, layout, iterate = run.state, self.setup.layout, None
+        if with_iterate:
+            x, jac = map(layout.tree, compiled(_newest, layout)(state.window))
+            iterate = Iterate(
+                x=x, fun=run.fun, jac=jac, aux=run.aux, nit=state.nit, nfev=state.nfev
+            )
+        return Glance(
+            status=state.status, nit=state.nit, f=run.fun, gnorm=state.gnorm, iterate=iterate
+        )
 
     def with_status(self, run: Run, status: Any) -> Run:
-        return run._replace(state=run.state._replace(status=status))
+        return run.with_status(status)
 
     def result(self, run: Run) -> Result:
-        objective, state, x = self.objective, run.state, None
-        if is_traced((self.data, self.region)):
-            valid = has_derivative(state.status)
-            regular = run.finding is not None and is_determined(state.status, run.finding.reason)
-            model = None if isinstance(self.setup.plan.update, SR1) else state.model
-            box = self.region if isinstance(self.region, Box) else None
-            solved = Solved(run.point, valid, jnp.bool_(regular), model)
-            x, _, _, fun, aux = differentiable(objective, Inputs(self.data, box), solved)
-            run = run._replace(fun=fun, aux=aux)
-        return result_of(objective.layout, run, constant(self.region), self.limits, self.x0, x)
+        layout, point = self.setup.layout, None
+        if is_traced(self.inputs):
+            point = self._with_derivatives(run)
+        report = compiled(_report, self.setup)(run, self.region, self.limits, point)
+        rows = run.log and run.log.rows._replace(x=report.path and layout.tree(report.path))
+        return Result(
+            x=layout.tree(report.x, self.x0),
+            fun=report.fun,
+            jac=layout.tree(report.jac),
+            aux=report.aux,
+            active=report.sides and layout.tree(report.sides),
+            history=rows and histories.finished(rows),
+            state=run.state,
+            _layout=layout,
+            _finding=run.finding,
+            _gtol=self.limits.gtol,
+            _gnorm=report.gnorm,
+        )
+
+    def _with_derivatives(self, run: Run) -> Point:
+        status, point = (
+            run.state.status,
+            reported(self.setup.problem(self.region, self.limits), run),
+        )
+        solved = Solved(
+            point=point,
+            valid=has_derivative(status),
+            regular=jnp.bool_(
+                run.finding is not None and is_determined(status, run.finding.reason)
+            ),
+            model=None if isinstance(self.setup.plan.update, SR1) else run.state.model,
+        )
+        return differentiable(self.objective, self.inputs, solved)
 
 
 def open_solve(
@@ -87,12 +110,14 @@ def open_solve(
     x0: Any,
     args: Any,
     method: Method,
-    has_aux: bool,
-    jac: Jac,
-    bounds: Any,
     limits: Limits,
-    history: bool | str,
-    saved: State | None,
+    *,
+    has_aux: bool = False,
+    jac: Jac = None,
+    bounds: Any = None,
+    history: bool | str = False,
+    saved: State | None = None,
+    accuracy: Accuracy | None = None,
 ) -> tuple[Solve, Run]:
     """Check the input and trace the objective. Nothing is evaluated yet."""
     x0 = as_start(x0)
@@ -104,7 +129,8 @@ def open_solve(
     costly = saved is None and _is_costly(method, objective, leaves, data)
     plan, layout = options.arrange(method, layout, saved, costly)
     objective = objective._replace(layout=layout)
-    setup = Setup(plan, layout, objective.eps, saved is not None, objective.own_jac)
+    accuracy = accuracy or _accuracy_of(objective)
+    setup = Setup(plan=plan, layout=layout, accuracy=accuracy, resumed=saved is not None)
 
     leaves = varying(constant(leaves), objective.axes)
     region = region_for(layout, sides, leaves)
@@ -113,65 +139,40 @@ def open_solve(
     stage = compiled(
         _open, setup, (*outputs[0],), outputs[1], objective.axes, rows, history == "full"
     )
-    run, limits = stage(*constant((leaves, region, limits, saved)))
+    run, limits = stage(*constant((leaves, limits, saved)))
     return _solve_of(setup, objective, x0, data, region, limits, run), run
 
 
 def reopen_solve(
-    fun: Callable[..., Any], res: Result, args: Any, stepper: Any
+    fun: Callable[..., Any], res: Result, args: Any, stepper: Stepper
 ) -> tuple[Solve, Run]:
+    """Between two calls of `step`."""
     objective, data = trace_objective(fun, res.x, res._layout, args, stepper.has_aux, stepper.jac)
-    setup = Setup(stepper.plan, res._layout, objective.eps, False, objective.own_jac)
-    region, limits = stepper.region, stepper.limits
-    given = region, limits, res.state, res.fun, res.aux, stepper.trend, res._finding
-    run = compiled(_reopen, setup)(*constant(given))
-    return _solve_of(setup, objective, res.x, data, region, limits, run), run
+    setup = Setup(
+        plan=stepper.plan, layout=res._layout, accuracy=_accuracy_of(objective), resumed=False
+    )
+    run = compiled(_reopen)(*constant((res.state, res.fun, res.aux, res._finding, stepper)))
+    return _solve_of(setup, objective, res.x, data, stepper.region, stepper.limits, run), run
 
 
 def _solve_of(
     setup: Setup, objective: Objective, x0: Any, data: Any, region: Any, limits: Limits, run: Run
 ) -> Solve:
-    traced = is_traced((run, data))
-    fixed = constant((data if traced else resident(data), region, limits))
-    return Solve(setup, objective, x0, data, region, traced, fixed)
-
-
-def glance(layout: Layout, run: Run, with_iterate: bool) -> Glance:
-    state, iterate = run.state, None
-    if with_iterate:
-        x, jac = map(layout.tree, compiled(_unpacked, layout)(state.window))
-        iterate = Iterate(x, run.fun, jac, run.aux, state.nit, state.nfev)
-    return Glance(state.status, state.nit, run.fun, state.gnorm, iterate)
-
-
-def result_of(
-    layout: Layout, run: Run, region: Any, limits: Limits, x0: Any, x: Vector | None = None
-) -> Result:
-    """`x`, if given, is the run's own point with derivatives attached."""
-    rows = run.log and run.log.rows
-    leaves, jac, sides, path = compiled(_report, layout)(
-        run.state.window, region, rows and rows.x, x
+    traced = is_traced((run, data, region))
+    return Solve(
+        setup=setup,
+        objective=objective,
+        x0=x0,
+        inputs=Inputs(data, region if isinstance(region, Box) else None),
+        traced=traced,
+        data=constant(data if traced else resident(data)),
+        region=constant(region),
+        limits=limits,
     )
-    history = rows and histories.finished(rows._replace(x=path and layout.tree(path)))
-    finding = run.finding and run.finding._replace(direction=run.aim.d)
-    parts = (
-        layout.tree(leaves, x0),
-        run.fun,
-        layout.tree(jac),
-        run.aux,
-        sides and layout.tree(sides),
-    )
-    return Result(*parts, history, run.state, layout, None, finding, limits.gtol)
 
 
-def first_run(
-    problem: Problem, leaves: list[Any], saved: State | None, fun: Any, aux: Any
-) -> tuple[Run, Limits]:
-    """The run before its first evaluation, and the limits with budgets counted from there."""
-    x = problem.layout.pack(leaves) if saved is None else saved.window.at()[0]
-    state, limits = saved or blank(problem.plan, x), problem.limits
-    limits = limits._replace(maxiter=limits.maxiter + state.nit, maxfev=limits.maxfev + state.nfev)
-    return loop.open_run(problem, state, problem.region.project(x), fun, aux), limits
+def _accuracy_of(objective: Objective) -> Accuracy:
+    return Accuracy(eps=objective.eps, gradient_eps=objective.eps, own_jac=objective.own_jac)
 
 
 def _is_costly(method: Method, objective: Objective, leaves: list[Any], data: list[Any]) -> bool:
@@ -193,63 +194,91 @@ def _open(
     rows: int,
     with_x: bool,
     leaves: list[Any],
-    region: Any,
     limits: Limits,
-    saved: Any,
+    saved: State | None,
 ) -> tuple[Run, Limits]:
+    """The run before its first evaluation, and the limits with budgets counted from there."""
+    state = saved or blank(setup.plan, setup.layout.pack(leaves))
+    state = state._replace(status=jnp.int32(Status.RUNNING.value))
     fun, aux = treedef.unflatten(map(jnp.zeros_like, outputs))
-    run, limits = first_run(setup.task(region, limits).problem, leaves, saved, fun, aux)
-    log = histories.open_log(run.state.nit, row(run, with_x), rows) if rows else None
+    run = _run_at(state, fun, aux, limits)
+    log = histories.open_log(state.nit, history_row(run, with_x), rows) if rows else None
+    limits = limits._replace(maxiter=limits.maxiter + state.nit, maxfev=limits.maxfev + state.nfev)
     return varying(run._replace(log=log), axes), limits
 
 
-def _reopen(
-    setup: Setup,
-    region: Any,
-    limits: Limits,
-    state: State,
-    fun: Any,
-    aux: Any,
-    trend: Any,
-    finding: Any,
-) -> Run:
-    run = loop.reopen(setup.task(region, limits).problem, state, fun, aux, trend)
-    if finding is not None:  # which a run that has stopped must keep
-        aim = run.aim._replace(d=finding.direction)
-        run = run._replace(aim=aim, finding=finding._replace(direction=None))
+def _reopen(state: State, fun: Any, aux: Any, finding: Any, stepper: Stepper) -> Run:
+    run = _run_at(state, fun, aux, stepper.limits)
+    # A result that an earlier release has pickled lacks some of these.
+    run = run._replace(
+        started=jnp.bool_(True),
+        seen=stepper.seen or run.seen,
+        trend=stepper.trend or run.trend,
+        finding=finding or run.finding,
+    )
     return varying(run, varying_axes(state))
+
+
+def _run_at(state: State, fun: Any, aux: Any, limits: Limits) -> Run:
+    (x, f, g), judged = state.window.at(), limits.gtol is None
+    return Run(
+        state=state,
+        fun=fun,
+        aux=aux,
+        started=jnp.bool_(False),
+        seen=Seen.at_start(Point(x=x, f=f, g=g, fun=fun, aux=aux), state.gnorm),
+        trend=trend.begin(state) if judged else None,
+        finding=no_finding(x) if judged else None,
+        log=None,
+    )
 
 
 def _advance(
     setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, steps: Any
 ) -> Run:
-    def going(run: Run, fixed: Any) -> Array:
-        return is_going(setup.task(*fixed[1:]), run)
-
-    def lap(run: Run, fixed: Any) -> Run:
-        return pause(setup.task(*fixed[1:]), _descend(setup, objective, run, *fixed)[0])
-
-    fixed = data, region, limits, run.state.nit + steps
-    return batch.repeat(going, lap, run, fixed, apart=not objective.program.effects)
-
-
-def _descend(
-    setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, until: Any
-) -> tuple[Run, Any]:
-    task = setup.task(region, limits, until)
-    evaluate: Any = objective
-    if objective.program.is_slight:
-        evaluate = batch.fused_in_batch(evaluate)
-    run = loop.descend(task, lambda x: evaluate(data, x), run)
-    return run, wishes(task, run)
+    pure = not objective.program.effects
+    shared = pure and not objective.program.is_slight and not on_mesh((run, data))
+    call = (not_inlined if shared else jax.jit)(lambda data, x: objective(data, x)[1:])
+    task = Task(
+        setup=setup,
+        objective=lambda data, x: Point(x, *call(data, x)),
+        data=data,
+        region=region,
+        limits=limits,
+        until=run.state.nit + steps,
+    )
+    return loop.advance(run, task, apart=pure)
 
 
-def _unpacked(layout: Layout, window: Any) -> tuple[list[Array], list[Array]]:
+def _newest(layout: Layout, window: Any) -> tuple[list[Array], list[Array]]:
     x, _, g = window.at()
     return layout.unpack(x), layout.unpack(g, gradient=True)
 
 
-def _report(layout: Layout, window: Any, region: Any, path: Any, x: Vector | None) -> Any:
-    leaves, jac = _unpacked(layout, window)
-    sides = active(layout, region, window.at()[0])
-    return layout.unpack(x) if x else leaves, jac, sides, path and jax.vmap(layout.unpack)(path)
+class _Report(NamedTuple):
+    """The parts of a result, with each tree as its leaves."""
+
+    x: list[Array]
+    fun: Array
+    jac: list[Array]
+    aux: Any
+    gnorm: Array
+    sides: Any
+    path: Any
+
+
+def _report(setup: Setup, run: Run, region: Any, limits: Limits, point: Point | None) -> _Report:
+    """`point`, if given, is the reported one with derivatives attached."""
+    problem, layout = setup.problem(region, limits), setup.layout
+    plain = reported(problem, run)
+    point = point or plain
+    path: Vector | None = run.log.rows.x if run.log else None
+    return _Report(
+        x=layout.unpack(point.x),
+        fun=point.fun,
+        jac=layout.unpack(plain.g, gradient=True),
+        aux=point.aux,
+        gnorm=problem.gradient_norm(plain.x, plain.g),
+        sides=active(layout, region, plain.x),
+        path=path and jax.vmap(layout.unpack)(path),
+    )

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from qnjax._iteration import descent, start
+from qnjax._iteration import start
+from qnjax._iteration.direction import first_trial
 from qnjax._iteration.learn import learn
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Limits, Problem
@@ -17,11 +18,10 @@ from qnjax._optax import common
 from qnjax._optax.common import Chooser, limited_nmbfgs
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.batch import when
-from qnjax._space.fusion import fused
 from qnjax._space.layout import Layout
 from qnjax._space.objective import Jac, Objective, Point
 from qnjax._space.program import compiled
-from qnjax._space.vector import Vector, largest, select
+from qnjax._space.vector import select, totals
 
 
 class PreconditionerState(NamedTuple):
@@ -121,22 +121,20 @@ def _apply(
         ring = _on_this_objective(objective, data, state.window, f, remembered, first)
         state = state._replace(window=ring)
 
-    def advance(state: State, x: Vector, f: Array, g: Vector) -> tuple[Vector, State]:
-        ring = state.window.pushed((x, f, g), ~first)
-        window = ring.window((x, f, g))
-        if value is None:  # a rule ignores values that are NaN, as it does those lost in rounding
-            window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
-        model = learn(problem, state.model, window._replace(Bs=window.y), ~first)
-        state = state._replace(window=ring, model=model)
-        state = when(first, lambda state: start.begin(problem, state, Point(x, f, g)), state)
-        d = state.model.apply(g)
-        if plan.scaling != "none":
-            d = d * jnp.where(state.model.pairs == 0, descent.first_trial(x, d), 1)
-        d = d * jnp.where(is_readable(state), 1, jnp.nan)
-        return d, state._replace(nfev=state.nfev + 1, gnorm=largest(g))
+    ring = state.window.pushed((x, f, g), ~first)
+    window = ring.window((x, f, g))
+    if value is None:  # a rule ignores values that are NaN, as it does those lost in rounding
+        window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
+    model = learn(problem, state.model, window._replace(Bs=window.y), jnp.ones_like(f), ~first)
+    state = state._replace(window=ring, model=model)
+    state = select(first, start.begin(problem, state, Point(x, f, g)), state)
 
-    d, state = fused(advance)(state, x, f, g)
-    return layout.unpack(d), state
+    d = state.model.apply(g)
+    size, length, gnorm = totals([], [x, d, g])
+    if plan.scaling != "none":
+        d = d * jnp.where(state.model.pairs == 0, first_trial(size, length), 1)
+    d = d * jnp.where(is_readable(state), 1, jnp.nan)
+    return layout.unpack(d), state._replace(nfev=state.nfev + 1, gnorm=gnorm)
 
 
 def _on_this_objective(

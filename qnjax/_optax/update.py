@@ -1,6 +1,5 @@
 """One update of the optax optimiser: an iteration of the descent, from the user's evaluation."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,20 +8,22 @@ import numpy as np
 import optax
 from jax import Array
 
-from qnjax._iteration import descent, retry, start
-from qnjax._iteration.descent import Aim, Hunt
+from qnjax._iteration import start
+from qnjax._iteration.descent import take_step
+from qnjax._iteration.direction import choose
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Evaluate, Limits, Problem
+from qnjax._iteration.search import Direction, Step, line_search
 from qnjax._iteration.state import State
 from qnjax._iteration.status import Status
 from qnjax._optax import chain
 from qnjax._region.everywhere import Everywhere
 from qnjax._region.parse import region_of
-from qnjax._space.fusion import fused
 from qnjax._space.layout import Layout
 from qnjax._space.objective import Objective, Point
 from qnjax._space.vector import Vector, largest, select
 from qnjax.linesearch import Wolfe
+from qnjax.linesearch._conditions import Line
 
 
 class Call(NamedTuple):
@@ -65,18 +66,29 @@ def update(
         return Point(*objective(data, x)[:3])
 
     point, heading = _read_point(problem, evaluate, call)
-    opened = fused(functools.partial(_open, problem))
-    state, shift, penalty, target, hunt = opened(state, value, shift, point, heading, call.rate)
-    hunt = descent.search(
+    state, shift, penalty, here, same = _resume(problem, state, value, shift, point, heading)
+    direction = _direction(problem, state, here.g + (shift - penalty.slope), call.rate, same)
+    running = state.status == Status.RUNNING.value
+    step = line_search(
+        problem,
         lambda x: penalty.added_to(evaluate(x)),
-        functools.partial(descent.trial_point, problem, state, target),
-        functools.partial(descent.record, problem, state, target),
-        hunt,
+        here,
+        direction,
+        budget=jnp.where(running, plan.line_search.max_evaluations, 0),
     )
-    state, info = fused(functools.partial(_close, problem))(state, target, hunt)
-    steps = _steps(layout, region, call.params, hunt.best.x, state.status)
-    grad = layout.unpack(hunt.best.aux, gradient=True)
-    return Outcome(steps, hunt.best.fun, grad, hunt.alpha, info, state, shift)
+    new = take_step(problem, state, direction, step)
+    # A solver that has stopped has made no search, and so it stays as it is.
+    status, monitor = select(running, (new.status, new.monitor), (state.status, state.monitor))
+    end = step.end.point
+    return Outcome(
+        steps=_steps(layout, region, call.params, end.x, status),
+        value=end.fun,
+        grad=layout.unpack(end.aux, gradient=True),
+        learning_rate=step.end.alpha,
+        info=_info(plan, direction.line, step),
+        solver=new._replace(status=status, monitor=monitor),
+        shift=shift,
+    )
 
 
 def _read_point(problem: Problem, evaluate: Evaluate, call: Call) -> tuple[Point, Vector]:
@@ -100,15 +112,10 @@ def _read_point(problem: Problem, evaluate: Evaluate, call: Call) -> tuple[Point
     return jax.lax.cond(largest(inside - x) > 0, afresh, lambda: (point, heading))
 
 
-def _open(
-    problem: Problem,
-    old: State,
-    value: Array,
-    before: Vector,
-    point: Point,
-    heading: Vector,
-    rate: Array,
-) -> tuple[State, Vector, chain.Penalty, Aim, Hunt]:
+def _resume(
+    problem: Problem, old: State, value: Array, before: Vector, point: Point, heading: Vector
+) -> tuple[State, Vector, chain.Penalty, Point, Array]:
+    """The state at `point`, the chain's shift and penalty, and whether f is as before."""
     shift = chain.shift_of(point.g, heading, problem.eps)
     (_, f, _), (x_, _, _) = old.window.at(), old.window.at(1)
     # The step is unknown at first, and after a search that found nothing.
@@ -120,36 +127,28 @@ def _open(
     # On an unchanged objective, a solver that has stopped would only repeat its last searches.
     status = jnp.where(same & (old.status > 0), old.status, state.status)
     state = state._replace(status=status, nfev=state.nfev + (~same).astype(jnp.int32))
-    here = Point(*state.window.at(), *point[3:])
+    return state, shift, penalty, Point(*state.window.at(), point.fun, point.aux), same
 
-    target, hunt = descent.aim(problem, state, here, heading=here.g + (shift - penalty.slope))
-    first = hunt.search.alpha * jnp.asarray(rate, f.dtype)
+
+def _direction(
+    problem: Problem, state: State, gradient: Vector, rate: Any, same: Array
+) -> Direction:
+    direction, retrying = choose(problem, state, gradient=gradient), state.monitor.probing
+    first = direction.first * jnp.where(retrying, 1, jnp.asarray(rate, gradient.dtype))
     # Going on to the minimum of one minibatch would only fit its noise.
-    longest = jnp.where(same | (state.model.pairs == 0), target.line.longest, first)
-    target = target._replace(line=target.line._replace(longest=longest))
-    again, hunt = retry.aim(problem, state, here)
-    target, first = select(state.monitor.probing, (again, hunt.search.alpha), (target, first))
-
-    running = status == Status.RUNNING.value
-    line = target.line._replace(slope=jnp.where(running, target.line.slope, 0))
-    target = target._replace(line=line, real=running)
-    return state, shift, penalty, target, descent.open_hunt(target, here, first)
+    longest = jnp.where(same | retrying | (state.model.pairs == 0), direction.line.longest, first)
+    return direction._replace(first=first, line=direction.line._replace(longest=longest))
 
 
-def _close(
-    problem: Problem, old: State, target: Aim, hunt: Hunt
-) -> tuple[State, optax.ZoomLinesearchInfo]:
-    state, _ = descent.conclude(problem, old, target, hunt, jnp.bool_(True))
-    state = retry.judge(problem, state, target, hunt, old.monitor.probing & target.real)
-    # By how much the step misses each of the Wolfe conditions. An accepted one misses neither.
-    line, rule = target.line, problem.plan.line_search
-    rule = rule if isinstance(rule, Wolfe) else Wolfe()
+def _info(plan: Plan, line: Line, step: Step) -> optax.ZoomLinesearchInfo:
+    """By how much the step misses each of the Wolfe conditions. An accepted one misses neither."""
+    rule, end = plan.line_search if isinstance(plan.line_search, Wolfe) else Wolfe(), step.end
     misses = (
-        hunt.best.f - line.value - rule.decrease * hunt.alpha * line.slope,
-        jnp.abs(hunt.slope) - rule.curvature * jnp.abs(line.slope),
+        end.point.f - line.value - rule.decrease * end.alpha * line.slope,
+        jnp.abs(end.slope) - rule.curvature * jnp.abs(line.slope),
     )
-    errors = (jnp.where(hunt.search.accepted, 0, jnp.maximum(miss, 0)) for miss in misses)
-    return state, optax.ZoomLinesearchInfo(hunt.search.trials, *errors)
+    errors = (jnp.where(step.search.accepted, 0, jnp.maximum(miss, 0)) for miss in misses)
+    return optax.ZoomLinesearchInfo(step.search.trials, *errors)
 
 
 def _steps(

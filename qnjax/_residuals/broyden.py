@@ -109,7 +109,7 @@ class Broyden:
             x=x, values=values, g=values.r, gnorm=gnorm, nit=nit, nfev=record.nfev + 1
         )
 
-        first = -values.r * (FIRST_STEP * jnp.max(record.spans) / jnp.where(gnorm > 0, gnorm, 1))
+        first = -values.r * (FIRST_STEP * jnp.max(record.scales) / jnp.where(gnorm > 0, gnorm, 1))
         d = jnp.where(work.rows < 0, first, -_apply(work, values.r))
         d *= jnp.where(length_of(d) > work.reach, work.reach / length_of(d), 1)
         gtol = task.limits.gtol

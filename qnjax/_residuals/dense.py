@@ -11,9 +11,8 @@ from qnjax._residuals.factor import NULL, Factors, factoriser, reciprocal, trian
 from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System
 from qnjax._space.batch import when, while_loop
-from qnjax._space.fusion import fused
 from qnjax._space.vector import SMALL, column_sums, matmul, matvec
-from qnjax._verdict.site import shares
+from qnjax._verdict.curvature import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
 SLACK, MOST_TRIES = 0.1, 10
@@ -72,7 +71,7 @@ def step(system: System, data: Any, x: Array, model: Model, bowl: Bowl) -> Step:
 
     nothing = Factors(zero + np.zeros((len(x), len(x)), x.dtype), 0 * x, 0 * x)
     start = jnp.int32(0), jnp.bool_(False), zero, zero, length_of(g) / bowl.radius, nothing, nothing
-    tries, *_, full, damped = while_loop(lambda carry: ~carry[1], fused(attempt), start)
+    tries, *_, full, damped = while_loop(lambda carry: ~carry[1], attempt, start)
     parts = damped.parts
     if bowl.second is not None:
         second = bowl.second * units[None] * units[:, None]

@@ -13,7 +13,7 @@ from qnjax._residuals.run import Record, Task
 from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System, cost_of
 from qnjax._verdict.finding import Finding, Reason, first_grounds
-from qnjax._verdict.ruling import OUT_OF_REACH
+from qnjax._verdict.trials import OUT_OF_REACH
 
 # A fit has converged when a step could explain only this share of the residuals' length. The
 # parameters are then within this times √m of their standard errors.
@@ -147,7 +147,7 @@ def end_of(
     arrived = short | hidden | idle
     is_root: Any = False
     if response is not None:
-        near = jnp.all(jnp.abs(step.newton) <= trend.ARRIVED * record.spans)
+        near = jnp.all(jnp.abs(step.newton) <= trend.ARRIVED * record.scales)
         vanishing &= near | (cost <= jnp.finfo(r.dtype).tiny ** 0.9)
         exact = jnp.all(jnp.abs(r) <= tolerance * response) & (short | stuck | hidden)
         noisy = (
@@ -220,7 +220,7 @@ def verdict(
         )
         over |= met
     numbers = jax.tree.map(
-        jnp.nan_to_num, (noise, step.gain, *numbers, weakest.direction / record.spans)
+        jnp.nan_to_num, (noise, step.gain, *numbers, weakest.direction / record.scales)
     )
     reason = jnp.where(over, reason, Reason.NONE.value)
     return jnp.where(over, status, Status.RUNNING.value), Finding(reason, *numbers)

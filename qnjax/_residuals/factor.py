@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from qnjax._space.batch import while_loop
-from qnjax._space.fusion import fused
 from qnjax._space.vector import HIGHEST, SMALL
 
 # Up to this n, Gram-Schmidt written in JAX. Under vmap that runs across the members, where
@@ -93,6 +92,6 @@ def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factor
 
     zeros = jnp.zeros_like(rounding)
     _, work, lengths, parts = while_loop(
-        lambda c: c[0] < n, fused(sweep), (jnp.int32(0), work, zeros, zeros)
+        lambda c: c[0] < n, sweep, (jnp.int32(0), work, zeros, zeros)
     )
     return Factors(work[:n, m:], lengths, parts)

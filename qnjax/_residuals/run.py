@@ -41,8 +41,8 @@ class Record(NamedTuple):
         return jnp.maximum(jnp.abs(self.x), self.floor)
 
     @property
-    def spans(self) -> Array:
-        return stopping.spans(Vector((self.x,)), Vector((self.floor,))).blocks[0]
+    def scales(self) -> Array:
+        return stopping.scales(Vector((self.x,)), Vector((self.floor,))).blocks[0]
 
 
 def open_record(task: Task, x: Array) -> Record:
@@ -50,8 +50,8 @@ def open_record(task: Task, x: Array) -> Record:
     x, zero, none = project(task, x), jnp.zeros((), x.dtype), jnp.int32(0)
     shapes = task.system.program.shapes[:2]
     values = Values(jnp.zeros(task.system.size, x.dtype), *jax.tree.map(jnp.zeros_like, shapes))
-    floor, finding = stopping.floor_of(Vector((x,))).blocks[0], no_finding(zero)
-    finding, status = finding._replace(direction=jnp.zeros_like(x)), none + Status.RUNNING.value
+    floor, finding = stopping.floor_of(Vector((x,))).blocks[0], no_finding(x)
+    status = none + Status.RUNNING.value
     return Record(x, values, jnp.zeros_like(x), zero, floor, x, none, none, none, status, finding)
 
 

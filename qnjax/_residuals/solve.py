@@ -13,14 +13,13 @@ from qnjax._iteration.status import Status, has_derivative
 from qnjax._region.box import Box
 from qnjax._region.parse import active, read_bounds, region_for
 from qnjax._residuals.run import Record, Task
-from qnjax._residuals.system import Stationarity, System, Values, cost_of, trace_system
-from qnjax._space import batch
-from qnjax._space.fusion import fused
+from qnjax._residuals.system import Stationarity, System, cost_of, trace_system
+from qnjax._space.crews import repeat
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import varying
 from qnjax._space.objective import Point
 from qnjax._space.program import compiled, constant, is_brief, is_traced, resident
-from qnjax._space.vector import Vector, select
+from qnjax._space.vector import Vector
 from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
 from qnjax._watching.driver import Glance, Host, Iterate, drive
@@ -148,19 +147,14 @@ def _advance(solver: Any, system: System, run: Run, fixed: Any, steps: Any) -> R
 
     def trip(run: Run, fixed: Any) -> Run:
         task = Task(system, *fixed[0])
-        wanted = ~batch.in_batch(run.record.gnorm) | going(run, fixed)
-
-        def digest(run: Run, values: Values) -> Run:
-            record, work = solver.trip(task, run.record, run.work, values)
-            log = run.log and histories.noted(
-                run.log, record.nit, _row(record, run.log.rows.x is not None)
-            )
-            return select(wanted, Run(record, work, log), run)
-
-        return fused(digest)(run, system(task.data, run.record.trial))
+        record, work = solver.trip(task, run.record, run.work, system(task.data, run.record.trial))
+        log = run.log and histories.noted(
+            run.log, record.nit, _row(record, run.log.rows.x is not None)
+        )
+        return Run(record, work, log)
 
     fixed = fixed, run.record.nit + steps
-    return batch.repeat(going, trip, run, fixed, apart=not system.program.effects)
+    return repeat(going, trip, run, fixed, apart=not system.program.effects)
 
 
 def _unpacked(layout: Layout, x: Array, g: Array, r: Array) -> tuple[Any, Any, Array]:

@@ -20,10 +20,9 @@ from qnjax._residuals.step import Bowl, Step, Weakest, length_of
 from qnjax._residuals.system import System, Values, cost_of
 from qnjax._residuals.watchdog import Watchdog
 from qnjax._space.batch import when, while_loop
-from qnjax._space.fusion import fused
 from qnjax._space.vector import Vector, diagonal_of, matvec, select
-from qnjax._verdict.ruling import OUT_OF_REACH
-from qnjax._verdict.site import room_of
+from qnjax._verdict.candidate import room_of
+from qnjax._verdict.trials import OUT_OF_REACH
 
 # J is stored up to this many entries (160 MB in float64) and variables; and always with a few
 # variables, when it takes no more room than so many copies of the residuals.
@@ -210,7 +209,7 @@ def _renewed(
     root: bool, task: Task, record: Record, work: Work, due: Array, past: _Past | None
 ) -> tuple[Record, Work]:
     kind, r = _kind(task.system), record.values.r
-    model = when(due, fused(lambda _: kind.at(task.system, task.data, record.x, r)), work.model)
+    model = when(due, lambda _: kind.at(task.system, task.data, record.x, r), work.model)
     second, columns = work.second, model.columns
     if past is not None and second is not None:
         new = secant.second_order(second, past.s, model.g - past.g, model.g - past.pull)
@@ -235,7 +234,7 @@ def _aimed(
     # A column that has always been zero has no scale yet.
     scale = jnp.where((work.scale > 0) | (x != 0), work.scale, 1)
     # Nor may a short column let its variable leap many times its size, onto a plateau.
-    scale = jnp.where(x == 0, scale, jnp.maximum(scale, work.radius / (LONGEST * record.spans)))
+    scale = jnp.where(x == 0, scale, jnp.maximum(scale, work.radius / (LONGEST * record.scales)))
     work = work._replace(scale=jnp.where((work.scale > 0) | (x != 0), scale, 0))
     bowl = Bowl(
         record.values.r + work.bias,
@@ -260,7 +259,7 @@ def _aimed(
     room = room_of(x)
     weakest = when(
         arrives,
-        fused(lambda _: kind.weakest(system, task.data, x, model, bowl, step, room, noise)),
+        lambda _: kind.weakest(system, task.data, x, model, bowl, step, room, noise),
         work.weakest,
     )
     looks = jnp.where(arrives, jnp.where(end.final, 0, 2), work.looks).astype(jnp.int32)

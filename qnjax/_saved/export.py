@@ -8,13 +8,14 @@ from qnjax._iteration.problem import Limits
 from qnjax._iteration.ring import Ring
 from qnjax._iteration.state import Monitor, State
 from qnjax._iteration.trend import Trend
-from qnjax._minimize.api import Stepper
-from qnjax._minimize.result import InverseHessian, Result
+from qnjax._minimize.result import InverseHessian, Result, Stepper
+from qnjax._minimize.seen import Seen
 from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._optax.transformation import OptimizerState
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._residuals.api import LeastSquaresResult, RootResult
+from qnjax._space.objective import Point
 from qnjax._space.vector import Vector
 from qnjax._uncertainty import Uncertainty
 from qnjax._verdict.finding import Finding
@@ -28,6 +29,8 @@ def register() -> None:
         *(Vector, Ring, Monitor, State, Dense, Rebased, Limited, Memoryless),
         *(
             Limits,
+            Point,
+            Seen,
             Trend,
             Finding,
             History,

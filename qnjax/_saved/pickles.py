@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from qnjax._iteration import problem
-from qnjax._minimize.api import Stepper
-from qnjax._minimize.result import InverseHessian, Result
+from qnjax._minimize.result import InverseHessian, Result, Stepper
 from qnjax._optax import transformation
 from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._region.box import Box

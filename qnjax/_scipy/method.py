@@ -13,8 +13,9 @@ from qnjax._iteration.problem import Limits
 from qnjax._iteration.status import Status
 from qnjax._minimize.result import Result
 from qnjax._scipy import routes
-from qnjax._scipy.routes import Counted, Job, x64
+from qnjax._scipy.routes import Counted, Job
 from qnjax._watching.driver import Iterate
+from qnjax._watching.guards import x64
 from qnjax.linesearch import Wolfe
 
 _LIMITS = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)

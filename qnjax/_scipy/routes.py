@@ -12,9 +12,11 @@ from qnjax._iteration.problem import Limits
 from qnjax._iteration.status import Status
 from qnjax._minimize.api import minimize
 from qnjax._minimize.result import Result
+from qnjax._minimize.run import Accuracy
 from qnjax._scipy import differences
 from qnjax._scipy.differences import Scheme
-from qnjax._scipy.untraced import Function, minimize_untraced
+from qnjax._scipy.untraced import minimize_untraced
+from qnjax._watching.guards import x64
 
 # A trace in float64 is the user's function if their values agree to this share: float32's
 # rounding, with room for a long sum.
@@ -56,15 +58,9 @@ class Counted:
                     f"one, but it returned {value.dtype} of shape {value.shape}."
                 )
             self.is_jax = isinstance(output, jax.Array)
-            self.eps = float(np.finfo(value.dtype if value.dtype.kind == "f" else float).eps)
+            self.eps = float(np.finfo(value.dtype if value.dtype in ("f2", "f4") else float).eps)
             self._last = x.tobytes(), float(value.item())
         return self._last[1]
-
-
-def x64(enabled: bool) -> Any:
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(enabled)
-    return jax.experimental.enable_x64(enabled)  # type: ignore[attr-defined]  # before JAX 0.8
 
 
 def with_jac(fun: Counted, jac: Callable[..., Any], job: Job) -> Result:
@@ -86,7 +82,8 @@ def with_jac(fun: Counted, jac: Callable[..., Any], job: Job) -> Result:
         fun.x64, fun._last = True, (b"", 0.0)
         fun(job.x0)
     limits = job.limits._replace(maxfev=_left(job, fun, 1, paid=1))
-    return minimize_untraced(Function(evaluate, fun.eps, True), *job[:3], limits, *job[4:])
+    accuracy = Accuracy(eps=fun.eps, gradient_eps=fun.eps, own_jac=True)
+    return minimize_untraced(evaluate, accuracy, *job._replace(limits=limits))
 
 
 def traced(fun: Counted, job: Job) -> Result | None:
@@ -132,8 +129,10 @@ def by_differences(fun: Counted, job: Job, absolute: Any, relative: Any) -> Resu
         limits = limits._replace(maxfev=_left(job, fun, 1 + scheme.order * n, paid=res is None))
         if res is not None and limits.maxiter is not None:
             limits = limits._replace(maxiter=max(limits.maxiter - int(res.nit), 0))
-        function = Function(evaluate, eps, False, scheme.error)
-        return minimize_untraced(function, *job[:3], limits, *job[4:], res and res.state)
+        accuracy = Accuracy(eps=eps, gradient_eps=max(eps, scheme.error), own_jac=False)
+        return minimize_untraced(
+            evaluate, accuracy, *job._replace(limits=limits), res and res.state
+        )
 
     # With no gtol the first run needs no verdict: one that cannot be met lets it settle.
     rough = job.limits if job.limits.gtol is not None else job.limits._replace(gtol=0.0)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.kernels import by_shape
 from qnjax._space.mesh import explicit_sharding, is_sharded
 from qnjax._space.vector import Vector, joined, largest, parted
 
@@ -100,7 +99,7 @@ class Layout:
         blocks = (
             part
             for block, run in zip(vector.blocks, self._split(self._parts))
-            for part in ([block] if self._is_lone(run) else by_shape([*parted(block, run).blocks]))
+            for part in ([block] if self._is_lone(run) else parted(block, run).blocks)
         )
         leaves = []
         for variable in self.variables:

@@ -126,6 +126,18 @@ def compiled(
     )
 
 
+def not_inlined(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, compiled once however many sites call it. Where JAX has no way, it is only slower."""
+    if hasattr(jax, "Inline"):
+        return jax.jit(fn, inline=jax.Inline.XLA_LATE)
+    if jax.__version_info__ >= (0, 10):
+        with contextlib.suppress(ImportError):
+            from jax.experimental.scheduling_groups import xla_metadata_call
+
+            return xla_metadata_call(jax.jit(fn), inlineable="false")
+    return jax.jit(fn)
+
+
 def is_brief(program: Program, n: int) -> bool:
     """Whether a solve in n variables is over so soon that it had better be compiled `quickly`."""
     return program.is_slight and n <= BRIEF

@@ -1,4 +1,4 @@
-"""What the verdict is asked, and what it found."""
+"""What a verdict has found."""
 
 import enum
 from typing import Any, NamedTuple
@@ -24,6 +24,10 @@ class Reason(enum.IntEnum):
     WRONG_JACOBIAN = 9
     NO_ROOT = 10
     SINGULAR = 11  # the gradient is zero because the Jacobian is singular
+    EDGE = 12  # f or its gradient is not finite just beyond
+    JUMP = 13
+    NOISE = 14  # as large as f
+    FUNNEL = 15
 
 
 class Finding(NamedTuple):
@@ -35,9 +39,13 @@ class Finding(NamedTuple):
     direction: Any  # the variables concerned, each relative to its size
 
 
-def no_finding(like: Array) -> Finding:
-    zero = jnp.zeros_like(like)
-    return Finding(jnp.int32(Reason.NONE.value), zero, zero, zero, zero, None)
+def no_finding(x: Any) -> Finding:
+    """For a vector or an array `x`."""
+    zero, reason = jnp.zeros((), x.dtype), jnp.int32(Reason.NONE.value)
+    direction = jax.tree.map(lambda block: 0 * jnp.isnan(block).astype(x.dtype), x)
+    return Finding(
+        reason=reason, noise=zero, gain=zero, measured=zero, threshold=zero, direction=direction
+    )
 
 
 def first_grounds(

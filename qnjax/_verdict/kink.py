@@ -8,8 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, largest, select
-from qnjax._verdict.site import Site
+from qnjax._space.vector import Vector, largest, select, totals
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Tally, change_between, probe, probing
 
 # The segment is smooth once the change is below this share of the whole: it may hold many kinks.
 SMOOTH = 1 / 64
@@ -19,37 +21,61 @@ LEAST_HALVINGS = 9
 CLEAR = 100
 
 
-class Bisection(NamedTuple):
+class _Interval(NamedTuple):
     low: tuple[Array, Array]  # a place on the segment [0, 1], and the slope there
     high: tuple[Array, Array]
     whole: Array  # the change in slope over the segment
+    t: Array  # the place of the next trial
+    blocked: Array
+
+    @property
+    def share(self) -> Array:
+        return jnp.nan_to_num(jnp.abs(self.high[1] - self.low[1]) / self.whole)
 
 
-def retraced(site: Site, noise: Array) -> Vector:
-    """The last step backwards, lengthened until a slope like the present one is `CLEAR`."""
-    step = site.before - site.point.x
-    wanted = 4 * CLEAR * noise / jnp.abs(site.point.g @ step)
-    factor = jnp.minimum(wanted, 1 / largest(step / site.room))
+def find_kink(
+    at: Candidate, tally: Tally, noise: Noise, segment: Vector, least: Array, wanted: Array
+) -> tuple[Array, Array, Tally]:
+    """The share of the slope's change that lies at one point; above `SMOOTH`, that is a kink.
+
+    It is zero if the whole change is under `least`. Also says if the segment meets NaN or a jump.
+    """
+    slope, length = totals([at.point.g * segment], [segment / at.scales])
+    narrowest = jnp.minimum(at.tolerance / length, 2.0**-LEAST_HALVINGS)
+
+    def going(part: _Interval) -> Array:
+        unclear = (part.share > SMOOTH) & (part.high[0] - part.low[0] > narrowest)
+        return wanted & ((part.t == 1) | (unclear & (part.whole >= least) & ~part.blocked))
+
+    def halve(old: _Interval, tally: Tally) -> tuple[_Interval, Tally]:
+        tally = probe(at, tally, segment * old.t)
+        new, first = (old.t, tally.last.g @ segment), old.t == 1
+        below = jnp.abs(new[1] - old.low[1])
+        low, high = select(
+            first | (below > jnp.abs(old.high[1] - new[1])), (old.low, new), (new, old.high)
+        )
+        whole = jnp.where(first, below, old.whole)
+        blocked = first & change_between(at, at.point, tally.last).is_blocked(noise.most)
+        t = (low[0] + high[0]) / 2
+        return _Interval(low=low, high=high, whole=whole, t=t, blocked=blocked), tally
+
+    zero = jnp.zeros_like(slope)
+    start = _Interval(
+        low=(zero, slope), high=(zero, slope), whole=zero, t=zero + 1, blocked=jnp.bool_(False)
+    )
+    end, tally = probing(going, halve, start, tally)
+    return jnp.where(end.whole >= least, end.share, 0), end.blocked, tally
+
+
+def last_step_backwards(at: Candidate, noise: Array) -> Vector:
+    """Lengthened until a slope like the present one is `CLEAR`."""
+    step = at.previous - at.point.x
+    slope, extent = totals([at.point.g * step], [step / at.room])
+    factor = jnp.minimum(4 * CLEAR * noise / jnp.abs(slope), 1 / extent)
     return step * jnp.where((factor > 1) & (factor < jnp.inf), factor, 1)
 
 
-def digest(old: Bisection, count: Array, t: Array, slope: Array, at_zero: Array) -> Bisection:
-    """Take in the slope at t, which is 1 at first and then the `middle`."""
-    zero = jnp.zeros_like(t)
-    first = Bisection((zero, at_zero), (t, slope), jnp.abs(slope - at_zero))
-    lower = jnp.abs(slope - old.low[1]) > jnp.abs(old.high[1] - slope)
-    halved = Bisection(*select(lower, (old.low, (t, slope)), ((t, slope), old.high)), old.whole)
-    return select(count == 0, first, halved)
-
-
-def middle(b: Bisection) -> Array:
-    return (b.low[0] + b.high[0]) / 2
-
-
-def is_smooth(b: Bisection) -> Array:
-    return ~(jnp.abs(b.high[1] - b.low[1]) > SMOOTH * b.whole)
-
-
-def is_kink(b: Bisection, least_width: Array) -> Array:
-    width = b.high[0] - b.low[0]
-    return ~is_smooth(b) & (width <= jnp.minimum(least_width, 2.0**-LEAST_HALVINGS))
+def downhill(g: Vector, lengths: Vector) -> Vector:
+    """Along the gradient as the `lengths` scale it, for a few of them."""
+    pull = largest(g * lengths)
+    return g * lengths * (-4 / jnp.where(pull > 0, pull, 1)) * lengths

@@ -10,13 +10,15 @@ There are three short runs (Nocedal and Wright 2006, algorithms 5.3 and 7.1):
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.kernels import stored
-from qnjax._space.vector import Vector, each, full_like, largest, scatter, select
-from qnjax._verdict.site import TRIES, VISIBLE, Curvature, Ground, Site, growth, newton_length
+from qnjax._space.vector import Vector, each, full_like, largest, scatter, select, totals
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.curvature import Curvature, newton_length
+from qnjax._verdict.differences import Checks, Stencil, multiply
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Tally, probing
 
 # The most probes of each run. With the model as preconditioner, these found the rotations of a
 # cluster of 38 atoms. Half as many in the last missed one in twenty flat directions of linear fits;
@@ -29,136 +31,156 @@ CONVERGED = 1e-3
 SEARCHED = 1e-6
 
 
-class Study(NamedTuple):
-    stretch: Array
-    tries: Array
-    run: Array  # 3 when all are done
-    steps: Array
-    p: Vector
+class _Sample(NamedTuple):
+    """What the runs hand on."""
+
+    run: Array
     r: Vector
-    unit: Array  # by which the gradient was divided
-    energy: Array  # r·Hr, with H the preconditioner
-    first_energy: Array
-    norm: Array  # p·H⁻¹p
-    stiffest: tuple[Array, Array]  # the largest curvatures, by that norm and by the lengths
+    stretch: Array  # of the probes
+    stiffest: tuple[Array, Array]  # the largest curvatures, by the model's norm and by the lengths
     found: Curvature
 
 
-def begin(ground: Ground) -> Study:
-    count, zero, none = jnp.int32(0), jnp.zeros_like(ground.noise), full_like(ground.g, 0)
-    found = Curvature(zero, none, none, zero, zero, zero, zero + jnp.inf)
-    return Study(
-        zero + 1, count, count, count, none, none, zero, zero, zero, zero, (zero, zero), found
+class _Iterate(NamedTuple):
+    """Of one run, with H its preconditioner."""
+
+    sample: _Sample
+    steps: Array
+    p: Vector
+    energy: Array  # r·Hr
+    first_energy: Array
+    norm: Array  # p·H⁻¹p
+    done: Array
+
+
+def sample_curvature(
+    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
+) -> tuple[Curvature, Tally]:
+    zero, none = jnp.zeros_like(at.point.f), full_like(stencil.g, 0)
+    # The gradient and the preconditioner are scaled to about one, against overflow.
+    unit, weight = largest(stencil.g), 1 / largest(at.diagonal)
+
+    def run(sample: _Sample, tally: Tally) -> tuple[_Sample, Tally]:
+        shuffled = scatter(none, sample.run) * stencil.free / each(jnp.sqrt, at.diagonal * weight)
+        start = _Iterate(
+            sample=sample._replace(r=select(sample.run == 2, shuffled, sample.r)),
+            steps=jnp.int32(0),
+            p=none,
+            energy=zero,
+            first_energy=zero,
+            norm=zero,
+            done=jnp.bool_(False),
+        )
+        end, tally = probing(lambda iterate: ~iterate.done, step, start, tally)
+        return end.sample._replace(run=sample.run + 1), tally
+
+    def step(old: _Iterate, tally: Tally) -> tuple[_Iterate, Tally]:
+        return _step(at, tally, noise, stencil, unit, _turned(at, stencil, weight, old))
+
+    found = Curvature(
+        newton=none,
+        gain=zero,
+        weak=none,
+        bend=zero,
+        least=zero,
+        resolution=zero,
+        margin=zero + jnp.inf,
+        lengths=Vector(()),
+        checks=Checks.none(at),
+    )
+    start = _Sample(
+        run=jnp.where(unit == 0, jnp.int32(2), jnp.int32(0)),
+        r=stencil.g * (-1 / unit),
+        stretch=zero + 1,
+        stiffest=(zero, zero),
+        found=found,
+    )
+    end, tally = probing(
+        lambda sample: wanted & (sample.run < len(STEPS)) & ~sample.found.checks.blocked,
+        run,
+        start,
+        tally,
+    )
+    found = end.found._replace(lengths=stencil.stretched(end.stretch))
+    return _with_weak_slope(found, stencil.g), tally
+
+
+def _with_weak_slope(found: Curvature, g: Vector) -> Curvature:
+    """Newton's step is along the weak direction if that gains more: the short runs can miss it."""
+    most_bend = found.bend * jnp.maximum(found.resolution / jnp.abs(found.least), 1)
+    length, gain = newton_length(g @ found.weak, most_bend, jnp.ones_like(found.bend))
+    along_weak = found._replace(newton=found.weak * length, gain=gain)
+    return select(gain > found.gain, along_weak, found)
+
+
+def _turned(at: Candidate, stencil: Stencil, weight: Array, old: _Iterate) -> _Iterate:
+    """With the next conjugate direction."""
+    r, scales, first = old.sample.r, stencil.lengths * at.gradient_eps**-0.5, old.steps == 0
+    z = select(old.sample.run == 1, scales * scales * r, at.precondition(r) * weight) * stencil.free
+    energy = r @ z
+    beta = jnp.where(first, 0, energy / old.energy)
+    return old._replace(
+        p=z + old.p * beta,
+        energy=energy,
+        first_energy=jnp.where(first, energy, old.first_energy),
+        norm=energy + beta**2 * old.norm,
     )
 
 
-def is_done(study: Study) -> Array:
-    return study.run == len(STEPS)
+def _step(
+    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, unit: Array, old: _Iterate
+) -> tuple[_Iterate, Tally]:
+    sample, found, p, eps = old.sample, old.sample.found, old.p, at.gradient_eps
+    product, tally = multiply(
+        at,
+        tally,
+        noise,
+        stencil,
+        p,
+        found.checks,
+        stretch=sample.stretch,
+        may_lengthen=sample.stiffest[0] == 0,
+    )
+    bend, relative = product.bend, p / stencil.stretched(product.stretch)
+    square, reach, extent = totals([relative * relative], [relative, p / at.room])
 
-
-def lengths(study: Study, ground: Ground) -> Vector:
-    return each(jnp.minimum, ground.lengths * jnp.abs(study.stretch), ground.longest)
-
-
-def probe(study: Study, site: Site, ground: Ground) -> Vector:
-    reach = largest(study.p / lengths(study, ground))
-    return study.p * (1 / jnp.where(reach > 0, reach, 1))
-
-
-def digest(
-    study: Study, site: Site, ground: Ground, s: Vector, y: Vector, wanted: Array, fresh: Array
-) -> Study:
-    """Take in the change y in the gradient over the step s if `wanted`, or begin if `fresh`."""
-    u, p, signal = lengths(study, ground), study.p, s @ y
-    finite, first = jnp.isfinite(signal), study.stiffest[0] == 0
-    can_grow = (largest(ground.longest - u) > 0) & (study.tries < TRIES)
-    faint = first & (jnp.abs(signal) <= VISIBLE * ground.noise) & can_grow
-    again = faint | (~finite & (study.tries < 2 * TRIES))
-    factor = jnp.where(wanted & again, growth(signal, ground.noise, site.eps), 1)
-
-    reach, extent = largest(p / u), largest(p / site.room)
-    bend = jnp.where(finite, signal, 0) * reach * reach  # p·Gp
-    norms = study.norm, (p / u) @ (p / u)
-    by_model = study.run != 1
+    by_model = sample.run != 1
     stiffest = (
-        jnp.maximum(study.stiffest[0], jnp.where(by_model, jnp.abs(bend) / norms[0], 0)),
-        jnp.maximum(study.stiffest[1], jnp.abs(bend) / norms[1]),
+        jnp.maximum(sample.stiffest[0], jnp.where(by_model, jnp.abs(bend) / old.norm, 0)),
+        jnp.maximum(sample.stiffest[1], jnp.abs(bend) / square),
     )
-    stiff = jnp.where(by_model, jnp.minimum(stiffest[0] * norms[0], stiffest[1] * norms[1]), 0)
-    # The rounding of the gradient limits this, as does the number of steps.
-    resolution = jnp.where(stiff > 0, site.grain * reach / jnp.sqrt(stiff), 0)
+    stiff = jnp.where(by_model, jnp.minimum(stiffest[0] * old.norm, stiffest[1] * square), 0)
+    # The rounding of the gradient limits what is resolved, as does the number of steps.
+    resolution = jnp.where(stiff > 0, at.gradient_rounding * reach / jnp.sqrt(stiff), 0)
     # A search that is far on, and has not removed even one direction's share of its residual, may
     # be held up by the error of the differences. It then resolves no more than they do.
-    held_up = (study.steps >= STEPS[2] // 2) & (study.energy > study.first_energy / p.size)
-    resolution = jnp.maximum(resolution, jnp.where(held_up, site.eps**0.5, 0))
-    resolution = jnp.clip(resolution, max(1e-8, 100 * site.eps), site.eps**0.33)
-    margin = bend / jnp.maximum(resolution * stiff, 2 * ground.noise * extent**2)
+    held_up = (old.steps >= STEPS[2] // 2) & (old.energy > old.first_energy / p.size)
+    resolution = jnp.maximum(resolution, jnp.where(held_up, eps**0.5, 0))
+    resolution = jnp.clip(resolution, max(1e-8, 100 * eps), eps**0.33)
+    margin = bend / jnp.maximum(resolution * stiff, 2 * noise.level * extent**2)
     # Once the residual has run out, p may be so short that its curvature underflows.
-    margin = jnp.where(finite & (signal != 0), jnp.where(jnp.abs(bend) > 0, margin, jnp.inf), 0)
-    margin = jnp.where(extent > 0, margin, jnp.inf)
+    margin = jnp.where(extent**2 > 0, jnp.where(bend == 0, 0, margin), jnp.inf)
+    weaker = found._replace(
+        weak=p * (1 / extent),
+        bend=bend / extent**2,
+        least=jnp.where(stiff > 0, bend / stiff, 1),
+        resolution=resolution,
+        margin=margin,
+    )
 
-    on_gradient, found = study.run < 2, study.found
-    length, gain = newton_length(-study.energy * study.unit, bend, extent)
-    weaker = (
-        p * (1 / extent),
-        bend / extent**2,
-        jnp.where(stiff > 0, bend / stiff, 1),
-        resolution,
-        margin,
+    on_gradient = sample.run < 2
+    length, gain = newton_length(-old.energy * unit, bend, extent)
+    found = select(margin < found.margin, weaker, found)._replace(
+        newton=found.newton + p * jnp.where(on_gradient, length, 0),
+        gain=found.gain + jnp.where(on_gradient, gain, 0),
+        checks=product.checks,
     )
-    found = Curvature(
-        found.gain + jnp.where(on_gradient, gain, 0),
-        found.newton + p * jnp.where(on_gradient, length, 0),
-        *select(margin < found.margin, weaker, found[2:-1]),
-    )
-    r = study.r - y * (reach * jnp.where(on_gradient, length / study.unit, study.energy / bend))
-    stepped = study._replace(steps=study.steps + 1, r=r, stiffest=stiffest, found=found)
-    stepping = wanted & ~again
-    new = select(stepping, stepped, study)._replace(
-        stretch=study.stretch * factor, tries=study.tries + (wanted & again).astype(jnp.int32)
-    )
+    r = sample.r - product.image * jnp.where(on_gradient, length / unit, old.energy / bend)
+    sample = sample._replace(r=r, stretch=product.stretch, stiffest=stiffest, found=found)
+
     # Convergence shows one step late, which spares a second product with the preconditioner.
-    goal = jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * study.first_energy
-    sample = jnp.clip(site.effort // 2, STEPS[2], 2 * STEPS[2])  # a long run can afford more
-    most = jnp.where(study.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], sample))
-    ended = stepping & ((margin <= 1) | (new.steps >= most) | ~(study.energy > goal))
-    new = _turned(select(fresh, begin(ground), new), site, ground, stepping, ended, fresh)
-    return jax.tree.map(stored, new)  # or the old vectors would be kept, to work them out again
-
-
-def summary(
-    study: Study, site: Site, ground: Ground, negligible: Array, g_trial: Vector
-) -> Curvature:
-    return study.found
-
-
-def inverse(study: Study, site: Site, ground: Ground) -> None:
-    """A sample gives no matrix."""
-
-
-def _turned(
-    study: Study, site: Site, ground: Ground, stepping: Array, ended: Array, fresh: Array
-) -> Study:
-    """The study with its next direction, in this run or the next."""
-    unit = largest(ground.g)
-    run = jnp.where(fresh, jnp.where(unit == 0, 2, 0), study.run + ended.astype(jnp.int32)).astype(
-        jnp.int32
-    )
-    anew = fresh | ended
-    shuffled = scatter(ground.g, run) * ground.free / each(jnp.sqrt, site.diagonal)
-    r = select(anew & (run != 1), select(run == 0, ground.g * (-1 / unit), shuffled), study.r)
-    scales = ground.lengths * site.eps**-0.5
-    eased = select(run == 1, scales * scales * r, site.ease(r)) * ground.free
-    energy = r @ eased
-    beta = jnp.where(anew, 0, energy / study.energy)
-    new = study._replace(
-        run=run,
-        steps=jnp.where(anew, 0, study.steps),
-        p=eased + select(anew, full_like(r, 0), study.p * beta),
-        r=r,
-        unit=unit,
-        energy=energy,
-        first_energy=jnp.where(anew, energy, study.first_energy),
-        norm=energy + jnp.where(anew, 0, beta**2 * study.norm),
-    )
-    return select(stepping | fresh, new, study)
+    goal = jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * old.first_energy
+    last = jnp.clip(at.nit // 2, STEPS[2], 2 * STEPS[2])  # a long run can afford more
+    most = jnp.where(sample.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], last))
+    done = product.checks.blocked | (margin <= 1) | (old.steps + 1 >= most) | ~(old.energy > goal)
+    return old._replace(sample=sample, steps=old.steps + 1, done=done), tally

@@ -1,17 +1,21 @@
 """The noise in f, from points a few units in the last place away (after Moré and Wild 2011).
 
 A value that is the small difference of large terms, as 1 - cos x, moves in steps far above its own
-rounding. Such a sample leaves it as it was, and tells nothing: the next goes further.
+rounding. A sample that leaves it as it was is *blind*, and the next goes further.
+
+Noise is small, or else it is everywhere: each sample has an error of its own. Those beyond a wall
+all have the same, and a steep slope accounts for its own.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qnjax._space.vector import Vector, largest, scatter, select
-from qnjax._verdict.ruling import Charge
-from qnjax._verdict.site import Curvature, Site
+from qnjax._space.vector import scatter, select
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.probes import Change, Tally, change_between, probe, probing
 
 # The samples of a noisy objective. Any other gets one; or half as many if the gradient is the
 # user's, since one in ten is low enough by chance for noise to be taken for an error in it.
@@ -23,77 +27,103 @@ JITTER = 0.85
 GROWTH, FURTHEST = -0.1, 0.25
 # f is noisy if it strays by this many times its rounding.
 NOISY = 8
+# An error is small up to √eps of f, or up to this share, which float32 inside float64 may make.
+SMALL = 1e-6
+# Of random errors, the largest is very seldom this many times the second least gap between them.
+SCATTER = 300
 
 
-class Change(NamedTuple):
-    """In f, over the step s to a trial."""
+class Noise(NamedTuple):
+    level: Array
+    most: Array  # a larger error is no noise but a jump
+    by_curvature: Array  # the change in f by its curvature, over the step to a sample
+    was_blind: Array
 
-    seen: Array
-    foreseen: Array  # by the trapezoid rule
-    signal: Array  # s·y
-    stray: Array
-
-
-class Sampling(NamedTuple):
-    """After a sample."""
-
-    noise: Array
-    stretch: Array  # of the next sample
-    made: Array  # samples that count
-    is_done: Array
+    def raised(self, error: Array) -> "Noise":
+        """With an `error` in f that another probe has shown, if that can be noise."""
+        return self._replace(level=jnp.maximum(self.level, jnp.where(error <= self.most, error, 0)))
 
 
-def change_of(site: Site, seen: Array, slope: Array, signal: Array) -> Change:
-    foreseen = slope + signal / 2
-    # Less the rounding of the change itself, which a wall makes large.
-    stray = jnp.abs(seen - foreseen) - site.eps**0.5 * jnp.abs(signal)
-    return Change(seen, foreseen, signal, jnp.where(jnp.isfinite(stray), stray, 0))
+class _Samples(NamedTuple):
+    strays: Array
+    errors: Array  # the strays with their signs
+    made: Array
+    stretch: Array  # of the next
+    by_curvature: Array
+    done: Array
 
 
-def least(site: Site) -> Array:
-    return site.rounding * jnp.abs(site.point.f)
+def measure_noise(at: Candidate, tally: Tally) -> tuple[Noise, Tally]:
+    def sample(old: _Samples, tally: Tally) -> tuple[_Samples, Tally]:
+        # Where f has cancelled, x may be zero too, and then has no last place.
+        sizes = select((old.stretch > 1) & at.has_cancelled, at.scales, at.point.x)
+        side = (1 - 2 * (old.made % 2)).astype(sizes.dtype)  # in opposite pairs
+        step = sizes * scatter(sizes, old.made // 2) * (side * old.stretch * at.eps**JITTER)
+        tally = probe(at, tally, step)
+        return _with_sample(at, old, change_between(at, at.point, tally.last)), tally
+
+    zero = jnp.zeros_like(at.point.f)
+    none = jnp.zeros(SAMPLES, zero.dtype)
+    start = _Samples(
+        strays=none,
+        errors=none,
+        made=jnp.int32(0),
+        stretch=zero + 1,
+        by_curvature=zero,
+        done=jnp.bool_(False),
+    )
+    samples, tally = probing(lambda samples: ~samples.done, sample, start, tally)
+
+    most = jnp.maximum(small_error(at), SCATTER * _small_gap(samples.errors))
+    level = jnp.max(jnp.where(samples.strays <= most, samples.strays, 0))
+    noise = Noise(
+        level=jnp.maximum(level, _rounding(at)),
+        most=most,
+        by_curvature=samples.by_curvature,
+        was_blind=samples.stretch > 1,
+    )
+    return noise, tally
 
 
-def is_zero(site: Site, charge: Charge) -> Array:
-    return jnp.abs(site.point.f) <= charge.remnant
+def small_error(at: Candidate) -> Array:
+    return max(at.eps**0.5, SMALL) * jnp.maximum(jnp.abs(at.point.f), at.magnitude)
 
 
-def jitter(site: Site, charge: Charge, made: Array, stretch: Array) -> Vector:
-    """The step to the next sample. Where f is zero, x may be too, and then has no last place."""
-    scales = select((stretch > 1) & is_zero(site, charge), site.spans, site.point.x)
-    return scales * scatter(scales, made) * (stretch * site.rounding**JITTER)
+def _rounding(at: Candidate) -> Array:
+    return at.eps * jnp.abs(at.point.f)
 
 
-def digest(
-    site: Site, noise: Array, made: Array, stretch: Array, change: Change, charge: Charge
-) -> Sampling:
-    """Take in a sample. A gradient of the user's is held against the noise, so that must show."""
-    rounding, size, most = least(site), jnp.abs(change.signal), site.rounding ** (FURTHEST - JITTER)
-    own_jac, due = charge.own_jac, jnp.abs(change.foreseen) >= rounding
-    blind = (change.seen == 0) & (due | is_zero(site, charge) | own_jac)
-    noise = jnp.maximum(noise, jnp.where(blind & (stretch > 1), 0, change.stray))
-    aimed = jnp.where(size > 0, jnp.sqrt(4 * NOISY * rounding / size), 0)
-    longer = jnp.minimum(stretch * jnp.maximum(aimed, site.rounding**GROWTH), most)
-    grows = blind & (stretch < most)
-    # Noise matters if it is more than rounding, and a probe's curvature will not dwarf it.
-    probe = site.eps / (stretch * site.rounding**JITTER) ** 2 * size
-    noisy = ~blind & (noise > NOISY * rounding) & ((noise > 0.01 * probe) | (stretch > 1) | own_jac)
-    made = jnp.where(grows, SAMPLES // 2, made + 1)
-    is_done = ~grows & (made >= jnp.where(noisy, SAMPLES, SAMPLES // 2 if own_jac else 1))
-    return Sampling(noise, jnp.where(grows, longer, stretch), made, is_done)
+def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
+    rounding, signal, stretched = _rounding(at), jnp.abs(change.signal), old.stretch > 1
+    # A gradient of the user's is held against the noise, so then that must show.
+    must_show = (jnp.abs(change.foreseen) >= rounding) | at.has_cancelled | at.own_jac
+    blind = (change.seen == 0) & must_show
+    this = np.arange(SAMPLES, dtype=np.int32) == old.made
+    strays = jnp.where(this & ~(blind & stretched), change.stray, old.strays)
+
+    furthest = at.eps ** (FURTHEST - JITTER)
+    grows = blind & (old.stretch < furthest)
+    aimed = jnp.where(signal > 0, jnp.sqrt(4 * NOISY * rounding / signal), 0)
+    longer = jnp.minimum(old.stretch * jnp.maximum(aimed, at.eps**GROWTH), furthest)
+
+    # Noise matters if it is more than rounding, and a probe of the curvature will not dwarf it.
+    worst, probed = jnp.max(strays), at.gradient_eps / (old.stretch * at.eps**JITTER) ** 2 * signal
+    noisy = ~blind & (worst > NOISY * rounding) & ((worst > 0.01 * probed) | stretched | at.own_jac)
+    needed = jnp.where(
+        noisy | (worst > small_error(at)), SAMPLES, SAMPLES // 2 if at.own_jac else 1
+    )
+    made = jnp.where(grows, SAMPLES // 2, old.made + 1)
+    error = jnp.where(change.seen < change.foreseen, -change.stray, change.stray)
+    return _Samples(
+        strays=strays,
+        errors=jnp.where(this, error, old.errors),
+        made=made,
+        stretch=jnp.where(grows, longer, old.stretch),
+        by_curvature=jnp.where(stretched | ~change.is_finite, old.by_curvature, signal),
+        done=~grows & (made >= needed),
+    )
 
 
-def in_newtons_step(site: Site, charge: Charge, curvature: Curvature, change: Change) -> Array:
-    """The noise that the full step shows, if it is short and ends where the slope is zero.
-
-    f is then smooth along it, so whatever its value does otherwise is noise.
-    """
-    short = largest(curvature.newton / site.spans) <= site.eps ** (1 / 3)
-    # A start near zero by chance understates a scale. Then the size of the change must tell.
-    short |= is_zero(site, charge) & (change.stray <= charge.remnant)
-    return jnp.where(short & is_near(-change.foreseen, curvature.gain), change.stray, 0)
-
-
-def is_near(fall: Array, gain: Array) -> Array:
-    """Where the curvature vanishes, Newton's step gains at least a fifth more than it predicts."""
-    return jnp.abs(fall - gain) < 0.1 * gain
+def _small_gap(errors: Array) -> Array:
+    """The second least distance between neighbours: about zero if half the samples agree."""
+    return jnp.sort(jnp.diff(jnp.sort(errors)))[1]

@@ -1,8 +1,8 @@
 """Whether f curves upwards along a valley whose curvature is too small for differences.
 
-A straight trial climbs the wall of a curved valley. So each trial is followed by Newton's step in
-the directions that are well known, until it is back on the floor: a predictor and a corrector, as
-in a profile likelihood.
+The weakest direction is the floor, and the others are the walls. A straight trial climbs the wall
+of a curved valley. So each is followed by Newton's step in the directions that are well known,
+until it is back on the floor: a predictor and a corrector, as in a profile likelihood.
 """
 
 from typing import NamedTuple
@@ -10,12 +10,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, full_like, select
-from qnjax._verdict.ruling import OUT_OF_REACH
-from qnjax._verdict.site import Curvature, Valley
+from qnjax._space.vector import Vector, full_like, joined, matvec, parted
+from qnjax._verdict.candidate import ROOM, Candidate
+from qnjax._verdict.curvature import Curvature
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Tally, probe, probing
+from qnjax._verdict.spectrum import Spectrum
+from qnjax._verdict.trials import OUT_OF_REACH, negligible_change
 
 # Trials on both sides together. Each correction gains several digits, or the walk is too long.
 MOST_TRIALS = 12
+# A walk goes so far that a curvature of eps raises f by this many times the noise.
+WALK = 4
 # A trial is on the floor if the next correction would gain less than this share of the rise.
 # The margin is wide since rounding may overrate the curvature of a second soft direction.
 LANDED = 1 / 32
@@ -24,54 +30,85 @@ LANDED = 1 / 32
 WALLED = 1 / 4
 
 
-class Walk(NamedTuple):
-    bend: Vector  # the sum of the corrections, which is about the same on either side
-    turned: Array  # whether the first side is done
-    rise: Array  # in f on that side
-    slope: Array  # there, along the floor and outwards
-    is_hollow: Array  # the floor has its minimum here, so x is determined
-    climb: Array  # the share of the measured curvature that was the walls'
+class _Walk(NamedTuple):
+    correction: Vector  # in all, which is about the same on either side
+    sides: Array  # that are done
+    rises: Array  # in f on the floor, on each side
+    slopes: Array  # there, along the floor and outwards
+    trials: Array
+    lost: Array
 
 
-def begin(x: Vector) -> Walk:
-    zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
-    return Walk(full_like(x, 0), no, zero, zero, no, zero)
+def without_walls(curvature: Curvature, quartic: Array) -> Curvature:
+    """The curvature, but flat if what was measured may be only the climb of a straight probe.
 
-
-def offset(walk: Walk, valley: Valley) -> Vector:
-    """From the point to the next trial."""
-    return select(walk.turned, -valley.way, valley.way) + walk.bend
-
-
-def climb(valley: Valley, bend: Array, t: Array, stray: Array) -> Array:
-    """`Walk.climb`, from a straight trial at t whose value is `stray` from the trapezoid rule's.
-
-    The walls add q t⁴ to f, which is that much. They added 4 q h² to a curvature measured over h.
+    `quartic` is that of `WeakTrials`. A term q t⁴ adds 4 q h² to a curvature measured over h.
     """
-    return 4 * (stray / (bend * t * t)) * (valley.probe / t) ** 2
-
-
-def amended(curvature: Curvature, walk: Walk) -> Curvature:
-    """The curvature with what the trials along its weakest direction have shown."""
-    doubted = walk.climb > WALLED
-    margin = jnp.where(doubted, jnp.minimum(curvature.margin, 1), curvature.margin)
+    spectrum = curvature.spectrum
+    h = spectrum.of_weakest(
+        jnp.where(spectrum.hessian.refined, spectrum.extent / spectrum.reach, 0)
+    )
+    walls = 4 * quartic * h * h / WALLED
+    doubted = (curvature.margin > 1) & (walls > 1)
     return curvature._replace(
-        margin=jnp.where(walk.is_hollow, jnp.inf, margin),
-        resolution=jnp.where(doubted, curvature.least * walk.climb / WALLED, curvature.resolution),
+        margin=jnp.where(doubted, 1, curvature.margin),
+        resolution=jnp.where(doubted, curvature.least * walls, curvature.resolution),
     )
 
 
-def digest(
-    walk: Walk, valley: Valley, count: Array, rise: Array, g: Vector, noise: Array
-) -> tuple[Walk, Array]:
-    """Take in the `rise` in f at a trial, and its gradient. Also says whether the walk is over."""
-    landed = valley.height <= LANDED * jnp.maximum(jnp.abs(rise), valley.least_rise)
-    slope = g @ (offset(walk, valley) + walk.bend)
+def follow_valley(
+    at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
+) -> tuple[Curvature, Tally]:
+    """If only one direction is flat, walk it both ways. If its floor rises, it is flat no more."""
+    spectrum, negligible = curvature.spectrum, negligible_change(at, noise)
+    length = jnp.maximum(jnp.sqrt(2 * WALK * negligible / at.gradient_eps), WALK / spectrum.reach)
+    length = spectrum.of_weakest(jnp.minimum(length, 1 / spectrum.extent))
+    way = curvature.weak * (length * spectrum.of_weakest(spectrum.extent))
+    least_rise = jnp.maximum(WALK * negligible, at.gradient_eps * length**2 / 2)
+    wanted &= (curvature.margin <= 1) & ~jnp.any((spectrum.margins <= 1) & ~spectrum.weakest)
+
+    def going(walk: _Walk) -> Array:
+        return wanted & (walk.sides < 2) & ~walk.lost & (walk.trials < MOST_TRIALS)
+
+    def attempt(old: _Walk, tally: Tally) -> tuple[_Walk, Tally]:
+        step = way * (1 - 2 * old.sides).astype(way.dtype) + old.correction
+        tally = probe(at, tally, step)
+        rise, (back, height) = tally.last.f - at.point.f, _to_floor(spectrum, tally.last.g)
+        landed = height <= LANDED * jnp.maximum(jnp.abs(rise), least_rise)
+        this = jnp.arange(2, dtype=jnp.int32) == old.sides
+        new = _Walk(
+            correction=old.correction + back,
+            sides=old.sides + landed.astype(jnp.int32),
+            rises=jnp.where(this, rise, old.rises),
+            slopes=jnp.where(this, tally.last.g @ (step + old.correction), old.slopes),
+            trials=old.trials + 1,
+            lost=~jnp.isfinite(rise + height),
+        )
+        return new, tally
+
+    none, count = jnp.zeros(2, way.dtype), jnp.int32(0)
+    start = _Walk(
+        correction=full_like(way, 0),
+        sides=count,
+        rises=none,
+        slopes=none,
+        trials=count,
+        lost=jnp.bool_(False),
+    )
+    walk, tally = probing(going, attempt, start, tally)
+
     # Along the floor f is a t + b t², at t = ±1. Noise would not make values and slopes agree on b.
-    a, b, by_slopes = (walk.rise - rise) / 2, (walk.rise + rise) / 2, (walk.slope + slope) / 4
-    hollow = (b > valley.least_rise) & (jnp.abs(b - by_slopes) < b / 2)
-    hollow &= a * a <= 4 * b * OUT_OF_REACH * noise
-    ended = landed & walk.turned
-    first = select(walk.turned, (walk.rise, walk.slope), (rise, slope))
-    new = Walk(walk.bend + valley.back, walk.turned | landed, *first, ended & hollow, walk.climb)
-    return new, ended | ~jnp.isfinite(rise + valley.height) | (count + 1 >= MOST_TRIALS)
+    a, b = (walk.rises[0] - walk.rises[1]) / 2, (walk.rises[0] + walk.rises[1]) / 2
+    rises = (walk.sides == 2) & (b > least_rise) & (jnp.abs(b - jnp.sum(walk.slopes) / 4) < b / 2)
+    is_minimum = rises & (a * a <= 4 * b * OUT_OF_REACH * noise.level)
+    return curvature._replace(margin=jnp.where(is_minimum, jnp.inf, curvature.margin)), tally
+
+
+def _to_floor(spectrum: Spectrum, g: Vector) -> tuple[Vector, Array]:
+    """Newton's step down the walls, and its gain: infinite if it would leave the size of x."""
+    basis, values = spectrum.hessian[:2]
+    slopes = jnp.where(spectrum.weakest | (spectrum.extent == 0), 0, matvec(basis, joined(g)))
+    steps = jnp.where(slopes == 0, 0, -slopes / values)
+    is_near = jnp.max(jnp.abs(steps) * spectrum.extent) <= 1 / ROOM
+    gain = jnp.where(is_near, -jnp.sum(slopes * steps) / 2, jnp.inf)
+    return parted(matvec(basis.T, steps), g.blocks), gain

@@ -15,11 +15,8 @@ NAMED_SHARE, MOST_NAMED = 0.1, 4
 # Noise this many times the rounding of f comes from the objective, and is worth a word.
 NOISY = 100
 
-_GO_ON = (
-    "Raise it, or continue from res.x, or with minimize's state=res.state. If progress is slow "
-    "and you passed jac, check it against jax.grad."
-)
-_KINKS = "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md."
+_GO_ON = "Raise it, or continue from res.x, or with minimize's state=res.state."
+_WALL = "State the region with bounds or constraints"
 
 STATUSES = {
     Status.RUNNING: "Still running.",
@@ -29,8 +26,7 @@ STATUSES = {
     Status.MAX_EVALUATIONS: f"Reached maxfev. {_GO_ON}",
     Status.STALLED: (
         "Stalled: no step lowers the objective, yet this point does not look like a minimiser. "
-        "If you passed jac, check it against jax.grad. Otherwise the objective may be noisy, "
-        f"kinked or undefined nearby. {_KINKS}"
+        "Leave out {option} to have the cause measured."
     ),
     Status.NONFINITE_VALUE: "The function is NaN or infinite at the start. Check x0 and the data.",
     Status.NONFINITE_GRADIENT: (
@@ -88,7 +84,8 @@ REASONS = {
     Reason.KINK: (
         "Stalled at a kink: the slope jumps, where the solver needs it smooth. {measured:.0%} of "
         "its change over a step lies at one point; a smooth function has under {threshold:.0%}. "
-        f"The noise in f is {{noise:.1e}}. {_KINKS} If you passed jac, check it against jax.grad."
+        "The noise in f is {noise:.1e}. For kinks, as in abs, max or an L1 penalty, see "
+        "docs/recipes.md."
     ),
     Reason.WRONG_GRADIENT: (
         "Stalled: the values of f contradict jac by {measured:.1e}, where noise explains "
@@ -106,8 +103,25 @@ REASONS = {
     Reason.OUT_OF_REACH: (
         "Stalled: by its gradient f keeps falling along {names}, but no step can follow it. "
         "Newton's step should gain {measured:.1e}, where {threshold:.1e} would be within the "
-        "noise in f, {noise:.1e}. f may have no minimum, as in a funnel, or a valley too narrow "
-        f"to resolve, or be undefined nearby. If you passed jac, check it. {_KINKS}"
+        "noise in f, {noise:.1e}. The valley is too narrow to resolve here. If it has no bottom, "
+        "as when a variance shrinks to zero, add bounds or a prior."
+    ),
+    Reason.FUNNEL: (
+        "Stalled in a funnel: f keeps falling along {names}, but the valley has narrowed to the "
+        "last digits of x, and the gradient has grown {measured:.0e} times. This happens when a "
+        "variance shrinks to zero: add bounds or a prior."
+    ),
+    Reason.EDGE: (
+        "Stalled at the edge of the domain: f keeps falling, but it or its gradient is NaN or "
+        f"infinite just beyond, along {{names}}. {_WALL}."
+    ),
+    Reason.JUMP: (
+        "Stalled at a wall: f jumps by {measured:.1e} just beyond, along {names}, where noise "
+        f"explains {{threshold:.1e}}. {_WALL}, in place of a penalty."
+    ),
+    Reason.NOISE: (
+        "Stalled: the noise in f is {measured:.1e}, where f is {fun:.1e}. Over {threshold:.1e} it "
+        "hides whether f keeps falling along {names}. Compute f more exactly."
     ),
 }
 _WHY = (

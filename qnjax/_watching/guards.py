@@ -1,8 +1,9 @@
-"""Running under JAX's guards against transfers and NaN."""
+"""Running under JAX's guards against transfers and NaN, and its choice of precision."""
 
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -19,3 +20,9 @@ def unguarded() -> Iterator[None]:
             yield
     finally:
         FORBIDS_NAN.reset(token)
+
+
+def x64(enabled: bool) -> Any:
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(enabled)
+    return jax.experimental.enable_x64(enabled)  # type: ignore[attr-defined]  # before JAX 0.8

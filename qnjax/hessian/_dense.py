@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.kernels import threaded
-from qnjax._space.vector import Vector, combine, full_like, matvec, select, zero_rows
+from qnjax._space.vector import Vector, combine, full_like, matvec, select, stored, zero_rows
 from qnjax.hessian._scaling import factor, rebase
 from qnjax.hessian._updates import Change, Secant, SSBroyden, Update
 
@@ -32,7 +31,6 @@ class Dense(NamedTuple):
 
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Dense":
         first = self.pairs == 0
-        wanted = threaded(wanted, self.matrix.size)
         change, wanted = _scaled_change(formula, scaling, first, pair, self.apply(pair.v), wanted)
         matrix = _changed(_anew(first, self.diagonal, self.matrix), change, wanted)
         return Dense(self.pairs + wanted.astype(jnp.int32), self.diagonal, matrix)
@@ -67,6 +65,7 @@ class Rebased(NamedTuple):
         # BFGS multiplied out: its usual form divides by v·Cv, which is zero at first.
         u, Av, Cv = pair.u / pair.uv, _times(A, pair.v), _times(C, pair.v)
         z = pair.u * ((1 + (pair.v @ Cv) / pair.uv) / 2) - Cv
+        u, Av, z = stored((u, Av, z))
         A, C = A - _outer(Av, u), C + _outer(z, u) + _outer(u, z)
         new = Rebased(self.pairs + 1, rebase(scaling, self.diagonal, pair), A, C)
         return select(wanted, new, self)

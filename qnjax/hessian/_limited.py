@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.kernels import threaded
 from qnjax._space.vector import Vector, combine, each, full_like, matvec, put_row, select, zero_rows
 from qnjax.hessian._scaling import REBASING, factor, rebase
 from qnjax.hessian._updates import Secant, Update
@@ -46,17 +45,15 @@ class Limited(NamedTuple):
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Limited":
         del formula  # always BFGS
         m, first = len(self.weights), self.pairs == 0
-        wanted = threaded(wanted, self.u.size)
         slot = jax.lax.rem(self.pairs, jnp.int32(m))
         weights = self.weights
         if scaling in REBASING:
             diagonal = rebase(scaling, self.diagonal, pair)
         else:
-            vDv = pair.v @ (self.diagonal * pair.v)
-            c = factor(scaling, first, pair, vDv)
+            c = factor(scaling, first, pair, pair.vDv)
             weights = weights * c
             if scaling == "self":  # τ only ever enlarges H₀, which no pair corrects once forgotten
-                c = jnp.where(self.pairs >= m, pair.uv / vDv, c)
+                c = jnp.where(self.pairs >= m, pair.uv / pair.vDv, c)
             diagonal = self.diagonal * jnp.where((c > 0) & (c < jnp.inf), c, 1)
 
         u = each(put_row, self.u, pair.u, slot, wanted)

@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, each, largest
+from qnjax._space.vector import Vector, each, largest, totals
 from qnjax.hessian._updates import Secant, self_scaling
 
 SCALINGS = ("none", "initial", "self", "latest", "diagonal")
@@ -33,18 +32,19 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
     "latest" rescales it so that v·Dv = u·v (Liu and Nocedal 1989). "diagonal" then takes the
     diagonal of the BFGS update of D⁻¹ (Gilbert and Lemaréchal 1989).
     """
-    u, v = pair.u, pair.v
-    stiffness = v @ (diagonal * v) / pair.uv
+    if scaling == "none":
+        return diagonal
+    stiffness = pair.vDv / pair.uv
     if scaling == "latest":
         return each(if_positive, diagonal / stiffness, diagonal)
     # Divisions are the cost of this pass, so each entry gets only one.
-    per_u, per_v = jax.lax.rsqrt(u @ (u / diagonal)), jax.lax.rsqrt(pair.uv)
+    per_u, per_v = 1 / pair.uEu, 1 / pair.uv
 
     def entry(d: Array, u: Array, v: Array) -> Array:
-        kept = jnp.maximum(d - (u * per_u) ** 2, jnp.finfo(d.dtype).eps * d)
-        return if_positive(d * (d / (stiffness * kept + (v * per_v * d) ** 2)), d)
+        kept = jnp.maximum(d - u * (u * per_u), jnp.finfo(d.dtype).eps * d)
+        return if_positive(d * (d / (stiffness * kept + (v * d) * (v * d * per_v))), d)
 
-    return each(entry, diagonal, u, v)
+    return each(entry, diagonal, pair.u, pair.v)
 
 
 def from_sizes(x: Vector) -> Vector:
@@ -57,9 +57,10 @@ def from_sizes(x: Vector) -> Vector:
     size, eps = largest(x), float(jnp.finfo(x.dtype).eps)
     least = jnp.maximum(WIDEST * size, 4 * eps * jnp.minimum(size, 1))
     known = each(lambda x: (jnp.abs(x) > least).astype(x.dtype), x)
-    logs = each(lambda x, known: jnp.log(jnp.where(known, jnp.abs(x), 1)), x, known)
-    count = jnp.maximum(known @ known, 1)
-    spread = known * (logs - (logs @ known) / count)
+    logs = each(lambda x, known: jnp.log(jnp.where(known, jnp.abs(x) / size, 1)), x, known)
+    count, total = totals([known, logs])
+    count = jnp.maximum(count, 1)
+    spread = known * (logs - total / count)
     trust = jnp.maximum(1 - CHANCE_VARIANCE * count / (spread @ spread), 0)
     return each(jnp.exp, spread * (2 * trust))
 

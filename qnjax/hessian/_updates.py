@@ -18,6 +18,8 @@ class Secant(NamedTuple):
     u: Vector
     v: Vector
     uv: Array
+    vDv: Array  # with D the model's diagonal
+    uEu: Any  # with E the inverse of D. Only "diagonal" scaling needs it
     b: Array  # s·Bs/s·y for the newest step: above one, the model was too stiff along it
 
 

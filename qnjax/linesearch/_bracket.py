@@ -1,4 +1,4 @@
-"""The search for an acceptable step, as a machine that takes one trial at a time.
+"""The search for an acceptable step, one trial at a time.
 
 It keeps an interval [low, high] that holds an acceptable step: at `low` the value is low enough
 but still falling steeply; at `high` it is too high, rising, or not finite.
@@ -39,7 +39,15 @@ def begin(line: Line, alpha: Array) -> Search:
     zero, inf, no = jnp.zeros_like(alpha), jnp.full_like(alpha, jnp.inf), jnp.bool_(False)
     low, high = Trial(zero, line.value, line.slope), Trial(inf, zero, zero)
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(alpha)
-    return Search(jnp.minimum(alpha, line.longest), low, high, inf, jnp.int32(0), no, ~downhill)
+    return Search(
+        alpha=jnp.minimum(alpha, line.longest),
+        low=low,
+        high=high,
+        width=inf,
+        trials=jnp.int32(0),
+        accepted=no,
+        done=~downhill,
+    )
 
 
 def advance(
@@ -56,7 +64,7 @@ def advance(
     """
     trial = Trial(search.alpha, value, slope)
     low_enough, flat = rule._judge(line, trial)
-    low_enough &= jnp.isfinite(value) & jnp.isfinite(slope)
+    low_enough &= jnp.isfinite(value) & jnp.isfinite(slope) & (value <= line.ceiling)
     promise = trial.alpha * line.slope if promise is None else promise
     delivers = value - line.value <= DELIVERED * promise + line.noise
     low_enough &= delivers | (trial.alpha <= line.trusted)
@@ -76,13 +84,21 @@ def advance(
     # With no model to go by, or a model that is not shrinking the interval, split it.
     blind = jnp.isnan(share) | ~jnp.isfinite(high.value) | (width > SHRINK * search.width)
     from_zero = jnp.where(jnp.isfinite(high.value), 0.5, 0.5 / boldness) * high.alpha
-    split = jnp.where(low.alpha > 0, jnp.sqrt(low.alpha) * jnp.sqrt(high.alpha), from_zero)
+    split = jnp.where(low.alpha > 0, low.alpha * jnp.sqrt(high.alpha / low.alpha), from_zero)
     inside = jnp.where(blind, split, low.alpha + share * width)
     alpha = jnp.where(jnp.isinf(width), jnp.minimum(longer, line.longest), inside)
 
     collapsed = width <= line.shortest + jnp.finfo(value.dtype).eps * low.alpha
     done = accepted | collapsed | (trials >= rule.max_evaluations)
-    return Search(alpha, low, high, search.high.alpha - search.low.alpha, trials, accepted, done)
+    return Search(
+        alpha=alpha,
+        low=low,
+        high=high,
+        width=search.high.alpha - search.low.alpha,
+        trials=trials,
+        accepted=accepted,
+        done=done,
+    )
 
 
 def _extrapolate(before: Trial, last: Trial, boldness: Array) -> Array:

@@ -29,6 +29,7 @@ class Line(NamedTuple):
     longest: Array  # the largest α allowed
     squared_length: Array  # ‖d‖²
     trusted: Any = math.inf  # a longer step must deliver a good part of what φ'(0) promises
+    ceiling: Any = math.inf  # no higher value is accepted, whatever the noise
 
 
 @dataclass(frozen=True, kw_only=True)

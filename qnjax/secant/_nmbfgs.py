@@ -16,7 +16,7 @@ from jax import Array
 from qnjax._space.vector import Vector, select
 from qnjax.secant._multi_step import MultiStep, norm
 from qnjax.secant._one_step import MOST_REMOVED, shifted, theta
-from qnjax.secant._window import Pair, Window, above_rounding, ordinary
+from qnjax.secant._window import Pair, Window, above_rounding, ordinary, products
 
 # Below this δ the newest step is so short that the older one adds only rounding.
 LEAST_DELTA = 0.1
@@ -66,12 +66,12 @@ class NMBFGS:
     def __call__(self, window: Window) -> Pair:
         if self.gamma == 0:
             return ordinary(window)
-        (s, y), (s_, y_) = window.step(0), window.step(1)
         f0, f1, f2 = window.f[-3:]
         # Six inner products give all slopes: those of s and of s₋ at x₀, x₁ and x₂.
-        sy, sy_, sg, sg_ = s @ y, s_ @ y_, s @ window.g[-1], s_ @ window.g[-1]
-        new = [sg - sy - s @ y_, sg - sy, sg]
-        old = [sg_ - s_ @ y - sy_, sg_ - s_ @ y, sg_]
+        p = products(window)
+        sy, sy_ = p.s_y, p.older_s_older_y
+        new = [p.s_g - sy - p.s_older_y, p.s_g - sy, p.s_g]
+        old = [p.older_s_g - p.older_s_y - sy_, p.older_s_g - p.older_s_y, p.older_s_g]
 
         curve = _Parabola(self.gamma * jnp.sqrt(sy / sy_))
         ug = [curve.tangent(*pair) for pair in zip(new, old)]

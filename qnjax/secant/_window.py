@@ -6,12 +6,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, totals
 
 Pair = tuple[Vector, Vector]
 
 # The rounding error of f, in units of eps |f|: a few roundings for each stage of a sum.
 ROUNDING = 10.0
+
+
+class Products(NamedTuple):
+    """Of the newest step s, the older one, their changes y in the gradient, and the newest g."""
+
+    s_y: Array
+    s_g: Array
+    s_older_y: Array
+    older_s_y: Array
+    older_s_g: Array
+    older_s_older_y: Array
 
 
 class Window(NamedTuple):
@@ -49,6 +60,12 @@ class Window(NamedTuple):
 
 
 Rule = Callable[[Window], Pair | list[Pair]]
+
+
+def products(window: Window) -> Products:
+    """In one pass, which the compiler shares among all who ask."""
+    (s, y), (s_, y_), g = window.step(0), window.step(1), window.g[-1]
+    return Products(*totals([s * y, s * g, s * y_, s_ * y, s_ * g, s_ * y_]))
 
 
 def ordinary(window: Window) -> Pair:

@@ -1,0 +1,112 @@
+"""Putting a settled descent before the verdict, and acting on its answer."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration import stopping, trend
+from qnjax._iteration.learn import is_positive
+from qnjax._iteration.state import State
+from qnjax._iteration.status import Status, first_of
+from qnjax._iteration.trend import Stop, Trend
+from qnjax._minimize.run import Run, Task
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, select, totals
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.examine import Verdict, examine
+from qnjax._verdict.finding import no_finding
+from qnjax._verdict.probes import Tally
+from qnjax.hessian import SR1
+from qnjax.hessian._model import replaced
+
+
+def review(run: Run, task: Task, budget: Array) -> Run:
+    """The run with a status, or ready to go on, perhaps from a lower point."""
+    assert run.trend is not None
+    at = _candidate(run, run.trend, task)
+    tally = Tally(left=budget, cut_short=jnp.bool_(False), last=at.point, lowest=run.seen.lowest)
+    verdict, tally = examine(at, tally)
+
+    state = run.state._replace(nfev=run.state.nfev + budget - tally.left)
+    status = first_of(
+        (
+            tally.cut_short & at.stopped_by(Stop.REQUESTED),
+            Status.CONVERGED,
+        ),  # ftol needs no verdict
+        (tally.cut_short, Status.MAX_EVALUATIONS),
+        (verdict.lower & (state.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
+        default=verdict.status,
+    )
+    goes_on = status == Status.RUNNING.value
+    moves, judged = goes_on & verdict.lower, ~tally.cut_short & ~verdict.lower & ~goes_on
+
+    dismissed = goes_on & ~moves & state.monitor.probing
+    monitor = state.monitor._replace(
+        idle=jnp.where(dismissed, 0, state.monitor.idle), probing=state.monitor.probing & ~dismissed
+    )
+    state = _restarted(
+        state._replace(status=status, monitor=monitor), at, verdict, tally.last, moves
+    )
+    noise = jnp.where(tally.cut_short, run.trend.noise, verdict.finding.noise)
+    watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
+    # Where noise hides the fall, the slopes have shown that the last probe is lower.
+    is_lowest = moves & (tally.last.f <= tally.lowest.f + 2 * noise)
+    return run._replace(
+        state=state,
+        seen=run.seen._replace(lowest=select(is_lowest, tally.last, tally.lowest)),
+        trend=watched._replace(stop=first_of((moves, Stop.LOWER), default=watched.stop)),
+        finding=select(judged, verdict.finding, no_finding(at.point.x)),
+    )
+
+
+def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
+    problem, accuracy, state, here = task.problem, task.setup.accuracy, run.state, run.point
+    model, scales = state.model, stopping.scales(here.x, state.monitor.floor)
+    indefinite, fall = isinstance(problem.plan.update, SR1), watched.f_start - here.f
+    # A descent that has brought f to zero is down to noise, whatever it allowed for.
+    allowed = stopping.allowed_noise(problem, here.f, 0.0) + problem.eps * fall
+    return Candidate(
+        evaluate=task.evaluate,
+        point=here,
+        previous=state.window.at(1)[0],
+        nit=state.nit,
+        region=task.region,
+        sizes=stopping.sizes(here.x, state.monitor.floor),
+        scales=scales,
+        tolerance=max(stopping.step_tolerance(here.f.dtype), 2 * problem.layout.eps),
+        eps=accuracy.eps,
+        gradient_eps=accuracy.gradient_eps,
+        own_jac=accuracy.own_jac,
+        precondition=(lambda v: model.diagonal * v) if indefinite else model.apply,
+        diagonal=model.diagonal,
+        stop=watched.stop,
+        is_last=run.seen.is_hopeless(state.nfev),
+        negligible=watched.negligible,
+        steepened=state.gnorm / run.seen.flattest[0],
+        fall=run.seen.flattest[1] - here.f,
+        zero=trend.zero_level(fall),
+        magnitude=jnp.minimum(fall, jnp.fmax(_bend_over(scales, state), 1)),
+        allowed_noise=jnp.where(watched.noise > 0, jnp.inf, allowed),
+    )
+
+
+def _bend_over(scales: Vector, state: State) -> Array:
+    """The change in f over the `scales`, at the curvature of the newest step."""
+    (x, _, g), (x_, _, g_) = state.window.at(0), state.window.at(1)
+    sy, length = totals([(x - x_) * (g - g_)], [(x - x_) / scales])
+    return sy / length / length
+
+
+def _restarted(state: State, at: Candidate, verdict: Verdict, lower: Point, wanted: Array) -> State:
+    """The model has missed a `lower` point. If `wanted`, what the verdict measured replaces it."""
+    diagonal = at.scales * at.scales
+    model = replaced(state.model, verdict.inverse, diagonal, wanted)
+    s, y = lower.x - at.point.x, lower.g - at.point.g
+    sy, yDy = totals([s * y, y * (diagonal * y)])
+    trial = jnp.where(model.pairs > 0, 1, jnp.where(is_positive(sy / yDy), sy / yDy, 0))
+    floor = state.monitor.floor
+    floor = select(wanted & verdict.of_note, stopping.lowered(floor, at.point.x), floor)
+    return state._replace(
+        model=model,
+        first_trial=jnp.where(wanted, trial, state.first_trial),
+        monitor=state.monitor._replace(floor=floor),
+    )

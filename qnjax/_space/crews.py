@@ -1,0 +1,177 @@
+"""Loops that, under `vmap`, do not make the whole batch wait for its slowest member.
+
+They take a *crew* from the members that are still going, and replace those that finish. So a large
+batch costs the sum of its members' work, and a crew's arrays stay in the cache.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from qnjax._space.batch import branch, count, when, while_loop
+from qnjax._space.mesh import on_mesh
+from qnjax._space.vector import select
+
+T = TypeVar("T")
+Going = Callable[[Any, Any], Array]
+
+# Members that run at one time on a CPU: enough to hide the cost of starting a kernel, and few
+# enough for a small fit's arrays to stay in the cache.
+CREW = 512
+# A crew is filled up when only so many still go. Half left too many places idle.
+STAYING = 384
+
+
+class Inner(NamedTuple):
+    """A loop inside a loop. Each function also gets the outer carry, and what is fixed."""
+
+    begin: Callable[[Any, Any], Any]
+    going: Callable[[Any, Any, Any], Array]
+    body: Callable[[Any, Any, Any], Any]
+
+
+def repeat(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apart: bool) -> T:
+    """Apply `body(carry, fixed)` while `going(carry, fixed)`. Neither may close over arrays.
+
+    Crews need members that can run `apart`, with no side effects.
+    """
+    body = jax.jit(body, inline=True)  # traced once, alone and in a batch
+
+    def masked(carry: T, fixed: Any) -> T:
+        return select(going(carry, fixed), body(carry, fixed), carry)
+
+    if not apart:  # JAX allows ordered effects only in a loop that all members leave together
+        return while_loop(lambda c: count(going(c, fixed)) > 0, lambda c: masked(c, fixed), carry)
+
+    def alone(carry: T, fixed: Any) -> T:
+        return while_loop(lambda c: going(c, fixed), lambda c: body(c, fixed), carry)
+
+    return _either(alone, functools.partial(_together, going, masked), carry, fixed)
+
+
+def once(wanted: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apart: bool) -> T:
+    """`repeat`, for a `body` after which no more is `wanted`."""
+    body = jax.jit(body, inline=True)
+
+    def alone(carry: T, fixed: Any) -> T:
+        return branch(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
+
+    def masked(carry: T, fixed: Any) -> T:
+        return select(wanted(carry, fixed), body(carry, fixed), carry)
+
+    if not apart:
+        return when(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
+    return _either(alone, functools.partial(_together, wanted, masked), carry, fixed)
+
+
+def repeat_nested(
+    going: Going, inner: Inner, body: Callable[[Any, T, Any], T], carry: T, fixed: Any, apart: bool
+) -> T:
+    """`repeat`, where each trip first runs an `inner` loop, and hands its end to `body`.
+
+    In a batch the two become one loop, so that no member waits for another's inner loop.
+    """
+    begin, step, body = (jax.jit(fn, inline=True) for fn in (inner.begin, inner.body, body))
+
+    def trip(carry: T, fixed: Any) -> T:
+        wanted = apart or going(carry, fixed)
+        end = while_loop(
+            lambda part: wanted & inner.going(part, carry, fixed),
+            lambda part: step(part, carry, fixed),
+            begin(carry, fixed),
+        )
+        return body(end, carry, fixed)
+
+    if not apart:
+        return repeat(going, trip, carry, fixed, apart)
+
+    def alone(carry: T, fixed: Any) -> T:
+        return while_loop(lambda c: going(c, fixed), lambda c: trip(c, fixed), carry)
+
+    def flat_trip(both: tuple[T, Any, Array], fixed: Any) -> tuple[T, Any, Array]:
+        carry, part, is_inside = both
+        part = select(is_inside, part, begin(carry, fixed))
+        part = select(inner.going(part, carry, fixed), step(part, carry, fixed), part)
+        is_inside = inner.going(part, carry, fixed)
+        carry = select(going(carry, fixed) & ~is_inside, body(part, carry, fixed), carry)
+        return carry, part, is_inside
+
+    def together(carry: T, fixed: Any, axes: Any) -> T:
+        shapes = jax.eval_shape(jax.vmap(begin, (0, axes)), carry, fixed)
+        outside = jnp.zeros_like(jax.vmap(going, (0, axes))(carry, fixed))
+        both = carry, jax.tree.map(jnp.zeros_like, shapes), outside
+        return _together(lambda both, fixed: going(both[0], fixed), flat_trip, both, fixed, axes)[0]
+
+    return _either(alone, together, carry, fixed)
+
+
+def _either(alone: Callable[[T, Any], T], together: Any, carry: T, fixed: Any) -> T:
+    """`alone(carry, fixed)`, or under `vmap` `together(carries, fixed, axes of fixed)`."""
+    if on_mesh((carry, fixed)):
+        return alone(carry, fixed)
+    loop = custom_vmap(alone)
+
+    @loop.def_vmap
+    def _(size: int, mapped: Any, carry: T, fixed: Any) -> tuple[T, Any]:
+        def spread(leaf: Array, has_axis: bool) -> Array:
+            return leaf if has_axis else jax.lax.broadcast(leaf, (size,))
+
+        carry = jax.tree.map(spread, carry, mapped[0])
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped[1])
+        run = jax.vmap(alone, (0, axes)) if on_mesh((carry, fixed)) else None
+        carry = run(carry, fixed) if run else together(carry, fixed, axes)
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return loop(carry, fixed)
+
+
+def _together(going: Going, body: Any, carry: T, fixed: Any, axes: Any) -> T:
+    """The loop for a batch. `body` must leave a member as it is unless that is `going`."""
+    going, body = jax.vmap(going, (0, axes)), jax.vmap(body, (0, axes))
+    size = len(jax.tree.leaves(carry)[0])
+    if size <= CREW or jax.default_backend() != "cpu":  # an accelerator runs all at once
+        return while_loop(lambda c: going(c, fixed).any(), lambda c: body(c, fixed), carry)
+    return _by_crews(going, body, carry, fixed, axes)
+
+
+class _Roster(NamedTuple):
+    carry: Any  # of the whole batch
+    crew: Array  # which members are in it
+    called: Array  # how many of the queue have been
+    done: Array
+
+
+def _by_crews(going: Any, body: Any, carry: T, fixed: Any, axes: Any) -> T:
+    is_going = going(carry, fixed)
+    queue = jnp.argsort(~is_going, stable=True).astype(jnp.int32)
+    length = jnp.sum(is_going, dtype=jnp.int32)
+
+    def shift(roster: _Roster) -> _Roster:
+        carry, crew, called, _ = roster
+        vacant = ~going(_rows(carry, crew), _rows(fixed, crew, axes))
+        turn = called + jnp.cumsum(vacant, dtype=jnp.int32) - 1
+        crew = jnp.where(vacant & (turn < length), queue[turn], crew)
+        called = turn[-1] + 1
+        theirs, least = _rows(fixed, crew, axes), jnp.where(called < length, STAYING, 0)
+        rows = jax.lax.while_loop(
+            lambda c: jnp.sum(going(c, theirs)) > least,
+            lambda c: body(c, theirs),
+            _rows(carry, crew),
+        )
+        carry = jax.tree.map(lambda a, b: a.at[crew].set(b, unique_indices=True), carry, rows)
+        return _Roster(carry=carry, crew=crew, called=called, done=called >= length)
+
+    first = _Roster(carry=carry, crew=queue[:CREW], called=jnp.int32(CREW), done=length == 0)
+    return jax.lax.while_loop(lambda roster: ~roster.done, shift, first).carry
+
+
+def _rows(tree: T, places: Array, axes: Any = 0) -> T:
+    def take(axis: int | None, part: Any) -> Any:
+        return part if axis is None else jax.tree.map(lambda leaf: leaf[places], part)
+
+    return jax.tree.map(take, axes, tree, is_leaf=lambda axis: axis is None)

@@ -1,0 +1,67 @@
+"""What the verdict is told of the point that it is to judge."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration.problem import Evaluate
+from qnjax._iteration.trend import Stop
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, each
+
+# x is determined if f can tell it from a point this share of max(|x|, 1) away.
+ROOM = 0.1
+
+
+class Candidate(NamedTuple):
+    evaluate: Evaluate
+    point: Point
+    previous: Vector  # the iterate before it
+    nit: Array
+    region: Any
+    sizes: Vector  # against which the digits of x are counted
+    scales: Vector  # of the variables in the problem
+    tolerance: float  # a step this short, relative to the sizes, is none
+    eps: float  # the relative error of f
+    gradient_eps: float  # and of its gradient
+    own_jac: bool  # whether that is the user's, and so may be wrong
+    precondition: Callable[[Vector], Vector]  # a positive definite guess at the inverse Hessian
+    diagonal: Vector  # a guess at its diagonal
+    stop: Array  # why the descent stopped
+    is_last: Array  # whether it has given up, so that a lower point is only evidence
+    negligible: Array  # a change in f that counts as none for that reason, beside the noise
+    steepened: Array  # the factor by which the gradient has grown since it was least
+    fall: Array  # in f since then
+    zero: Array  # a value of f that is as good as zero in this problem
+    magnitude: Array  # of the terms that may have cancelled in f
+    allowed_noise: Array  # by the line search
+
+    def stopped_by(self, *reasons: Stop) -> Array:
+        return jnp.any(self.stop == jnp.array([reason.value for reason in reasons], jnp.int32))
+
+    @property
+    def room(self) -> Vector:
+        return each(room_of, self.point.x)
+
+    @property
+    def remnant(self) -> Array:
+        """What rounding may leave of terms that cancel, with room for a long sum."""
+        return 10 * self.eps**0.75 * self.magnitude
+
+    @property
+    def has_cancelled(self) -> Array:
+        return jnp.abs(self.point.f) <= self.remnant
+
+    @property
+    def gradient_rounding(self) -> Array:
+        """That of a sum which makes up the gradient, along a direction of curvature one.
+
+        For a sum of squares the terms have about the length of the residuals.
+        """
+        return 2 * self.gradient_eps * jnp.sqrt(2 * jnp.abs(self.point.f))
+
+
+def room_of(x: Array) -> Array:
+    return ROOM * jnp.maximum(jnp.abs(x), 1)

@@ -1,0 +1,175 @@
+"""Products with the Hessian G, by differences of the gradient."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._region.box import Box
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, each, full_like, largest, select, totals, where
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Tally, change_between, probe, probe_if, probing
+
+# A probe's curvature must change f by this many times the noise, or it is too short.
+VISIBLE = 0.25
+# One that changes f by this many times the noise could be far shorter.
+GLARING = 1e4
+# A probe is lengthened at most so often. If blocked, it is tried up to twice as often.
+TRIES = 4
+# A blocked probe is tried again the other way, and much shorter.
+RETREAT = -1 / 16
+
+
+class Stencil(NamedTuple):
+    """Which variables are probed, and how far."""
+
+    free: Vector  # one for a variable that no bound holds, otherwise zero
+    g: Vector  # the gradient in those
+    lengths: Vector
+    longest: Vector
+
+    def stretched(self, factor: Any) -> Vector:
+        return each(jnp.minimum, self.lengths * jnp.abs(factor), self.longest)
+
+
+class Checks(NamedTuple):
+    """What the differences have shown beside the curvature."""
+
+    excess: Array  # the most by which a value has left the range that the slopes allow
+    response: Array  # the most by which the gradient has changed, times the lengths
+    abrupt: Array  # whether it has ever done so at once
+    blocked: Array  # whether the last probe met NaN or a jump, on both sides and however short
+
+    @staticmethod
+    def none(at: Candidate) -> "Checks":
+        zero, no = jnp.zeros_like(at.point.f), jnp.bool_(False)
+        return Checks(excess=zero, response=zero, abrupt=no, blocked=no)
+
+
+class Product(NamedTuple):
+    image: Vector  # G times the direction
+    bend: Array  # and the direction times that
+    stretch: Array  # of the stencil, for the probe that gave them
+    checks: Checks
+
+
+class _Attempt(NamedTuple):
+    stretch: Array
+    tries: Array
+    factor: Array  # for the stretch of the next; one if there is none
+    base: Point | None  # where the difference starts, if there are bounds
+    signal: Array
+    excess: Array
+    abrupt: Array
+    blocked: Array
+
+
+def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
+    """Probes of about √eps, for moving the variables `one_by_one` or all at once."""
+    (x, _, g), h, longest = at.point[:3], at.gradient_eps**0.5, at.room
+    # A variable near zero is probed as far as the model says it must be for f to notice.
+    noticed = each(jnp.sqrt, at.diagonal * (4 * noise * at.gradient_eps / at.eps))
+    # One that is only small needs a short probe. But if all move at once, a step that short would
+    # be lost in the rounding of the others.
+    least = each(jnp.maximum, abs(x), at.sizes * (h if one_by_one else 1)) * h
+    least = where(each(jnp.greater, noticed, 0), least, at.sizes * h)
+    lengths = each(jnp.clip, noticed, least, at.scales * h)
+    if not isinstance(at.region, Box):
+        return Stencil(free=full_like(x, 1), g=g, lengths=lengths, longest=longest)
+    low, high = at.region
+    # A bound holds a variable if f would notice its leaving, and not its going the rest of the way.
+    gap, pull = where(each(jnp.greater, g, 0), x - low, high - x), abs(g)
+    held = each(lambda near, far: (near <= noise) & (far > 16 * noise), pull * gap, pull * longest)
+    held = each(jnp.logical_or, held, each(jnp.equal, low, high))
+    longest = where(held, longest, each(jnp.minimum, longest, (high - low) * 0.5))
+    free = where(held, 0, full_like(x, 1))
+    return Stencil(free=free, g=g * free, lengths=lengths, longest=longest)
+
+
+def multiply(
+    at: Candidate,
+    tally: Tally,
+    noise: Noise,
+    stencil: Stencil,
+    direction: Vector,
+    checks: Checks,
+    stretch: Any = 1.0,
+    may_lengthen: Any = False,
+    shortest: Any = 1.0,
+) -> tuple[Product, Tally]:
+    """G times `direction`, from a probe of the stencil's lengths times `stretch`.
+
+    One that is too faint `may_lengthen`, and a glaring one may shrink by the factor `shortest`.
+    """
+
+    def attempt(old: _Attempt, tally: Tally) -> tuple[_Attempt, Tally]:
+        stretch = old.stretch * old.factor
+        reach, furthest = totals(
+            [], [direction / stencil.stretched(stretch), direction / stencil.longest]
+        )
+        step = direction * jnp.where(reach > 0, jnp.sign(stretch) / reach, 0)
+        base, tally = _span(at, tally, step)
+        change = change_between(at, base or at.point, tally.last)
+        signal, blocked = jnp.abs(change.signal), change.is_blocked(noise.most)
+
+        faint = may_lengthen & (signal <= VISIBLE * noise.level) & (reach > furthest)
+        glaring = (noise.level > 0) & (signal > GLARING * noise.level) & (old.tries == 0)
+        fitting = jnp.where(signal > 0, 2 * jnp.sqrt(noise.level / signal), jnp.inf)
+        fitting = jnp.clip(fitting, shortest, at.gradient_eps**-0.33)
+        factor = jnp.where(glaring | (faint & (old.tries < TRIES)), fitting, 1)
+        new = _Attempt(
+            stretch=stretch,
+            tries=old.tries + 1,
+            factor=jnp.where(blocked, jnp.where(old.tries < 2 * TRIES, RETREAT, 1), factor),
+            base=base,
+            signal=change.signal,
+            excess=change.excess,
+            abrupt=change.is_abrupt(noise.level),
+            blocked=blocked,
+        )
+        return new, tally
+
+    zero = jnp.zeros_like(at.point.f)
+    start = _Attempt(
+        stretch=zero + stretch,
+        tries=jnp.int32(0),
+        factor=zero + 1,
+        base=at.point if isinstance(at.region, Box) else None,
+        signal=zero,
+        excess=zero,
+        abrupt=jnp.bool_(False),
+        blocked=jnp.bool_(False),
+    )
+    end, tally = probing(lambda a: (a.tries == 0) | (a.factor != 1), attempt, start, tally)
+
+    base, lengths = end.base or at.point, stencil.stretched(end.stretch)
+    s, y, unit = tally.last.x - base.x, (tally.last.g - base.g) * stencil.free, direction / lengths
+    along, square, response = totals([s / lengths * unit, unit * unit], [y * lengths])
+    # The step as it was taken, after rounding.
+    per_step = jnp.where((along != 0) & ~end.blocked, square / along, 0)
+    checks = Checks(
+        excess=jnp.where(end.blocked, checks.excess, jnp.maximum(checks.excess, end.excess)),
+        response=jnp.where(end.blocked, checks.response, jnp.maximum(checks.response, response)),
+        abrupt=checks.abrupt | end.abrupt,
+        blocked=end.blocked,
+    )
+    product = Product(
+        image=select(end.blocked, full_like(y, 0), y * per_step),
+        bend=jnp.where(end.blocked, 0, end.signal * per_step * per_step),
+        stretch=end.stretch,
+        checks=checks,
+    )
+    return product, tally
+
+
+def _span(at: Candidate, tally: Tally, step: Vector) -> tuple[Point | None, Tally]:
+    """Evaluate the end of a `step`. If it would leave the box, start it so far back as it must."""
+    if not isinstance(at.region, Box):
+        return None, probe(at, tally, step)
+    end = at.point.x + step
+    back = at.region.project(end) - end
+    shifted = largest(back) > 0
+    tally = probe_if(shifted, at, tally, back)
+    return select(shifted, tally.last, at.point), probe_if(jnp.bool_(True), at, tally, back + step)

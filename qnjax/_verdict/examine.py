@@ -1,0 +1,115 @@
+"""The verdict: measure what there is to know at a point, try what that promises, and judge."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration.status import Status
+from qnjax._iteration.trend import Stop
+from qnjax._space.vector import select
+from qnjax._verdict import judge, kink, spectrum
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.curvature import Curvature
+from qnjax._verdict.differences import Stencil, stencil_at
+from qnjax._verdict.finding import Finding
+from qnjax._verdict.hessian import measure_hessian
+from qnjax._verdict.krylov import sample_curvature
+from qnjax._verdict.noise import Noise, measure_noise
+from qnjax._verdict.obstacle import locate_obstacle
+from qnjax._verdict.probes import Tally
+from qnjax._verdict.trials import (
+    least_of_note,
+    negligible_change,
+    try_newton_step,
+    try_weakest_direction,
+)
+from qnjax._verdict.valley import follow_valley, without_walls
+
+# Up to this n the whole Hessian is measured, for about the evaluations that a sample of it takes.
+WHOLE_UP_TO = 32
+
+
+class Verdict(NamedTuple):
+    status: Array  # RUNNING if the descent is to go on
+    finding: Finding
+    lower: Array  # whether it goes on from the last probe, and not from the candidate
+    of_note: Array  # whether the fall to there shows that some variable is small, and not zero
+    inverse: Array | None  # like the inverse Hessian, if all of that has been measured
+
+
+def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
+    """A measurement that is not `wanted` is a loop of no trips."""
+    may_move, only_kink = ~at.stopped_by(Stop.REQUESTED), at.stopped_by(Stop.KINK)
+    endless, whole = at.stopped_by(Stop.VANISHING, Stop.CRAWL), at.point.x.size <= WHOLE_UP_TO
+
+    noise, tally = measure_noise(at, tally)
+    # A descent that took the noise for a rise deserves another go, now that it is known.
+    misled = may_move & ~endless & (noise.level > at.allowed_noise) & ~noise.was_blind
+    wanted = ~misled & ~only_kink
+
+    stencil = stencil_at(at, noise.level, one_by_one=whole)
+    curvature, noise, tally = _measure_curvature(at, tally, noise, stencil, wanted)
+    wanted &= may_move & ~judge.has_wrong_gradient(at, noise, curvature)
+
+    blocked, obstructed = wanted & curvature.checks.blocked, tally.last.x - at.point.x
+    wanted &= ~blocked
+
+    newton, tally = try_newton_step(at, tally, noise, curvature, wanted)
+    noise, wanted = newton.noise, wanted & ~newton.lower
+    cut_off = wanted & (newton.blocked > 0) & judge.is_unspent(at, noise, curvature)
+    blocked, obstructed = (
+        blocked | cut_off,
+        select(cut_off, curvature.newton * newton.blocked, obstructed),
+    )
+    wanted &= ~blocked
+
+    weak, tally = try_weakest_direction(at, tally, noise, curvature, wanted)
+    wanted &= ~weak.lower
+
+    if whole:
+        curvature = without_walls(curvature, weak.quartic)
+        curvature, tally = follow_valley(at, tally, noise, curvature, wanted & ~endless)
+
+    wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
+    segment = select(
+        only_kink,
+        kink.last_step_backwards(at, noise.level),
+        kink.downhill(stencil.g, curvature.lengths),
+    )
+    least = jnp.where(only_kink, kink.CLEAR * noise.level, 0)
+    kinked, cut_off, tally = kink.find_kink(at, tally, noise, segment, least, wanted)
+    blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)
+    obstacle, tally = locate_obstacle(at, tally, noise, obstructed, blocked)
+
+    lower = newton.lower | weak.lower
+    status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
+    lower &= ~at.is_last
+    goes_on = lower | misled | (only_kink & (kinked <= kink.SMOOTH) & ~blocked)
+    verdict = Verdict(
+        status=jnp.where(goes_on, Status.RUNNING.value, status),
+        finding=finding,
+        lower=lower,
+        of_note=lower & (at.point.f - tally.last.f > least_of_note(at, noise)),
+        inverse=curvature.spectrum
+        and spectrum.inverse(at, curvature.spectrum, stencil, noise.level),
+    )
+    return verdict, tally
+
+
+def _measure_curvature(
+    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
+) -> tuple[Curvature, Noise, Tally]:
+    """Also gives the noise, with what the values at these probes have shown of it."""
+    if at.point.x.size > WHOLE_UP_TO:
+        curvature, tally = sample_curvature(at, tally, noise, stencil, wanted)
+        return curvature, _with_excess(at, noise, curvature.checks.excess), tally
+    hessian, tally = measure_hessian(at, tally, noise, stencil, wanted)
+    noise = _with_excess(at, noise, hessian.checks.excess)
+    return spectrum.curvature_of(at, hessian, stencil, negligible_change(at, noise)), noise, tally
+
+
+def _with_excess(at: Candidate, noise: Noise, excess: Array) -> Noise:
+    # A wrong gradient would show the same excess, but hardly lead to where f has cancelled.
+    trusted = (at.has_cancelled & (excess <= at.remnant)) | (not at.own_jac)
+    return noise.raised(jnp.where(trusted, excess, 0))

@@ -1,0 +1,168 @@
+"""The whole Hessian G of a small problem, as its eigenvalues and eigenvectors.
+
+One probe along each axis gives G to about √eps. Scaled to a unit diagonal, its eigenvalues do not
+depend on the units of x. Those too small for that accuracy get a second probe, along their own
+eigenvectors, where the error is the square: about eps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._space.batch import when
+from qnjax._space.vector import diagonal_of, joined, matmul, matvec, parted
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.differences import Checks, Stencil, multiply
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Tally, probing
+
+# An eigenvalue below this many times √eps is probed again.
+UNRESOLVED = 30
+# A valley bends with a radius of at least the scale of x over this.
+CLIMB = 4
+
+
+class Hessian(NamedTuple):
+    basis: Array  # a direction in each row, conjugate to the others; zero for a held variable
+    values: Array  # the second derivative of f along each
+    refined: Array  # which have had a probe of their own
+    lengths: Array  # of the probes
+    checks: Checks
+
+
+class _Rows(NamedTuple):
+    """G in some basis. Row k comes from the probe along direction k."""
+
+    matrix: Array
+    left: Array  # which are still to be probed
+    stretch: Array  # of each one's probe
+    checks: Checks
+
+
+def measure_hessian(
+    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
+) -> tuple[Hessian, Tally]:
+    free, like = joined(stencil.free) > 0, at.point.x.blocks
+    axes, tally = _along_axes(at, tally, noise, stencil, free & wanted)
+    lengths = jnp.minimum(joined(stencil.lengths) * jnp.abs(axes.stretch), joined(stencil.longest))
+    basis, values, error = _scaled_spectrum(axes.matrix, lengths, free, at.gradient_eps)
+
+    unresolved = (values < UNRESOLVED * error) & (values != 0) & wanted
+    # Longer probes trade the rounding of the gradient against the climb up a valley's wall.
+    reach = reach_of(basis, lengths)
+    excess = (
+        at.gradient_rounding * reach * (reach / reach_of(basis, joined(at.scales))) ** 2 / CLIMB
+    )
+    lengths *= jnp.max(jnp.where(unresolved & (excess > 1), excess, 1)) ** (1 / 3)
+    lengths = jnp.minimum(lengths, joined(stencil.longest))
+    known = axes._replace(matrix=jnp.diag(values), left=unresolved)
+    rows, tally = _along_basis(
+        at, tally, noise, stencil._replace(lengths=parted(lengths, like)), basis, known
+    )
+
+    def rotated(old: tuple[Array, Array]) -> tuple[Array, Array]:
+        trust = jnp.where(unresolved, jnp.abs(diagonal_of(rows.matrix)), 0)
+        values, Q = jnp.linalg.eigh(_symmetric(rows.matrix, trust), symmetrize_input=False)
+        return matmul(Q.T, old[0]), values
+
+    basis, values = when(jnp.any(unresolved), rotated, (basis, values))
+    hessian = Hessian(
+        basis=basis, values=values, refined=unresolved, lengths=lengths, checks=rows.checks
+    )
+    return hessian, tally
+
+
+def reach_of(basis: Array, scales: Array) -> Array:
+    """How many `scales` each direction spans."""
+    return jnp.max(jnp.abs(basis) / scales[None], axis=1)
+
+
+def first_true(flags: Array) -> Array:
+    return np.arange(len(flags), dtype=np.int32) == jnp.argmax(flags).astype(jnp.int32)
+
+
+def _is_going(rows: _Rows) -> Array:
+    return jnp.any(rows.left) & ~rows.checks.blocked
+
+
+def _along_axes(
+    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, chosen: Array
+) -> tuple[_Rows, Tally]:
+    x = joined(at.point.x)
+    outwards = jnp.where(x < 0, -1, 1).astype(x.dtype)  # away from zero, a common edge
+    # A probe that is long beside its variable should be no longer than f needs to notice it.
+    shortest = at.gradient_eps**0.5 * jnp.abs(x) / joined(stencil.stretched(1.0))
+    shortest = jnp.where(UNRESOLVED * shortest < 1, shortest, 1)
+
+    def next_axis(rows: _Rows, tally: Tally) -> tuple[_Rows, Tally]:
+        this = first_true(rows.left)
+        axis = parted(jnp.where(this, outwards, 0), at.point.x.blocks)
+        least = jnp.sum(jnp.where(this, shortest, 0))
+        product, tally = multiply(
+            at, tally, noise, stencil, axis, rows.checks, may_lengthen=True, shortest=least
+        )
+        row = outwards[:, None] * joined(product.image)[None]
+        new = _Rows(
+            matrix=jnp.where(this[:, None], row, rows.matrix),
+            left=rows.left & ~this,
+            stretch=jnp.where(this, product.stretch, rows.stretch),
+            checks=product.checks,
+        )
+        return new, tally
+
+    blank = jnp.zeros((len(x), len(x)), x.dtype)
+    start = _Rows(matrix=blank, left=chosen, stretch=jnp.ones_like(x), checks=Checks.none(at))
+    return probing(_is_going, next_axis, start, tally)
+
+
+def _along_basis(
+    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, basis: Array, start: _Rows
+) -> tuple[_Rows, Tally]:
+    def next_direction(rows: _Rows, tally: Tally) -> tuple[_Rows, Tally]:
+        this = first_true(rows.left)
+        direction = parted(matvec(basis.T, this.astype(basis.dtype)), at.point.x.blocks)
+        product, tally = multiply(at, tally, noise, stencil, direction, rows.checks)
+        row = matvec(basis, joined(product.image))
+        matrix = jnp.where(this[:, None], row[None], rows.matrix)
+        return rows._replace(matrix=matrix, left=rows.left & ~this, checks=product.checks), tally
+
+    return probing(_is_going, next_direction, start, tally)
+
+
+def _scaled_spectrum(
+    matrix: Array, lengths: Array, free: Array, eps: float
+) -> tuple[Array, Array, Array]:
+    """The basis and values of a measured `matrix` scaled to a unit diagonal, and their error."""
+    measured = matrix * lengths[:, None] * lengths[None]
+    diagonal, tiny = jnp.abs(diagonal_of(measured)), _tiny(matrix)
+    G = _symmetric(measured, diagonal)
+    # An entry far beyond what the diagonal allows is believed only if both its probes show it.
+    lesser = jnp.where(jnp.abs(measured) < jnp.abs(measured.T), measured, measured.T)
+    allowed = jnp.abs(lesser) + jnp.sqrt(diagonal)[:, None] * jnp.sqrt(diagonal)[None]
+    G = jnp.where(jnp.abs(G) > 2 * allowed, lesser, G)
+    # At a saddle the diagonal may be far smaller than the rest. Otherwise this is the diagonal.
+    size = jnp.abs(G)
+    size = jnp.max(size * (size / (jnp.maximum(size, diagonal[None]) + tiny)), axis=1)
+    scale = 1 / jnp.sqrt(size + eps**3 * jnp.max(size) + tiny)
+    held = np.eye(len(G), dtype=bool) & ~free[None]
+    scaled = jnp.where(held, 1, G * scale[:, None] * scale[None])
+    values, Q = jnp.linalg.eigh(scaled, symmetrize_input=False)
+    skew = jnp.max(jnp.abs(measured - measured.T) * scale[:, None] * scale[None])
+    basis = Q.T * jnp.where(free, scale * lengths, 0)[None]
+    return basis, values, jnp.clip(skew, eps**0.5, 0.5 / UNRESOLVED)
+
+
+def _symmetric(matrix: Array, trust: Array) -> Array:
+    """The mean of the two estimates of each entry, weighted by the `trust` in their rows.
+
+    The probe along the stiffer direction has less noise.
+    """
+    trust += _tiny(matrix)
+    half = matrix * (trust[:, None] / (trust[:, None] + trust[None]))
+    return half + half.T
+
+
+def _tiny(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.9

@@ -1,0 +1,88 @@
+"""Evaluations near the candidate: within the bounds, within the budget, and none of them lost."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._space.batch import when, while_loop
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, all_finite, select, totals
+from qnjax._verdict.candidate import Candidate
+
+T = TypeVar("T")
+
+
+class Tally(NamedTuple):
+    """Goes through every measurement."""
+
+    left: Array  # evaluations that the budget still allows
+    cut_short: Array  # whether one more was wanted
+    last: Point
+    lowest: Point  # of the whole run
+
+
+class Change(NamedTuple):
+    """In f over a step s, along which the gradient changes by y."""
+
+    seen: Array
+    foreseen: Array  # by the trapezoid rule on the slopes
+    signal: Array  # s·y
+    stray: Array  # how far `seen` is from `foreseen`; zero unless both are finite
+    rounding: Array  # what the last digits of x make of the slope at the end
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.seen) & jnp.isfinite(self.foreseen)
+
+    @property
+    def excess(self) -> Array:
+        """The stray beyond half the signal, which no convex or concave f has, kinked or not."""
+        return jnp.where(self.is_finite, jnp.maximum(self.stray - jnp.abs(self.signal) / 2, 0), 0)
+
+    def is_abrupt(self, noise: Array) -> Array:
+        """Whether nearly all the change in the slope has come at once, as at a kink."""
+        early = self.seen - self.foreseen  # half the signal at a kink, and zero on a parabola
+        return (early > 0.4 * self.signal) & (self.signal > 100 * noise)
+
+    def is_blocked(self, most_noise: Array) -> Array:
+        """Whether the step has left the domain of f, or crossed a jump."""
+        return ~self.is_finite | (self.excess > most_noise + self.rounding)
+
+
+def probe(at: Candidate, tally: Tally, step: Vector) -> Tally:
+    """Evaluate a `step` from the candidate. The point is then `last`."""
+    trial = at.evaluate(at.region.project(at.point.x + step))
+    is_lowest = (trial.f < tally.lowest.f) & jnp.isfinite(trial.f) & all_finite(trial.g)
+    lowest = select(is_lowest, trial, tally.lowest)
+    return tally._replace(left=tally.left - 1, last=trial, lowest=lowest)
+
+
+def probe_if(wanted: Array, at: Candidate, tally: Tally, step: Vector) -> Tally:
+    tally = tally._replace(cut_short=tally.cut_short | (wanted & (tally.left <= 0)))
+    return when(wanted & (tally.left > 0), lambda tally: probe(at, tally, step), tally)
+
+
+def probing(
+    going: Callable[[T], Array], body: Callable[[T, Tally], tuple[T, Tally]], start: T, tally: Tally
+) -> tuple[T, Tally]:
+    """A while loop that also ends with the budget."""
+    result, tally = while_loop(
+        lambda carry: going(carry[0]) & (carry[1].left > 0),
+        lambda carry: body(*carry),
+        (start, tally),
+    )
+    return result, tally._replace(cut_short=tally.cut_short | going(result))
+
+
+def change_between(at: Candidate, start: Point, end: Point) -> Change:
+    s = end.x - start.x
+    slope, signal, pull = totals([s * start.g, s * (end.g - start.g), abs(end.x * end.g)])
+    seen, foreseen = end.f - start.f, slope + signal / 2
+    # Less the rounding of the change itself, which a steep wall makes large.
+    stray = jnp.abs(seen - foreseen) - at.gradient_eps**0.5 * jnp.abs(signal)
+    stray = jnp.where(jnp.isfinite(stray), jnp.maximum(stray, 0), 0)
+    return Change(
+        seen=seen, foreseen=foreseen, signal=signal, stray=stray, rounding=4 * at.eps * pull
+    )

@@ -1,0 +1,162 @@
+"""Trials of what the curvature promises. Only values are trusted: f must fall beyond its noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration.trend import Stop
+from qnjax._space.vector import each, largest, totals
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.curvature import Curvature
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Change, Tally, change_between, probe, probing
+
+# A fall in f is real if it is this many times the noise.
+REAL = 2
+# Newton's gain may be this many times the noise, if no trial delivers it: both are estimates.
+OUT_OF_REACH = 16
+# The most trials along one direction. They shorten the step by a factor of 10⁷.
+MOST_TRIALS = 12
+# A positive curvature is checked where it should raise f by this many times the least fall that
+# counts, and at least so many times as far away as it was measured.
+PLAIN, BEYOND = 1e3, 30
+# It holds if f strays from a quadratic by less than this share of its rise. A cubic does by half.
+CUBIC = 0.1
+
+
+class NewtonTrials(NamedTuple):
+    lower: Array  # whether the last is a way on
+    blocked: Array  # the share of the step at which NaN or a jump ends the fall in f; or zero
+    noise: Noise
+    made: Array
+    done: Array
+
+
+class WeakTrials(NamedTuple):
+    lower: Array  # whether the last is a way on
+    quartic: Array  # f rises by this times `Curvature.bend` t⁴, beside its parabola
+    t: Array  # the place of the next
+    made: Array
+    done: Array
+
+
+def negligible_change(at: Candidate, noise: Noise) -> Array:
+    return jnp.maximum(noise.level, at.negligible)
+
+
+def least_of_note(at: Candidate, noise: Noise) -> Array:
+    """The fall that shows a variable near zero to be only small, beyond the others' last digits."""
+    return jnp.maximum(at.zero, noise.by_curvature)
+
+
+def newton_moves(at: Candidate, curvature: Curvature, noise: Noise) -> Array:
+    """Whether Newton's step changes x, to the digits that are asked for."""
+    beyond = each(jnp.maximum, abs(curvature.newton) - abs(at.point.x) * at.tolerance, 0)
+    length, further = totals([], [curvature.newton / at.scales, beyond])
+    # A variable that counts as zero may only be small. Then its step still makes a difference.
+    least = jnp.maximum(least_of_note(at, noise), OUT_OF_REACH * negligible_change(at, noise))
+    moves = (length > at.tolerance) | ((further > 0) & (curvature.gain > least))
+    if at.gradient_eps > at.eps:  # a blurred gradient has its zero about this far from the true one
+        moves &= curvature.gain > curvature.checks.response * at.gradient_eps**0.5
+    return moves
+
+
+def try_newton_step(
+    at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
+) -> tuple[NewtonTrials, Tally]:
+    """Try it if it should gain more than the noise, and then a quarter of it, and so on."""
+    moves, vanishing = newton_moves(at, curvature, noise), at.stopped_by(Stop.VANISHING)
+    gain, slope = curvature.gain, at.point.g @ curvature.newton
+
+    def attempt(old: NewtonTrials, tally: Tally) -> tuple[NewtonTrials, Tally]:
+        t = jnp.exp2(-2 * old.made.astype(gain.dtype))
+        tally = probe(at, tally, curvature.newton * t)
+        change = change_between(at, at.point, tally.last)
+        noise = old.noise.raised(jnp.where(old.made == 0, _noise_in(at, curvature, change), 0))
+        least_fall = REAL * negligible_change(at, noise)
+        # f has only seemed to vanish if Newton's step does as at a regular minimum. Where noise
+        # hides what it gains, the slopes tell.
+        hidden = moves & (jnp.maximum(gain, change.seen) <= REAL * noise.level)
+        regular = vanishing & _is_near(-jnp.where(hidden, change.foreseen, change.seen), gain)
+        lower = change.is_finite & (regular | (-change.seen > least_fall))
+        new = NewtonTrials(
+            lower=lower,
+            blocked=jnp.where(
+                change.is_blocked(noise.most),
+                t,
+                jnp.where(change.seen > least_fall, 0, old.blocked),
+            ),
+            noise=noise,
+            made=old.made + 1,
+            done=lower | (-slope * t / 4 <= least_fall) | (old.made + 1 >= MOST_TRIALS),
+        )
+        return new, tally
+
+    promising, no = moves & (gain > negligible_change(at, noise)), jnp.bool_(False)
+    start = NewtonTrials(
+        lower=no,
+        blocked=jnp.zeros_like(gain),
+        noise=noise,
+        made=jnp.int32(0),
+        done=~(wanted & (promising | vanishing)),
+    )
+    return probing(lambda trials: ~trials.done, attempt, start, tally)
+
+
+def try_weakest_direction(
+    at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
+) -> tuple[WeakTrials, Tally]:
+    """If the curvature there is negative or zero, look both ways, and then an eighth as far.
+
+    Otherwise check that f is quadratic: beside an inflection the curvature is positive too.
+    """
+    endless = at.stopped_by(Stop.VANISHING, Stop.CRAWL)
+    checking, bend = (curvature.margin > 1) & ~endless, curvature.bend
+    least_fall = REAL * negligible_change(at, noise)
+    # A fall that Newton's step foresaw has been weighed already.
+    needed = jnp.maximum(least_fall, jnp.where(checking, 2 * curvature.gain, 0))
+
+    def attempt(old: WeakTrials, tally: Tally) -> tuple[WeakTrials, Tally]:
+        tally = probe(at, tally, curvature.weak * old.t)
+        change = change_between(at, at.point, tally.last)
+        lower = change.is_finite & (-change.seen > needed)
+        confirmed = checking & (change.stray < CUBIC * jnp.abs(change.seen))
+        t = jnp.where(old.t > 0, -old.t, -old.t / 8)
+        hopeless = (t > 0) & ((curvature.margin >= -1) | (-bend * t * t / 2 <= least_fall))
+        new = WeakTrials(
+            lower=lower,
+            # A term q t⁴ makes f stray from the trapezoid rule by as much.
+            quartic=jnp.fmax(old.quartic, (change.stray - noise.level) / bend / old.t**4),
+            t=t,
+            made=old.made + 1,
+            done=lower | confirmed | hopeless | (old.made + 1 >= 2 * MOST_TRIALS),
+        )
+        return new, tally
+
+    measured = largest(curvature.lengths / at.room)
+    near = jnp.clip(jnp.sqrt(PLAIN * least_fall / bend), BEYOND * measured, 1)
+    start = WeakTrials(
+        lower=jnp.bool_(False),
+        quartic=jnp.zeros_like(bend),
+        t=jnp.where(checking, near, 1),
+        made=jnp.int32(0),
+        done=~(wanted & ((curvature.margin < jnp.inf) | endless)),
+    )
+    return probing(lambda trials: ~trials.done, attempt, start, tally)
+
+
+def _noise_in(at: Candidate, curvature: Curvature, change: Change) -> Array:
+    """The noise that Newton's full step shows, if it is short and ends where the slope is zero.
+
+    f is then smooth along it, so whatever its value does otherwise is noise.
+    """
+    short = largest(curvature.newton / at.scales) <= at.gradient_eps ** (1 / 3)
+    # A start near zero by chance understates a scale. Then the size of the change must tell.
+    short |= at.has_cancelled & (change.stray <= at.remnant)
+    return jnp.where(short & _is_near(-change.foreseen, curvature.gain), change.stray, 0)
+
+
+def _is_near(fall: Array, gain: Array) -> Array:
+    """Where the curvature vanishes, Newton's step gains at least a fifth more than it predicts."""
+    return jnp.abs(fall - gain) < 0.1 * gain
