@@ -10,7 +10,9 @@ import pytest
 # three times as fast. The notebooks and the newest release get no flags, as with users.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_cpu_parallel_codegen_split_count=1",
     )
 # JAX keeps millions of objects from its traces, and each full collection would visit them all.
 gc.set_threshold(50_000, 20, 100)

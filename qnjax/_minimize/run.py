@@ -98,8 +98,10 @@ def has_seen_lower(problem: Problem, run: Run) -> Array:
 
 def reported(problem: Problem, run: Run) -> Point:
     """The point of the result. The state stays where it is, so that a run can go on exactly."""
-    stopped = run.state.status != Status.RUNNING.value
-    return select(stopped & has_seen_lower(problem, run), run.seen.lowest, run.point)
+    status, lowest = run.state.status, run.seen.lowest
+    is_lower = (status != Status.RUNNING.value) & has_seen_lower(problem, run)
+    is_lower |= (status == Status.STALLED.value) & (lowest.f < run.point.f)
+    return select(is_lower, lowest, run.point)
 
 
 def history_row(run: Run, with_x: bool) -> History:

@@ -46,18 +46,19 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     noise, tally = measure_noise(at, tally)
     # A descent that took the noise for a rise deserves another go, now that it is known.
     misled = may_move & ~endless & (noise.level > at.allowed_noise) & ~noise.was_blind
-    wanted = ~misled & ~only_kink
+    wanted = ~misled & (~only_kink | at.own_jac)  # a wrong gradient looks like a kink too
 
     stencil = stencil_at(at, noise.level, one_by_one=whole)
     curvature, noise, tally = _measure_curvature(at, tally, noise, stencil, wanted)
-    wanted &= may_move & ~judge.has_wrong_gradient(at, noise, curvature)
+    wanted &= may_move & ~only_kink & ~judge.has_wrong_gradient(at, noise, curvature)
 
     blocked, obstructed = wanted & curvature.checks.blocked, tally.last.x - at.point.x
     wanted &= ~blocked
 
     newton, tally = try_newton_step(at, tally, noise, curvature, wanted)
     noise, wanted = newton.noise, wanted & ~newton.lower
-    cut_off = wanted & (newton.blocked > 0) & judge.is_unspent(at, noise, curvature)
+    refused = wanted & (newton.made > 0) & judge.is_unspent(at, noise, curvature)
+    cut_off, shortest = refused & (newton.blocked > 0), tally.last.x - at.point.x
     blocked, obstructed = (
         blocked | cut_off,
         select(cut_off, curvature.newton * newton.blocked, obstructed),
@@ -72,11 +73,8 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
         curvature, tally = follow_valley(at, tally, noise, curvature, wanted & ~endless)
 
     wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
-    segment = select(
-        only_kink,
-        kink.last_step_backwards(at, noise.level),
-        kink.downhill(stencil.g, curvature.lengths),
-    )
+    segment = select(refused, shortest, kink.downhill(stencil.g, curvature.lengths))
+    segment = select(only_kink, kink.last_step_backwards(at, noise.level), segment)
     least = jnp.where(only_kink, kink.CLEAR * noise.level, 0)
     kinked, cut_off, tally = kink.find_kink(at, tally, noise, segment, least, wanted)
     blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)
@@ -85,7 +83,8 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     lower = newton.lower | weak.lower
     status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
     lower &= ~at.is_last
-    goes_on = lower | misled | (only_kink & (kinked <= kink.SMOOTH) & ~blocked)
+    is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
+    goes_on = lower | misled | (only_kink & is_smooth)
     verdict = Verdict(
         status=jnp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,

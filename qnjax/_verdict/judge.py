@@ -33,7 +33,7 @@ STEEPENED = 1000
 
 def has_wrong_gradient(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
     contradicted = curvature.checks.excess > CONTRADICTS * noise.level
-    return at.stopped_by(Stop.SETTLED) & at.own_jac & contradicted
+    return at.stopped_by(Stop.SETTLED, Stop.KINK) & at.own_jac & contradicted
 
 
 def is_unspent(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
@@ -41,6 +41,8 @@ def is_unspent(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
     # The noise excuses a small gain only at what looks like a minimum.
     least = jnp.where(curvature.least < NEGATIVE, 1, OUT_OF_REACH).astype(noise.level.dtype)
     unspent = newton_moves(at, curvature, noise) & (curvature.gain > least * noise.level)
+    slope = jnp.abs(at.region.gradient(at.point.x, at.point.g) @ curvature.weak)
+    unspent |= (curvature.least < NEGATIVE) & (slope > OUT_OF_REACH * noise.level)
     return at.stopped_by(Stop.SETTLED) & (unspent | jnp.isnan(curvature.gain + curvature.margin))
 
 

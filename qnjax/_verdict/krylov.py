@@ -102,7 +102,15 @@ def sample_curvature(
         tally,
     )
     found = end.found._replace(lengths=stencil.stretched(end.stretch))
-    return _with_weak_slope(found, stencil.g), tally
+    return _with_soft_step(_with_weak_slope(found, stencil.g), at.room), tally
+
+
+def _with_soft_step(found: Curvature, room: Vector) -> Curvature:
+    """Newton's step is one of inverse iteration, and so may be softer than any direction tried."""
+    extent = largest(found.newton / room)
+    bend = 2 * found.gain / extent / extent
+    softer = found._replace(weak=found.newton * (1 / extent), bend=bend)
+    return select((found.margin > 1) & (bend > 0) & (bend < found.bend), softer, found)
 
 
 def _with_weak_slope(found: Curvature, g: Vector) -> Curvature:

@@ -113,7 +113,7 @@ REASONS = {
     ),
     Reason.EDGE: (
         "Stalled at the edge of the domain: f keeps falling, but it or its gradient is NaN or "
-        f"infinite just beyond, along {{names}}. {_WALL}."
+        f"infinite just beyond, along {{names}}. {_WALL}. The noise in f is {{noise:.1e}}."
     ),
     Reason.JUMP: (
         "Stalled at a wall: f jumps by {measured:.1e} just beyond, along {names}, where noise "
