@@ -67,3 +67,23 @@ def objective(x, p):
     }
     chosen = [p.kind == KINDS.index(kind) for kind in variants]
     return p.factor * (p.offset + jnp.select(chosen, [*variants.values()], smooth))
+
+
+def residuals(x, p, square):
+    """Least at the bowl's minimum. A system is `square`, and a fit has one more that stays."""
+    z, still = x / p.units - p.centre, jax.lax.stop_gradient(x / p.units)
+    linear, depth = p.matrix @ z, p.level - p.normal @ z
+    smooth, beyond = linear + linear**3 / 20, depth > 0
+    away = jnp.sign(linear) + (linear == 0)
+    hashed = jnp.sin(1e17 * jnp.sum(still * p.centre) % 1e3 * jnp.arange(1, len(x) + 1))
+    variants = {
+        "wall": jnp.where(beyond, p.height, smooth),
+        "wall behind": jnp.where(beyond, p.height, smooth),
+        "jump": smooth + jnp.where(beyond, 100 * away, 0),
+        "nan": smooth + jnp.where(beyond, jnp.nan, 0),
+        "cliff": smooth * (1 + p.height * jax.nn.relu(depth)),
+        "noise": smooth + p.noise * hashed,
+        "plateau": 10 * jnp.arctan(smooth / 10),
+    }
+    r = jnp.select([p.kind == KINDS.index(kind) for kind in variants], [*variants.values()], smooth)
+    return p.factor * (r if square else jnp.append(r, p.offset / 10))

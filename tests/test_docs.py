@@ -29,7 +29,8 @@ def test_examples_run(script):
 
 
 @pytest.mark.parametrize(
-    "name", ["_minimize.api", "_optax.transformation", "_residuals.api", "_uncertainty", "problems"]
+    "name",
+    ["_minimize.api", "_optax.transformation", "_residuals.api", "_uncertainty.api", "problems"],
 )
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(f"qnjax.{name}"))

@@ -1,51 +1,49 @@
 """Solving J z = b for the Jacobian of a system of equations, which need not be symmetric."""
 
-import jax
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._derivative.implicit import Solved
 from qnjax._derivative.linear import Product, checked_solve, matrix_of
-from qnjax._space.vector import HIGHEST, Vector, joined, parted
+from qnjax._linear import square
+from qnjax._linear.lengths import length, unit_of
+from qnjax._space import modes
+from qnjax._space.vector import HIGHEST, Vector
 
-# GMRES may stall where a factorisation cannot, so the matrix is formed up to a larger n than a
-# Hessian is.
+# Up to this n the singular values of J are taken, which copes with a J that is singular.
 DIRECT_UP_TO = 1000
-# The vectors that GMRES keeps, and how often it may restart.
-KEPT, RESTARTS = 50, 200
 
 
-def solve(jacobian: Product, b: Vector, eps: float, valid: Array) -> Vector:
-    """A z with J z = b, differentiable and transposable. NaN unless `valid` and there is one."""
+def solve(jacobian: Product, b: Vector, preconditioner: Any, eps: float, solved: Solved) -> Vector:
+    """A z with J z = b, differentiable and transposable. NaN if the run failed or there is none."""
 
-    def solver(product: Product, unit: Vector, size: Array) -> tuple[Vector, Array]:
-        z, rows = (
-            _direct(product, unit, eps) if b.size <= DIRECT_UP_TO else _gmres(product, unit, eps)
+    def direct(product: Product, b: Vector, size: Array) -> tuple[Vector, Array]:
+        J = matrix_of(product, b).T
+        rows = 1 / unit_of(jnp.max(jnp.abs(J), axis=1))
+        columns = 1 / unit_of(jnp.max(jnp.abs(J) * rows[:, None], axis=0))
+        # Rounding alone moves a singular value by a few eps times the largest.
+        rtol = jnp.where(solved.regular, 0, 4 * eps).astype(J.dtype)
+        inverse = jnp.linalg.pinv(J * rows[:, None] * columns[None], rtol=rtol)
+        z = Vector((columns * jnp.matmul(inverse, rows * b.blocks[0], precision=HIGHEST),))
+        left = length((b - product(z)) * rows)
+        return z, solved.regular | (left <= eps ** (1 / 3) * length(b * rows))
+
+    def iterative(inverse: Any, product: Product, b: Vector, size: Array) -> tuple[Vector, Array]:
+        goal = eps ** (2 / 3) * length(b)
+        found = square.solve(lambda z: product(Vector((z,))).blocks[0], b.blocks[0], goal, inverse)
+        # An ill-conditioned J leaves the rounding of its own terms, however exact z is.
+        terms = length(
+            product(Vector((found.z * jnp.cos(jnp.arange(b.size, dtype=b.dtype) ** 2),)))
         )
-        left, whole = joined(unit - product(z)) * rows, joined(unit) * rows
-        return z, jnp.linalg.norm(left) <= eps ** (1 / 3) * jnp.linalg.norm(whole)
+        allowed = eps ** (1 / 3) * length(b) + jnp.where(solved.regular, 4 * eps * terms, 0)
+        return Vector((found.z,)), length(found.left) <= allowed
 
-    return checked_solve(jacobian, b, solver, valid, symmetric=False)
-
-
-def _direct(product: Product, b: Vector, eps: float) -> tuple[Vector, Array]:
-    """The solution, and the factors that take the units out of the equations."""
-
-    def units(matrix: Array, axis: int) -> Array:
-        largest = jnp.max(jnp.abs(matrix), axis=axis)
-        return 1 / jnp.where(largest > 0, largest, 1)
-
-    J = matrix_of(product, b).T
-    rows = units(J, 1)
-    columns = units(J * rows[:, None], 0)
-    # Rounding alone moves a singular value by a few eps times the largest.
-    inverse = jnp.linalg.pinv(J * rows[:, None] * columns[None], rtol=4 * eps)
-    return parted(
-        columns * jnp.matmul(inverse, rows * joined(b), precision=HIGHEST), b.blocks
-    ), rows
-
-
-def _gmres(product: Product, b: Vector, eps: float) -> tuple[Vector, float]:
-    z, _ = jax.scipy.sparse.linalg.gmres(
-        product, b, tol=eps ** (2 / 3), restart=KEPT, maxiter=RESTARTS, solve_method="incremental"
-    )
-    return z, 1.0
+    if b.size <= DIRECT_UP_TO:
+        return checked_solve(jacobian, b, solved.valid, direct, direct)
+    (like,) = solved.point.x.blocks
+    transposed = preconditioner and (modes.transpose(preconditioner, like, like) or preconditioner)
+    solvers = (functools.partial(iterative, inverse) for inverse in (preconditioner, transposed))
+    return checked_solve(jacobian, b, solved.valid, *solvers)

@@ -15,16 +15,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from qnjax._derivative import general, linear
+from qnjax._derivative import linear
+from qnjax._space import modes
 from qnjax._space.objective import Point
-from qnjax._space.program import compiled
-from qnjax._space.vector import Vector, each
+from qnjax._space.program import Program, compiled
+from qnjax._space.vector import HIGHEST, Vector, each
 
 
 class Condition(Protocol):
     """A hashable function whose `g` is zero at the solution: a gradient, or a root's residuals."""
 
-    def __call__(self, data: list[Any], x: Vector) -> Point: ...
+    def __call__(self, data: Any, x: Vector) -> Point: ...
 
     def __hash__(self) -> int: ...
 
@@ -32,11 +33,7 @@ class Condition(Protocol):
     def eps(self) -> float: ...
 
     @property
-    def rules(self) -> Any: ...
-
-    @property
-    def symmetric(self) -> bool:
-        """Whether `g` is a gradient."""
+    def program(self) -> Program: ...
 
 
 class Solved(NamedTuple):
@@ -49,32 +46,75 @@ class Solved(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    data: list[Any]
+    data: Any
     box: Any  # None without bounds
 
 
-def differentiable(objective: Condition, inputs: Inputs, solved: Solved) -> Point:
+class Tangent(NamedTuple):
+    """Where the derivative of the condition is taken."""
+
+    data: Any
+    x: Vector
+    free: Callable[..., Vector]  # see `_free`
+    solved: Solved
+
+
+# Gives the z for which the derivative of the condition along z is b.
+Solve = Callable[[Any, Tangent, Vector], Vector]
+
+
+def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
+    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
+    free, (point, valid, regular, model) = at.free, at.solved
+
+    def gradient(x: Vector) -> Vector:
+        return objective(at.data, x).g
+
+    def hessian(v: Vector) -> Vector:
+        if modes.has_forward_mode(objective.program, gradient, at.x):
+            return free(jax.jvp(gradient, (at.x,), (free(v),))[1], v)
+        return free(jax.vjp(gradient, at.x)[1](free(v))[0], v)  # it is its own transpose
+
+    def preconditioner(v: Vector) -> Vector:
+        return v if model is None else free(model.apply(free(v)), v)
+
+    def times(matrix: Array, v: Vector) -> Vector:
+        return Vector((jnp.matmul(matrix, v.blocks[0], precision=HIGHEST),))
+
+    solution = linear.Solution(x=point.x, g=free(point.g), eps=objective.eps, regular=regular)
+    if basis is None:
+        return linear.solve(hessian, b, preconditioner, solution, valid)
+
+    def whitened(v: Vector) -> Vector:
+        return times(basis.T, hessian(times(basis, v)))
+
+    return times(basis, linear.solve(whitened, times(basis.T, b), preconditioner, solution, valid))
+
+
+def differentiable(
+    objective: Condition, inputs: Inputs, solved: Solved, solve: Solve = solve_hessian
+) -> Point:
     """`solved.point`, with derivatives on `x`, `fun` and `aux`."""
-    x, fun, aux = (_known(name, objective, inputs, solved) for name in ("x", "fun", "aux"))
+    x, fun, aux = (_known(name, objective, solve, inputs, solved) for name in ("x", "fun", "aux"))
     return solved.point._replace(x=x, fun=fun, aux=aux)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _known(name: str, objective: Condition, inputs: Inputs, solved: Solved) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _known(name: str, objective: Condition, solve: Solve, inputs: Inputs, solved: Solved) -> Any:
     return getattr(solved.point, name)
 
 
 @functools.partial(_known.defjvp, symbolic_zeros=True)
-def _known_jvp(name: str, objective: Condition, primals: Any, tangents: Any) -> Any:
+def _known_jvp(name: str, objective: Condition, solve: Solve, primals: Any, tangents: Any) -> Any:
     inputs, solved = primals
-    out = _known(name, objective, inputs, solved)
+    out = _known(name, objective, solve, inputs, solved)
     if not jax.tree.leaves(out):
         return out, out
     # Inputs that do not vary are left out: 0 times an infinite partial derivative is NaN.
     leaves = jax.tree.leaves(tangents[0])
     moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
-    x = _known("x", objective, inputs, solved)
-    tangent = compiled(_tangent, name, objective, objective.rules)
+    x = _known("x", objective, solve, inputs, solved)
+    tangent = compiled(_tangent, name, objective, solve, objective.program.rules)
     dot = tangent(inputs, solved, x, moving)
     return out, jax.tree.map(_typed, out, dot)
 
@@ -82,6 +122,7 @@ def _known_jvp(name: str, objective: Condition, primals: Any, tangents: Any) -> 
 def _tangent(
     name: str,
     objective: Condition,
+    solve: Solve,
     rules: Any,
     inputs: Inputs,
     solved: Solved,
@@ -92,11 +133,12 @@ def _tangent(
     leaves, treedef = jax.tree.flatten(inputs)
     free = _free(inputs.box, solved.point)
 
+    def placed(x: Vector, moved: dict[int, Array]) -> tuple[Any, Vector]:
+        data, box = treedef.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        return data, _pinned(box, solved.point, x)
+
     def evaluate(x: Vector, moved: dict[int, Array]) -> Point:
-        data, box = jax.tree.unflatten(
-            treedef, (moved.get(i, leaf) for i, leaf in enumerate(leaves))
-        )
-        return objective(data, _pinned(box, solved.point, x))
+        return objective(*placed(x, moved))
 
     def forward(part: Callable[[Point], Any], x_dot: Vector | None = None) -> Any:
         moved = {i: leaves[i] for i in moving}
@@ -108,21 +150,12 @@ def _tangent(
         dot = forward(lambda point: point.fun)
         return dot * jnp.where(solved.valid, 1, jnp.nan).astype(dot.dtype)
 
-    def hessian(v: Vector) -> Vector:
-        product = jax.jvp(lambda x: objective(inputs.data, x).g, (x,), (free(v),))[1]
-        return free(product, v)
-
-    def preconditioner(v: Vector) -> Vector:
-        return v if solved.model is None else free(solved.model.apply(free(v)), v)
-
-    pull = free(forward(lambda point: -point.g))
-    point = solved.point
-    solution = linear.Solution(point.x, free(point.g), objective.eps, solved.regular)
-    if objective.symmetric:
-        x_dot = linear.solve(hessian, pull, preconditioner, solution, solved.valid)
-    else:
-        x_dot = general.solve(hessian, pull, objective.eps, solved.valid)
-    return forward(lambda point: jax.tree.map(_if_float, getattr(point, name)), x_dot)
+    at = Tangent(data=inputs.data, x=x, free=free, solved=solved)
+    x_dot = solve(objective, at, free(forward(lambda point: -point.g)))
+    if name == "x":
+        moved = {i: leaves[i] for i in moving}
+        return jax.jvp(lambda *both: placed(*both)[1], (x, moved), (x_dot, moving))[1]
+    return forward(lambda point: jax.tree.map(_if_float, point.aux), x_dot)
 
 
 def _free(box: Any, point: Point) -> Callable[..., Vector]:

@@ -5,6 +5,7 @@ directions, and they differ only along those; so any one gives the derivative of
 same at all nearby minimisers. If b does have such a part, there is no derivative.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,15 +75,18 @@ def solve(
             return direct(product, unit, solution, slack)
         return conjugate_gradients(product, unit, preconditioner, solution, slack)[:2]
 
-    return checked_solve(
-        hessian, varying(b, varying_axes(solution.x)), solver, valid, symmetric=True
-    )
+    return checked_solve(hessian, varying(b, varying_axes(solution.x)), valid, solver)
 
 
-def checked_solve(matrix: Product, b: Vector, solver: Any, valid: Array, symmetric: bool) -> Vector:
-    """`solver(product, unit, size)` solves for b = size unit, and says whether it has."""
+def checked_solve(
+    matrix: Product, b: Vector, valid: Array, solver: Any, transposed: Any = None
+) -> Vector:
+    """`solver(product, unit, size)` solves for b = size unit, and says whether it has.
 
-    def checked(product: Product, b: Vector) -> Vector:
+    A matrix that is not symmetric has a second solver, for when it is `transposed`.
+    """
+
+    def checked(solver: Any, product: Product, b: Vector) -> Vector:
         size = largest(b)
         scale = jnp.where(size > 0, size, 1)
         z, solved = solver(product, b / scale, scale)
@@ -91,7 +95,8 @@ def checked_solve(matrix: Product, b: Vector, solver: Any, valid: Array, symmetr
 
     # JAX transposes a solve only if every block of b depends on the tangents. Now each does.
     b = b + 0 * sum(jnp.sum(block) for block in b.blocks)
-    return jax.lax.custom_linear_solve(matrix, b, checked, checked, symmetric=symmetric)
+    solvers = (functools.partial(checked, one) for one in (solver, transposed or solver))
+    return jax.lax.custom_linear_solve(matrix, b, *solvers, symmetric=transposed is None)
 
 
 class Spectrum(NamedTuple):

@@ -27,7 +27,7 @@ from qnjax._space import batch
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
 from qnjax._space.objective import Jac, Objective, Point, trace_objective
-from qnjax._space.program import compiled, constant, is_brief, is_traced, not_inlined, resident
+from qnjax._space.program import compiled, constant, for_many_sites, is_brief, is_traced, resident
 from qnjax._space.vector import Vector
 from qnjax._verdict.finding import is_determined, no_finding
 from qnjax._watching import history as histories
@@ -236,9 +236,7 @@ def _run_at(state: State, fun: Any, aux: Any, limits: Limits) -> Run:
 def _advance(
     setup: Setup, objective: Objective, run: Run, data: Any, region: Any, limits: Limits, steps: Any
 ) -> Run:
-    pure = not objective.program.effects
-    shared = pure and not objective.program.is_slight and not on_mesh((run, data))
-    call = (not_inlined if shared else jax.jit)(lambda data, x: objective(data, x)[1:])
+    call = for_many_sites(lambda data, x: objective(data, x)[1:], objective.program, (run, data))
     task = Task(
         setup=setup,
         objective=lambda data, x: Point(x, *call(data, x)),
@@ -247,7 +245,7 @@ def _advance(
         limits=limits,
         until=run.state.nit + steps,
     )
-    return loop.advance(run, task, apart=pure)
+    return loop.advance(run, task, apart=not objective.program.effects)
 
 
 def _newest(layout: Layout, window: Any) -> tuple[list[Array], list[Array]]:

@@ -10,11 +10,15 @@ from jax import Array
 
 from qnjax._iteration.method import known
 from qnjax._iteration.problem import Limits
+from qnjax._residuals import dense, matrix_free, newton, verdict
 from qnjax._residuals.broyden import Broyden
+from qnjax._residuals.conditions import Equations, Stationarity
 from qnjax._residuals.losses import Loss
-from qnjax._residuals.solve import Found, solve
+from qnjax._residuals.outputs import Function, as_mask
+from qnjax._residuals.secant import BroydenUpdate, NoUpdate, SecondOrder
+from qnjax._residuals.solve import Call, Found, solve
 from qnjax._residuals.system import System
-from qnjax._residuals.trust import Trust
+from qnjax._residuals.trust import TrustRegion
 from qnjax._space.layout import Layout
 from qnjax._space.objective import Jac
 from qnjax._space.program import is_traced
@@ -26,11 +30,12 @@ from qnjax._watching.driver import Host, Iterate
 from qnjax._watching.guards import unguarded
 from qnjax._watching.history import History
 
-_ROOT_METHODS = {
-    "hybrid": Trust(root=True),
-    "broyden": Broyden(multi_step=False),
-    "broyden-multistep": Broyden(multi_step=True),
-}
+_ROOT_METHODS = ("hybrid", "broyden", "broyden-multistep")
+# A fit stores J up to this many entries (160 MB in float64) and variables; and always with a few
+# variables, when it takes no more room than so many copies of the residuals.
+MOST_ENTRIES, MOST_VARIABLES, FEW_VARIABLES = 20_000_000, 1000, 16
+# Up to this n, a root takes the singular values of J at each trial: a few milliseconds.
+SMALL_SYSTEM = 200
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +84,7 @@ class LeastSquaresResult(RootResult):
     grad: Any
     _scale: Any  # this and the rest are for `uncertainty`
     _traced: tuple[bool, Jac, Loss] = field(metadata={"static": True})
+    _mask: Any = None
 
     _norm = Outcome._norm
 
@@ -90,6 +96,7 @@ def least_squares(
     *,
     loss: Loss = "linear",
     f_scale: float = 1.0,
+    mask: Any = None,
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
@@ -117,19 +124,33 @@ def least_squares(
       residuals: returns an array or any pytree of them, real or complex.
       loss: "linear", "soft_l1", "huber", "cauchy" or "arctan" as in SciPy, or a function ρ(z).
       f_scale: the size of residual beyond which the loss sets in.
+      mask: Booleans, shaped like the residuals or broadcast to them. Where one is False the
+        residual counts for nothing, and may be NaN.
       jac: None to differentiate; a function `jac(x, *args)` that gives the m × n matrix, or what
         `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
     """
     if not is_traced(f_scale) and not (np.ndim(f_scale) == 0 and 0 < f_scale < np.inf):
         raise ValueError(f"f_scale must be a positive number, but it is {f_scale!r}.")
-    host, limits = Host(callback, progress), Limits(gtol, ftol, xtol, maxiter, maxfev)
-    traced = residuals, x0, args, has_aux, jac, loss, f_scale
+    mask = as_mask(mask)
+    call = Call(
+        function=Function(residuals, has_aux, jac, loss=loss, scale=f_scale, mask=mask),
+        x0=x0,
+        args=args,
+        bounds=bounds,
+        limits=Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev),
+        host=Host(callback, progress),
+        history=history,
+    )
     with unguarded():
-        found = solve(
-            Trust(root=False), True, lambda _: None, traced, bounds, limits, host, history
-        )
-    own = found.cost, found.grad, f_scale, (has_aux, jac, loss)
-    return LeastSquaresResult(*_common(found, checked=gtol is None) + own)
+        found = solve(call, _fit_solver)
+    return LeastSquaresResult(
+        **_common(found, checked=gtol is None),
+        cost=found.cost,
+        grad=found.grad,
+        _scale=f_scale,
+        _traced=(has_aux, jac, loss),
+        _mask=mask,
+    )
 
 
 def root(
@@ -141,6 +162,7 @@ def root(
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
+    preconditioner: Callable[[Any], Any] | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
     maxfev: int | None = None,
@@ -158,40 +180,66 @@ def root(
 
     Args:
       fun: returns as many real numbers as x has, in any pytree.
-      method: "hybrid", a trust region that renews its Jacobian only when secant updates fail;
-        "broyden", with limited memory and no Jacobian at all, for large systems and fixed
-        points; or "broyden-multistep", the same with the pair through three points.
+      method: "hybrid", a trust region on Newton's steps, for systems of any size; "broyden", with
+        limited memory and no Jacobian at all; or "broyden-multistep", the same with the pair
+        through three points.
+      preconditioner: for a large system, a linear function from a pytree v like the residuals to
+        roughly J⁻¹v, like x.
       tol: succeed if and only if max|fun| <= tol. By default the residuals must be as small as
         the precision of x allows, whatever their scale.
     """
     name = {"hybr": "hybrid", "broyden1": "broyden"}.get(str(method).lower(), str(method).lower())
-    known("method", name, tuple(_ROOT_METHODS))
+    known("method", name, _ROOT_METHODS)
     if tol is not None and not is_traced(tol) and not (np.ndim(tol) == 0 and tol >= 0):
         raise ValueError(f"tol must be a number of at least 0, but it is {tol!r}.")
-    host, limits = Host(callback, progress), Limits(tol, None, None, maxiter, maxfev)
-    with unguarded():
-        traced = fun, x0, args, has_aux, jac
-        found = solve(
-            _ROOT_METHODS[name], False, _check_square, traced, bounds, limits, host, history
+    if preconditioner is not None and name != "hybrid":
+        raise ValueError(
+            f"method={method!r} solves no linear system. Drop it, or the preconditioner."
         )
-    return RootResult(*_common(found, checked=tol is None and name == "hybrid"))
+    call = Call(
+        function=Function(fun, has_aux, jac, square=True),
+        x0=x0,
+        args=args,
+        bounds=bounds,
+        limits=Limits(gtol=tol, maxiter=maxiter, maxfev=maxfev),
+        host=Host(callback, progress),
+        history=history,
+        preconditioner=preconditioner,
+    )
+    with unguarded():
+        found = solve(call, lambda system: (_root_solver(name, system), Equations(system)))
+    return RootResult(**_common(found, checked=tol is None and name == "hybrid"))
 
 
-def _check_square(system: System) -> None:
+def _fit_solver(system: System) -> tuple[TrustRegion, Stationarity]:
+    n = system.layout.size
+    is_stored = n <= FEW_VARIABLES or (n <= MOST_VARIABLES and n * system.size <= MOST_ENTRIES)
+    linear, secant = (dense, SecondOrder) if is_stored else (matrix_free, NoUpdate)
+    solver = TrustRegion(linear=linear, secant=secant, judge=verdict.judge_fit, square=False)
+    return solver, Stationarity(system, is_stored)
+
+
+def _root_solver(method: str, system: System) -> TrustRegion | Broyden:
     if system.size != system.layout.size:
         raise ValueError(
             f"root needs as many residuals as variables, but there are {system.size} for "
             f"{system.layout.size}. For any other number, use qnjax.least_squares."
         )
+    if method != "hybrid":
+        return Broyden(multi_step=method == "broyden-multistep")
+    solver = TrustRegion(linear=dense, secant=BroydenUpdate, judge=verdict.judge_root, square=True)
+    if system.size <= SMALL_SYSTEM:
+        return solver
+    return solver._replace(linear=newton, secant=NoUpdate, least_fall=newton.FALL)
 
 
-def _common(found: Found, checked: bool) -> tuple[Any, ...]:
-    record = found.record
-    finding = record.finding._replace(direction=Vector((record.finding.direction,)))
-    return (
-        *(found.x, found.fun, found.aux, found.active, found.history),
-        *(record.status, record.nit, record.nfev, record.njev),
-        finding if checked else None,
-        (found.cost, record.gnorm, found.gtol),
-        found.layout,
-    )
+def _common(found: Found, checked: bool) -> dict[str, Any]:
+    run = found.run
+    finding = run.finding._replace(direction=Vector((run.finding.direction,)))
+    return {
+        **{name: getattr(found, name) for name in ("x", "fun", "aux", "active", "history")},
+        **{name: getattr(run, name) for name in ("status", "nit", "nfev", "njev")},
+        "_finding": finding if checked else None,
+        "_numbers": (found.cost, run.gnorm, found.gtol),
+        "_layout": found.layout,
+    }

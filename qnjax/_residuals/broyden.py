@@ -5,7 +5,7 @@ With no derivative a direction may not descend, so every trial updates H, a refu
 next, and the norm need only stay below its recent values (Li and Fukushima 2000).
 """
 
-from dataclasses import dataclass
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +13,21 @@ from jax import Array
 
 from qnjax._iteration import stopping
 from qnjax._iteration.status import Status, first_of
-from qnjax._residuals.run import Record, Task, open_record, project, with_ends
-from qnjax._residuals.step import length_of
-from qnjax._residuals.system import Values
-from qnjax._space.vector import HIGHEST, Vector, put_row, scatter, select
+from qnjax._linear.lengths import length, reciprocal
+from qnjax._residuals import evidence
+from qnjax._residuals.run import (
+    Run,
+    Task,
+    Values,
+    close_tally,
+    evaluate,
+    logged,
+    open_tally,
+    within_budgets,
+)
+from qnjax._space.batch import count, when, while_loop
+from qnjax._space.crews import repeat
+from qnjax._space.vector import HIGHEST, Vector, largest, put_row, scatter, select
 from qnjax.secant import MultiStep, Window
 from qnjax.secant._multi_step import tangents
 
@@ -29,149 +40,160 @@ FIRST_STEP = 1e-3
 PATIENCE = 200
 # One update may not stretch H by more than this, which would leave it nearly singular.
 LEAST_COSINE = 1e-8
+# A point that was no root is tested again once the norm has fallen to this share.
+RETEST = 0.01
 
 
-class Work(NamedTuple):
+class Inverse(NamedTuple):
     sigma: Array
     u: Array
     v: Array
     rows: Array  # in use; -1 before σ is known
-    before: tuple[Array, Array]  # the iterate before x, and its residuals
+
+
+class Work(NamedTuple):
+    inverse: Inverse
+    step: Array  # the next
+    before: tuple[Array, Vector]  # the iterate before this one, and its residuals
     ceiling: Array  # the recent high of the norm
-    lowest: Array
-    idle: Array
+    idle: Array  # evaluations since the last new low
     reach: Array  # the longest step to try
-    checking: Array  # whether the trial is there to measure the scale of the residuals
+    tested: Array  # the norm at the last test for a root
+    settled: Array
 
 
-@dataclass(frozen=True)
-class Broyden:
-    """The solver."""
+class Broyden(NamedTuple):
+    """A solver."""
 
     multi_step: bool
 
-    def open(self, task: Task, x: Array) -> tuple[Record, Work]:
-        record, rows = open_record(task, x), jnp.zeros((ROWS, len(x)), x.dtype)
-        zero, none = record.gnorm, jnp.int32(0)
-        far = zero + jnp.finfo(x.dtype).max
-        return record, Work(
-            zero,
-            rows,
-            rows + 0,
-            none - 1,
-            (record.g, record.g + 0),
-            zero,
-            far,
-            none,
-            far,
-            jnp.bool_(False),
+    def begin(self, task: Task, run: Run) -> Run:
+        here, zero = run.here, jnp.zeros_like(run.here.norm)
+        rows = jnp.zeros((ROWS, len(here.x)), zero.dtype)
+        work = Work(
+            inverse=Inverse(sigma=zero, u=rows, v=rows, rows=jnp.int32(-1)),
+            step=here.x,
+            before=(here.x, here.r),
+            ceiling=2 * here.norm,
+            idle=jnp.int32(0),
+            reach=zero + jnp.inf,
+            tested=zero + jnp.inf,
+            settled=jnp.bool_(False),
         )
+        return _choose_step(task, run._replace(work=work, gnorm=largest(here.r)))
 
-    def trip(self, task: Task, record: Record, work: Work, values: Values) -> tuple[Record, Work]:
-        starting = record.nfev == 0
-        s, y, norm = record.trial - record.x, values.r - record.g, length_of(values.r)
-        tolerance, h = stopping.step_tolerance(s.dtype), task.system.eps**0.5
-        # A check moves each variable by about h times its size. Few residuals may hide by chance.
-        response = jnp.abs(y) / h
-        response = jnp.maximum(response, jnp.mean(response))
-        is_root = (
-            work.checking & jnp.all(jnp.abs(record.g) <= tolerance * response) & jnp.isfinite(norm)
-        )
-        # Residuals that are zero nearby too have underflowed, unless they were zero from the start.
-        is_root &= jnp.any(y != 0) | (work.lowest > 0) | (record.nit == 0)
+    def advance(self, task: Task, run: Run, apart: bool) -> Run:
+        """Go on until the run stops or pauses. The members of a batch may be run `apart`."""
 
-        moved = starting | (~work.checking & (norm < work.ceiling))
-        u, v = self._pair(record, work, values.r, moved)
-        work = _updated(
-            work, u, v, ~starting & jnp.isfinite(norm) & (~work.checking | (work.rows < 0))
-        )
-        low = moved & (norm < work.lowest)
-        work = work._replace(
-            before=select(moved, (record.x, record.g), work.before),
-            ceiling=jnp.where(
-                moved,
-                jnp.where(starting, 2 * norm, norm + (1 - SINKS) * (work.ceiling - norm)),
-                work.ceiling,
-            ),
-            lowest=jnp.where(low, norm, work.lowest),
-            idle=jnp.where(low, 0, work.idle + 1),
-            reach=jnp.where(
-                starting | work.checking,
-                work.reach,
-                jnp.where(
-                    moved, 2 * jnp.maximum(work.reach / 2, 2 * length_of(s)), length_of(s) / 2
-                ),
-            ),
-        )
-        x, values = select(moved, (record.trial, values), (record.x, record.values))
-        nit, gnorm = record.nit + (moved & ~starting).astype(jnp.int32), jnp.max(jnp.abs(values.r))
-        record = record._replace(
-            x=x, values=values, g=values.r, gnorm=gnorm, nit=nit, nfev=record.nfev + 1
-        )
+        def lap(run: Run) -> Run:
+            run = repeat(_is_descending, functools.partial(_iterate, self), run, task, apart)
+            return when(run.is_running & run.work.settled, functools.partial(_judge, task), run)
 
-        first = -values.r * (FIRST_STEP * jnp.max(record.scales) / jnp.where(gnorm > 0, gnorm, 1))
-        d = jnp.where(work.rows < 0, first, -_apply(work, values.r))
-        d *= jnp.where(length_of(d) > work.reach, work.reach / length_of(d), 1)
-        gtol = task.limits.gtol
-        # Steps are measured against the largest variable: small ones share its rounding.
-        checking = (
-            (gtol is None)
-            & ~work.checking
-            & (jnp.max(jnp.abs(d)) <= tolerance * jnp.max(record.sizes))
-        )
-        typical = jnp.maximum(record.sizes, jnp.mean(record.sizes))
-        check = typical * jnp.sign(scatter(Vector((x,)), record.nfev).blocks[0]) * h
-        status = first_of(
-            (is_root | (gtol is not None and gnorm <= gtol), Status.CONVERGED),
-            (work.idle > PATIENCE + record.nfev // 4, Status.STALLED),
-        )
-        # A run that is stuck but no root starts afresh.
-        stuck = work.checking | ~jnp.isfinite(jnp.sum(d))
-        work = work._replace(
-            checking=checking,
-            reach=jnp.where(stuck, jnp.maximum(work.reach, length_of(check)), work.reach),
-        )
-        record = record._replace(
-            trial=project(task, x + jnp.where(checking | ~jnp.isfinite(d), check, d))
-        )
-        return with_ends(task, record, starting, status), work
+        def is_going(run: Run) -> Array:
+            return run.is_running & (run.work.settled | (run.nit < task.until))
 
-    def _pair(self, record: Record, work: Work, r: Array, moved: Array) -> tuple[Array, Array]:
-        """The secant pair of the trial with residuals `r`."""
-        if not self.multi_step:
-            return record.trial - record.x, r - record.g
-        xs, rs = (
-            (*(Vector((a,)) for a in points),)
-            for points in zip(work.before, (record.x, record.g), (record.trial, r))
-        )
-        window, rule = Window(xs, (), rs, 2), MultiStep()
-        longer = tangents(window, rule._nodes(window, 2))
-        trusted = moved & (record.nit > 1) & jnp.isfinite(longer[0] @ longer[1])
-        u, v = select(trusted, longer, (window.s, window.y))
-        return u.blocks[0], v.blocks[0]
+        run = while_loop(lambda run: count(is_going(run)) > 0, lap, run)
+        has_failed = ~run.is_running & (run.status != Status.CONVERGED.value)
+        return select(has_failed, run._replace(here=run.lowest, gnorm=largest(run.lowest.r)), run)
 
 
-def _apply(work: Work, r: Array, transposed: bool = False) -> Array:
-    u, v = (work.v, work.u) if transposed else (work.u, work.v)
-    weights = jnp.where(
-        jnp.arange(ROWS, dtype=jnp.int32) < work.rows, jnp.matmul(v, r, precision=HIGHEST), 0
+def _is_descending(run: Run, task: Task) -> Array:
+    return run.is_running & ~run.work.settled & (run.nit < task.until)
+
+
+def _iterate(solver: Broyden, old: Run, task: Task) -> Run:
+    work, here = old.work, old.here
+    trial, run = evaluate(task, old, here.x + work.step)
+    accepted, size = trial.norm < work.ceiling, length(trial.x - here.x)
+    u, v = _three_point_pair(old, trial, accepted) if solver.multi_step else _pair(here, trial)
+    run = run.with_work(
+        inverse=_updated(work.inverse, u, v, jnp.isfinite(trial.norm)),
+        idle=jnp.where(trial.norm < old.lowest.norm, 0, work.idle + 1),
+        reach=jnp.where(accepted, jnp.maximum(work.reach, 4 * size), size / 2),
     )
-    return work.sigma * r + jnp.matmul(weights, u, precision=HIGHEST)
+    moved = run._replace(here=trial, gnorm=largest(trial.r), nit=run.nit + 1).with_work(
+        before=(here.x, here.r), ceiling=trial.norm + (1 - SINKS) * (work.ceiling - trial.norm)
+    )
+    return logged(_choose_step(task, select(accepted, moved, run)))
 
 
-def _updated(work: Work, s: Array, y: Array, wanted: Array) -> Work:
+def _choose_step(task: Task, run: Run) -> Run:
+    """The run with its next step; or settled, if that is negligible; or with a status."""
+    work, x, (r,), gtol = run.work, run.here.x, run.here.r.blocks, task.limits.gtol
+    first = -r * reciprocal(run.gnorm) * (FIRST_STEP * jnp.max(run.scales))
+    step = jnp.where(work.inverse.rows < 0, first, -_apply(work.inverse, r))
+    step *= jnp.fmin(work.reach / length(step), 1)
+    # Steps are measured against the largest variable: small ones share its rounding.
+    least = stopping.step_tolerance(x.dtype) * jnp.max(jnp.maximum(jnp.abs(x), run.floor))
+    is_stuck = ~(jnp.max(jnp.abs(step)) > least)
+    is_over = work.idle > PATIENCE + run.nfev // 4
+    is_over |= run.gnorm < float(jnp.finfo(x.dtype).tiny) ** 0.9  # the next may underflow
+    settled = is_over | (gtol is None and is_stuck & (run.here.norm <= RETEST * work.tested))
+
+    # A run that gains nothing by steps this short learns about another direction.
+    shake = run.scales * scatter(Vector((x,)), run.nfev).blocks[0] * task.system.eps**0.5
+    shakes = (is_stuck & (work.idle > 2)) | ~jnp.isfinite(jnp.sum(step))
+    run = run.with_work(
+        step=jnp.where(shakes, shake, step),
+        reach=jnp.where(shakes, jnp.maximum(work.reach, length(shake)), work.reach),
+        tested=jnp.where(is_over, -1, work.tested),
+        settled=settled,
+    )
+    met = gtol is not None and run.is_running & (run.gnorm <= gtol)
+    status = jnp.where(settled, run.status, within_budgets(task, run))
+    return run._replace(status=first_of((met, Status.CONVERGED), default=status))
+
+
+def _judge(task: Task, run: Run) -> Run:
+    tally, is_over = open_tally(task, run), run.work.tested < 0
+    run = select(is_over, run._replace(here=run.lowest), run)
+    point, tally = evidence.try_zeros(task, run, run.work.step, tally, run.is_running)
+    is_root, tally = evidence.is_root(task, point, tally, run.is_running)
+    is_last = is_over | (run.work.idle > 0)
+    is_bracketed, tally = evidence.is_bracketed(task, run, tally, ~is_root & is_last)
+    here, run = select(is_root, point, run.here), close_tally(task, run, tally)
+    status = first_of(
+        (
+            is_root | is_bracketed,
+            Status.CONVERGED if task.limits.gtol is None else Status.GTOL_NOT_MET,
+        ),
+        (is_over & ~tally.cut_short, Status.STALLED),
+        default=within_budgets(task, run),
+    )
+    run = run._replace(here=here, gnorm=largest(here.r), status=status)
+    return logged(run.with_work(tested=here.norm, settled=jnp.bool_(False)))
+
+
+def _pair(here: Values, trial: Values) -> tuple[Array, Array]:
+    return trial.x - here.x, (trial.r - here.r).blocks[0]
+
+
+def _three_point_pair(run: Run, trial: Values, accepted: Array) -> tuple[Array, Array]:
+    xs = tuple(Vector((x,)) for x in (run.work.before[0], run.here.x, trial.x))
+    window = Window(x=xs, f=(), g=(run.work.before[1], run.here.r, trial.r), steps=2)
+    u, v = tangents(window, MultiStep()._nodes(window, 2))
+    trusted = accepted & (run.nit > 1) & jnp.isfinite(u @ v)
+    return select(trusted, (u.blocks[0], v.blocks[0]), _pair(run.here, trial))
+
+
+def _apply(H: Inverse, r: Array) -> Array:
+    in_use = jnp.arange(ROWS, dtype=jnp.int32) < H.rows
+    weights = jnp.where(in_use, jnp.matmul(H.v, r, precision=HIGHEST), 0)
+    return H.sigma * r + jnp.matmul(weights, H.u, precision=HIGHEST)
+
+
+def _updated(H: Inverse, s: Array, y: Array, wanted: Array) -> Inverse:
     """H + (s - H y) sᵀH / s·Hy, after a restart from the best multiple of I if one is due."""
-    sy = jnp.sum(s * y)
-    sigma = jnp.where(sy < 0, -1, 1).astype(s.dtype) * length_of(s) / length_of(y)
+    s, y = s / length(s), y / length(s)
+    sigma = jnp.where(jnp.sum(s * y) < 0, -1, 1).astype(s.dtype) / length(y)
     wanted &= jnp.isfinite(sigma) & (sigma != 0)
-    restart = wanted & ((work.rows < 0) | (work.rows == ROWS))
-    work = work._replace(
-        sigma=jnp.where(restart, sigma, work.sigma), rows=jnp.where(restart, 0, work.rows)
+    restart = wanted & ((H.rows < 0) | (H.rows == ROWS))
+    H = H._replace(sigma=jnp.where(restart, sigma, H.sigma), rows=jnp.where(restart, 0, H.rows))
+    image = _apply(H, y)
+    product, row = jnp.sum(s * image), jnp.maximum(H.rows, 0)
+    wanted &= jnp.abs(product) > LEAST_COSINE * length(image)
+    return H._replace(
+        u=put_row(H.u, (s - image) / product, row, wanted),
+        v=put_row(H.v, _apply(H._replace(u=H.v, v=H.u), s), row, wanted),
+        rows=H.rows + wanted.astype(jnp.int32),
     )
-    image = _apply(work, y)
-    product = jnp.sum(s * image)
-    wanted &= jnp.abs(product) > LEAST_COSINE * length_of(s) * length_of(image)
-    row = jnp.maximum(work.rows, 0)
-    u = put_row(work.u, (s - image) / product, row, wanted)
-    v = put_row(work.v, _apply(work, s, transposed=True), row, wanted)
-    return work._replace(u=u, v=v, rows=work.rows + wanted.astype(jnp.int32))

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._residuals.factor import NULL, Factors, factoriser, reciprocal, triangle
-from qnjax._residuals.step import Bowl, Step, Weakest, length_of
-from qnjax._residuals.system import System
+from qnjax._linear.lengths import reciprocal, unit_of
+from qnjax._linear.tall import reduce_rows
+from qnjax._residuals import jacobian
+from qnjax._residuals.factor import NULL, Factors, factoriser
+from qnjax._residuals.run import Run, Task, Values
+from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
 from qnjax._space.batch import when, while_loop
-from qnjax._space.vector import SMALL, column_sums, matmul, matvec
+from qnjax._space.vector import SMALL, Vector, matmul, matvec, select, zero_rows
 from qnjax._verdict.curvature import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
@@ -19,93 +22,157 @@ SLACK, MOST_TRIES = 0.1, 10
 
 
 class Model(NamedTuple):
-    J: Array
-    g: Array  # Jᵀr
-    columns: Array  # their lengths
+    J: Vector  # without the weights
+    columns: Array
+    slope: Array
+    R: Array  # J = Q R diag(columns), with the weights
+    parts: Array  # Qᵀr/‖r‖
 
 
-def blank(system: System, x: Array) -> Model:
-    return Model(jnp.zeros((system.size, len(x)), x.dtype) + 0 * x[None], 0 * x, 0 * x)
+def blank(here: Values) -> Model:
+    n, zeros = len(here.x), jnp.zeros_like(here.x)
+    J = zero_rows(here.r, n)
+    R, parts = jax.tree.map(jnp.zeros_like, jax.eval_shape(reduce_rows, J, here.r))
+    return Model(J=J, columns=zeros, slope=zeros, R=R, parts=parts)
 
 
-def at(system: System, data: Any, x: Array, r: Array) -> Model:
-    return of(system.jacobian(data, x), r)
+def differentiate(task: Task, run: Run) -> Run:
+    """The run with the Jacobian at its point, which is not yet `prepared`."""
+    system, here = task.system, run.here
+    J = jacobian.stored(system, task.data, here.x)
+    broken = ~jnp.isfinite(jacobian.column_sizes(J))
+    broken &= jnp.sum(broken, dtype=jnp.int32) <= task.limits.maxfev - run.nfev
+    steps = jacobian.difference_steps(system, here.x, run.scales, task.region)
+    J, spent = jacobian.repaired(J, broken, lambda x: task.evaluate(x).r, here.x, here.r, steps)
+    return run._replace(nfev=run.nfev + spent).with_work(model=run.work.model._replace(J=J))
 
 
-def of(J: Array, r: Array) -> Model:
-    return Model(J, column_sums(J * r[:, None]), jnp.sqrt(column_sums(J * J)))
-
-
-def times(system: System, data: Any, x: Array, model: Model, v: Array) -> Array:
-    return matvec(model.J, v)
-
-
-def response(system: System, data: Any, x: Array, model: Model, sizes: Array) -> Array:
+def responses(task: Task, run: Run) -> Vector:
     """How far each residual would move if the variables moved by their sizes."""
-    return matvec(jnp.abs(model.J), sizes)
+    sizes = jnp.where(run.here.x == 0, run.scales, run.sizes)
+    return jacobian.times(abs(run.work.model.J), sizes) + abs(run.here.r)
 
 
-def step(system: System, data: Any, x: Array, model: Model, bowl: Bowl) -> Step:
-    units = bowl.free / bowl.scale
-    R, r = triangle(model.J * units[None], bowl.r)
-    factorise = factoriser(R, r, system.eps)
-    g, zero = matvec(R.T, r), jnp.zeros_like(bowl.radius)
-
-    def attempt(carry: Any) -> Any:
-        tries, _, damping, low, high, first, _ = carry
-        factors = factorise(damping)
-        p = _solution(factors, factors.parts)
-        length = length_of(p)
-        miss = length - bowl.radius
-        done = ~(jnp.where(tries == 0, miss, jnp.abs(miss)) > SLACK * bowl.radius)
-        # Newton's method on 1/‖p‖, which is nearly linear in λ; kept within a bracket.
-        bend = length_of(matvec(factors.basis, p / length) * reciprocal(factors.lengths))
-        low, high = jnp.where(miss > 0, damping, low), jnp.where(miss < 0, damping, high)
-        damping += miss / bowl.radius / bend / bend
-        inside = (low < damping) & (damping < high)
-        damping = jnp.where(
-            inside, damping, jnp.maximum(high / 1000, jnp.sqrt(low) * jnp.sqrt(high))
-        )
-        first = jax.tree.map(lambda a, b: jnp.where(tries == 0, a, b), factors, first)
-        return tries + 1, done | (tries + 1 >= MOST_TRIES), damping, low, high, first, factors
-
-    nothing = Factors(zero + np.zeros((len(x), len(x)), x.dtype), 0 * x, 0 * x)
-    start = jnp.int32(0), jnp.bool_(False), zero, zero, length_of(g) / bowl.radius, nothing, nothing
-    tries, *_, full, damped = while_loop(lambda carry: ~carry[1], attempt, start)
-    parts = damped.parts
-    if bowl.second is not None:
-        second = bowl.second * units[None] * units[:, None]
-        parts = when(bowl.augmented, lambda parts: _with_second(damped, second, parts), parts)
-    p = _solution(damped, parts)
-    p *= jnp.minimum(1, (1 + SLACK) * bowl.radius * reciprocal(length_of(p)))
-    newton = _solution(full, full.parts) * units
-    return Step(p * units, tries == 1, newton, jnp.sum(full.parts**2) / 2, full)
+def prepared(task: Task, run: Run) -> Model:
+    """The model for the run's J, weights and residuals."""
+    J = jax.vmap(lambda column: weighted(run, column))(run.work.model.J)
+    units = unit_of(jacobian.column_sizes(J))
+    R, parts = reduce_rows(jax.vmap(Vector.__mul__)(J, 1 / units), relative(run, run.here.r))
+    lengths = jnp.sqrt(jnp.sum(R * R, axis=0))
+    return run.work.model._replace(
+        columns=lengths * units,
+        slope=matvec(R.T, parts) * units,
+        R=R * reciprocal(lengths)[None],
+        parts=parts,
+    )
 
 
-def weakest(
-    system: System,
-    data: Any,
-    x: Array,
-    model: Model,
-    bowl: Bowl,
-    last: Step,
-    room: Array,
-    noise: Array,
-) -> Weakest:
-    basis, lengths, _ = last.factors
-    directions = basis * (bowl.free / bowl.scale)[None]
-    extent = jnp.max(jnp.abs(directions) / room[None], axis=1)
-    natural = jnp.sqrt(jnp.sum((directions * model.columns[None]) ** 2, axis=1))
-    margins = jnp.where(lengths > 0, lengths / (jnp.sqrt(2 * noise) * extent), 0)
+def times(task: Task, run: Run, s: Array) -> Vector:
+    return jacobian.times(run.work.model.J, s)
+
+
+class _Damping(NamedTuple):
+    """The search for the λ at which the step has the length of the radius."""
+
+    tries: Array
+    done: Array
+    next: Array
+    low: Array
+    high: Array
+    full: Factors  # for λ = 0
+    damped: Factors
+
+
+def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
+    """`second` is a term S to add to JᵀJ, and whether to."""
+    model, norm, units = run.work.model, run.work.norm, problem.free / problem.scale
+    A, radius = model.R * (model.columns * units)[None], problem.radius / norm
+    end = _search(A, model.parts, radius, task.system.eps)
+    parts = end.damped.parts
+    if second is not None:
+        S = second[0] * units[None] * units[:, None]
+        parts = when(second[1], lambda parts: _with_second(end.damped, S, parts), parts)
+    y = _solution(end.damped, parts)
+    y *= jnp.fmin(1, (1 + SLACK) * radius / jnp.linalg.norm(y))
+    return Step(
+        p=y * norm * units,
+        interior=end.tries == 1,
+        newton=_solution(end.full, end.full.parts) * norm * units,
+        explained=jnp.linalg.norm(end.full.parts),
+        free=problem.free,
+        factors=(end.full, end.damped),
+    )
+
+
+def correction(run: Run, miss: Vector) -> Array:
+    """The step that takes back a `miss`, in units of ‖r‖, with the damping of the last step."""
+    work, damped = run.work, run.work.step.factors[1]
+    units = work.step.free / work.scale
+    pull = jacobian.transposed_times(work.model.J, weighted(run, miss)) * units
+    parts = matvec(damped.basis, pull) * reciprocal(damped.lengths)
+    return _solution(damped, parts) * work.norm * units
+
+
+def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
+    """`noise` is the least change in the residuals that the cost would show."""
+    work, free = run.work, run.work.step.free
+    basis, lengths, _ = work.step.factors[0]
+    # In rooms, so that their squares are in range.
+    directions = basis * (free / (work.scale * room))[None]
+    extent = jnp.max(jnp.abs(directions), axis=1)
+    natural = jnp.linalg.norm(basis * (free * work.model.columns / work.scale)[None], axis=1)
+    margins = jnp.where(lengths > 0, lengths / (noise * extent), 0)
     # Holding a variable leaves a null direction that moves nothing, up to rounding.
-    real = jnp.sum((basis * bowl.free[None]) ** 2, axis=1) > NULL * system.eps
+    real = jnp.sum((basis * free[None]) ** 2, axis=1) > NULL * task.system.eps
     margins = jnp.where(real, margins, jnp.inf)
     softest = jnp.where(real, extent * reciprocal(lengths), 0)
     flat = real & (margins <= 1)
     chosen = jnp.where(jnp.any(flat), flat, real & (softest == jnp.max(softest)))
-    direction = matvec(directions.T, jnp.where(chosen, shares(len(x), x.dtype) / extent, 0))
-    least = jnp.min(jnp.where(real, lengths * reciprocal(natural), 1))
-    return Weakest(direction, least, jnp.min(margins))
+    mixture = jnp.where(chosen, shares(len(room), room.dtype) * reciprocal(extent), 0)
+    return Weakest(
+        direction=matvec(directions.T, mixture) * room,
+        least=jnp.min(jnp.where(real, lengths * reciprocal(natural), 1)),
+        margin=jnp.min(margins),
+    )
+
+
+def _search(A: Array, r: Array, radius: Array, eps: float) -> _Damping:
+    """Newton's method on 1/‖p‖, which is nearly linear in λ; kept within a bracket."""
+    factorise, n = factoriser(A, r, eps), A.shape[1]
+
+    def attempt(old: _Damping) -> _Damping:
+        factors = factorise(old.next)
+        p = _solution(factors, factors.parts)
+        size = jnp.linalg.norm(p)
+        miss, first = size - radius, old.tries == 0
+        bend = jnp.linalg.norm(matvec(factors.basis, p / size) * reciprocal(factors.lengths))
+        low, high = jnp.where(miss > 0, old.next, old.low), jnp.where(miss < 0, old.next, old.high)
+        newton = old.next + miss / radius / bend / bend
+        fallback = jnp.maximum(high / 1000, jnp.sqrt(low) * jnp.sqrt(high))
+        fits = ~(jnp.where(first, miss, jnp.abs(miss)) > SLACK * radius)
+        return _Damping(
+            tries=old.tries + 1,
+            done=fits | (old.tries + 1 >= MOST_TRIES),
+            next=jnp.where((low < newton) & (newton < high), newton, fallback),
+            low=low,
+            high=high,
+            full=select(first, factors, old.full),
+            damped=factors,
+        )
+
+    zero, zeros = jnp.zeros_like(radius), jnp.zeros(n, A.dtype)
+    none = Factors(basis=jnp.zeros((n, n), A.dtype), lengths=zeros, parts=zeros)
+    high = jnp.minimum(jnp.linalg.norm(matvec(A.T, r)) / radius, jnp.finfo(A.dtype).max ** 0.9)
+    start = _Damping(
+        tries=jnp.int32(0),
+        done=jnp.bool_(False),
+        next=zero,
+        low=zero,
+        high=high,
+        full=none,
+        damped=none,
+    )
+    return while_loop(lambda search: ~search.done, attempt, start)
 
 
 def _solution(factors: Factors, parts: Array) -> Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._linear.lengths import reciprocal
 from qnjax._space.batch import while_loop
-from qnjax._space.vector import HIGHEST, SMALL
+from qnjax._space.vector import HIGHEST
 
 # Up to this n, Gram-Schmidt written in JAX. Under vmap that runs across the members, where
 # LAPACK would be called for each.
@@ -26,26 +27,6 @@ class Factors(NamedTuple):
     parts: Array  # of r along those
 
 
-def triangle(A: Array, r: Array) -> tuple[Array, Array]:
-    """R and Qᵀr from A = QR: the same problem in at most n rows, for every λ."""
-    m, n = A.shape
-    if m <= n:
-        return A, r
-    if n > SMALL:
-        both = jnp.linalg.qr(jnp.column_stack([A, r]), mode="r")
-    else:  # modified Gram-Schmidt, in one pass over the rows for each column
-        columns, rows = [*jnp.unstack(A, axis=1), r], []
-        for k in range(n):
-            first = columns[0]
-            products = [jnp.sum(first * column) for column in columns]
-            inverse = reciprocal(jnp.sqrt(products[0]))
-            row = [product * inverse for product in products]
-            columns = [c - first * (part * inverse) for c, part in zip(columns[1:], row[1:])]
-            rows += [jnp.zeros_like(inverse)] * k + row
-        both = jnp.stack(rows).reshape(n, n + 1)
-    return both[:n, :n], both[:n, n]
-
-
 def factoriser(A: Array, r: Array, eps: float) -> Callable[[Array], Factors]:
     """The factors as a function of λ."""
     n, columns = A.shape[1], jnp.sqrt(jnp.sum(A * A, axis=0))
@@ -58,13 +39,9 @@ def factoriser(A: Array, r: Array, eps: float) -> Callable[[Array], Factors]:
 
     def damped(damping: Array) -> Factors:
         lengths = jnp.sqrt(values * values + damping)
-        return Factors(basis, lengths, pulls * reciprocal(lengths))
+        return Factors(basis=basis, lengths=lengths, parts=pulls * reciprocal(lengths))
 
     return damped
-
-
-def reciprocal(lengths: Array) -> Array:
-    return jnp.where(lengths > 0, 1 / lengths, 0)
 
 
 def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factors:
@@ -94,4 +71,4 @@ def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factor
     _, work, lengths, parts = while_loop(
         lambda c: c[0] < n, sweep, (jnp.int32(0), work, zeros, zeros)
     )
-    return Factors(work[:n, m:], lengths, parts)
+    return Factors(basis=work[:n, m:], lengths=lengths, parts=parts)

@@ -3,15 +3,19 @@
 Conjugate gradients for least squares, which never forms JᵀJ, stopped at the radius (Steihaug 1983).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._residuals.step import Bowl, Step, Weakest, length_of
-from qnjax._residuals.system import System
+from qnjax._linear.lengths import length, reciprocal, unit_of
+from qnjax._residuals import jacobian
+from qnjax._residuals.run import Run, Task, Values
+from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
 from qnjax._space.batch import while_loop
-from qnjax._space.vector import Vector, scatter
+from qnjax._space.vector import Vector, each, largest, scatter
 
 # Products with random signs that estimate the lengths of the columns, to about a third.
 SAMPLES = 6
@@ -24,102 +28,156 @@ SAMPLE_STEPS = 100
 
 
 class Model(NamedTuple):
-    g: Array
     columns: Array
+    slope: Array
 
 
-def blank(system: System, x: Array) -> Model:
-    return Model(0 * x, 0 * x)
+class Maps(NamedTuple):
+    """Products with the weighted J, in scaled variables."""
+
+    forward: Callable[[Array], Vector]
+    transposed: Callable[[Vector], Array]
 
 
-def at(system: System, data: Any, x: Array, r: Array) -> Model:
-    transposed = system.linearised(data, x)[1]
-    return Model(transposed(r), _spread(transposed, r, x))
+def blank(here: Values) -> Model:
+    return Model(columns=jnp.zeros_like(here.x), slope=jnp.zeros_like(here.x))
 
 
-def times(system: System, data: Any, x: Array, model: Model, v: Array) -> Array:
-    return system.linearised(data, x)[0](v)
+def differentiate(task: Task, run: Run) -> Run:
+    """Nothing is stored."""
+    return run
 
 
-def response(system: System, data: Any, x: Array, model: Model, sizes: Array) -> Array:
-    """How far each residual would move if the variables moved by their sizes."""
-    forward = system.linearised(data, x)[0]
-    return _spread(lambda v: forward(v * sizes), x, jnp.zeros(system.size, x.dtype) + 0 * x[0])
+def prepared(task: Task, run: Run) -> Model:
+    transposed = _needed(maps(task, run, 1)).transposed
+    columns = spread(lambda w: Vector((transposed(w),)), run.here.r).blocks[0]
+    return Model(columns=columns, slope=transposed(relative(run, run.here.r)))
 
 
-def step(system: System, data: Any, x: Array, model: Model, bowl: Bowl) -> Step:
-    units = bowl.free / bowl.scale
-    p, gain, interior, _ = _solve(
-        system.linearised(data, x), units, bowl.r, bowl.radius, FORCING, MOST_STEPS
+def times(task: Task, run: Run, s: Array) -> Vector:
+    return jacobian.pushforward(task.system, task.data, run.here.x)(s)
+
+
+def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
+    return steihaug(
+        _needed(maps(task, run, problem.free / problem.scale)), run, problem, MOST_STEPS
     )
+
+
+def steihaug(products: Maps, run: Run, problem: Subproblem, most: int) -> Step:
+    norm, r = run.work.norm, relative(run, run.here.r)
+    end = _minimise(products, r, problem.radius / norm, FORCING, most)
+    p = end.p * norm * (problem.free / problem.scale)
     # Cut off at the radius, it says nothing of how near the solution is.
-    return Step(
-        p * units,
-        interior,
-        jnp.where(interior, p * units, jnp.inf),
-        jnp.where(interior, gain, jnp.inf),
-        None,
-    )
+    explained = jnp.where(end.interior, jnp.sqrt(2 * end.gain), 1)
+    return Step(p=p, interior=end.interior, newton=p, explained=explained, free=problem.free)
 
 
-def weakest(
-    system: System,
-    data: Any,
-    x: Array,
-    model: Model,
-    bowl: Bowl,
-    last: Step,
-    room: Array,
-    noise: Array,
+def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
+    units = run.work.step.free / run.work.scale
+    products = _needed(maps(task, run, units))
+
+    def undo(y: Array) -> Array:
+        return _minimise(products, products.forward(y), jnp.inf, task.system.eps, SAMPLE_STEPS).p
+
+    return what_is_left(task, run, undo, units, room, noise)
+
+
+def what_is_left(
+    task: Task, run: Run, undo: Callable[[Array], Array], units: Array, room: Array, noise: Array
 ) -> Weakest:
-    """What is left of a vector with no pattern, once J has been undone on it, is what J misses."""
-    products, units = system.linearised(data, x), bowl.free / bowl.scale
-    start = scatter(Vector((x,)), 0).blocks[0] * bowl.free
-    left = (
-        start
-        + _solve(products, units, products[0](start * units), jnp.inf, system.eps, SAMPLE_STEPS)[0]
-    )
+    """What remains of a vector with no pattern, once J is undone on it, is what J misses."""
+    eps, start = task.system.eps, scatter(Vector((room,)), 0).blocks[0] * (units > 0)
+    left = start + undo(start)
     # If all of it was undone, what is left is rounding, and any direction will do.
-    direction = jnp.where(length_of(left) > system.eps**0.25, left, start) * units
-    direction /= jnp.maximum(jnp.max(jnp.abs(direction) / room), jnp.finfo(x.dtype).tiny)
-    image, natural = length_of(products[0](direction)), length_of(direction * model.columns)
-    least = jnp.where(natural > 0, image / natural, 0)
-    margin = jnp.where(least > system.eps**0.6, image / jnp.sqrt(2 * noise), 0)
-    return Weakest(direction, least, jnp.where(jnp.any(bowl.free > 0), margin, jnp.inf))
+    direction = jnp.where(length(left) > eps**0.25, left, start) * units
+    direction *= reciprocal(jnp.max(jnp.abs(direction) / room))
+    image = length(weighted(run, times(task, run, direction)))
+    least = image * reciprocal(length(direction * run.work.model.columns))
+    margin = jnp.where(least > eps**0.6, image / noise, 0)
+    return Weakest(
+        direction=direction, least=least, margin=jnp.where(jnp.any(units > 0), margin, jnp.inf)
+    )
 
 
-def _spread(product: Any, like: Array, result: Array) -> Array:
+def maps(task: Task, run: Run, units: Any) -> Maps | None:
+    """None if the function has no reverse mode."""
+    pull = jacobian.pullback(task.system, task.data, run.here.x)
+    if pull is None:
+        return None
+    push = jacobian.pushforward(task.system, task.data, run.here.x)
+    return Maps(
+        forward=lambda y: weighted(run, push(y * units)),
+        transposed=lambda w: pull(weighted(run, w)) * units,
+    )
+
+
+def spread(product: Callable[[Vector], Vector], like: Vector) -> Vector:
     """The root mean square of the product with random vectors of variance one."""
 
-    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        noise = scatter(Vector((like,)), carry[0]).blocks[0] * 3**0.5
-        return carry[0] + 1, carry[1] + product(noise) ** 2
+    def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        image = product(scatter(like, carry[0]) * (3 / SAMPLES) ** 0.5)
+        return carry[0] + 1, each(jnp.hypot, carry[1], image)
 
-    return jnp.sqrt(
-        while_loop(lambda c: c[0] < SAMPLES, add, (jnp.int32(0), 0 * result))[1] / SAMPLES
-    )
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(product, like))
+    return while_loop(lambda carry: carry[0] < SAMPLES, add, (jnp.int32(0), zeros))[1]
 
 
-def _solve(products: Any, units: Array, r: Array, radius: Any, forcing: float, most: int) -> Any:
-    """The scaled step, its gain, whether it is inside the radius, and the steps taken."""
-    forward, transposed = products
-    first = -transposed(r) * units
-    goal = forcing**2 * jnp.sum(first * first)
+def _needed(products: Maps | None) -> Maps:
+    if products is None:
+        raise ValueError(
+            "A fit this large needs reverse mode, which cannot pass through the function's "
+            "lax.while_loop. Write the loop with lax.scan, or pass jac."
+        )
+    return products
 
-    def going(carry: Any) -> Array:
-        return carry[2] & (carry[3] < most) & (carry[6] > goal)
 
-    def advance(carry: Any) -> Any:
-        p, gain, _, steps, r, d, square = carry
-        image = forward(d * units)
-        bend, pd, dd = jnp.sum(image * image), jnp.sum(p * d), jnp.sum(d * d)
+class _Iterate(NamedTuple):
+    p: Array
+    gain: Array
+    interior: Array
+    steps: Array
+    r: Vector
+    direction: Array
+    square: Array  # of the gradient
+
+
+def _minimise(products: Maps, r: Vector, radius: Any, forcing: float, most: int) -> _Iterate:
+    unit = unit_of(largest(r))
+    r, radius = r * (1 / unit), radius / unit
+    first = -products.transposed(r)
+    square = jnp.sum(first * first)
+
+    def going(old: _Iterate) -> Array:
+        return old.interior & (old.steps < most) & (old.square > forcing**2 * square)
+
+    def advance(old: _Iterate) -> _Iterate:
+        p, d = old.p, old.direction
+        image = products.forward(d)
+        bend, pd, dd = image @ image, jnp.sum(p * d), jnp.sum(d * d)
         reach = (jnp.sqrt(pd * pd + dd * (radius * radius - jnp.sum(p * p))) - pd) / dd
-        alpha = jnp.where(bend > 0, jnp.minimum(square / bend, reach), 0)
-        r += alpha * image
-        down = -transposed(r) * units
+        alpha = jnp.where(bend > 0, jnp.minimum(old.square / bend, reach), 0)
+        r = old.r + image * alpha
+        down = -products.transposed(r)
         new = jnp.where(bend > 0, jnp.sum(down * down), 0)
-        gain += alpha * (square - alpha * bend / 2)
-        return p + alpha * d, gain, alpha < reach, steps + 1, r, down + d * (new / square), new
+        return _Iterate(
+            p=p + alpha * d,
+            gain=old.gain + alpha * (old.square - alpha * bend / 2),
+            interior=alpha < reach,
+            steps=old.steps + 1,
+            r=r,
+            direction=down + d * (new / old.square),
+            square=new,
+        )
 
-    start = 0 * first, 0 * goal, jnp.bool_(True), jnp.int32(0), r, first, jnp.sum(first * first)
-    return while_loop(going, advance, start)[:4]
+    start = _Iterate(
+        p=jnp.zeros_like(first),
+        gain=jnp.zeros_like(square),
+        interior=jnp.bool_(True),
+        steps=jnp.int32(0),
+        r=r,
+        direction=first,
+        square=square,
+    )
+    end = while_loop(going, advance, start)
+    return end._replace(p=end.p * unit, gain=end.gain * unit * unit)

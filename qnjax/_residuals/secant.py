@@ -1,28 +1,130 @@
-"""What a step teaches without a new derivative."""
+"""What a step teaches without a new derivative. A solver has one of these three rules."""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import matvec
+from qnjax._linear.lengths import length, reciprocal
+from qnjax._residuals import dense, jacobian
+from qnjax._residuals.run import Run, Task, Values
+from qnjax._residuals.trial import Trial, is_unseen
+from qnjax._space.vector import Vector, diagonal_of, matvec, select
+
+# Residuals stay large if a step lowers the cost by less than this share (Fletcher and Xu 1987).
+LARGE = 0.2
+# An updated Jacobian has failed below this ratio, and is renewed at the second time (MINPACK).
+FAILED, FAILURES = 0.1, 2
+# A run that has taken 2 n evaluations and so many more is hard, and gets true Jacobians throughout.
+HARD = 30
 
 
-def second_order(S: Array, s: Array, y: Array, z: Array) -> Array:
-    """The update of S ≈ Σ rᵢ ∇²rᵢ by Dennis, Gay and Welsch (1981).
-
-    y is the change in the gradient over the step s, and z = (J₊ - J)ᵀr₊ the part that is due to
-    S. Before the update S is sized, so that it vanishes with the residuals.
-    """
-    Ss, sy = matvec(S, s), jnp.sum(s * y)
-    size = jnp.abs(jnp.sum(s * z) / jnp.sum(s * Ss))
-    size = jnp.where(size < 1, size, 1)
-    miss, y = z - size * Ss, y / sy
-    half = miss - y * (jnp.sum(miss * s) / 2)
-    new = size * S + half[:, None] * y[None] + y[:, None] * half[None]
-    return jnp.where((sy > 0) & jnp.isfinite(jnp.sum(new)), new, S)
+def is_hard(run: Run) -> Array:
+    return run.nfev >= 2 * len(run.floor) + HARD
 
 
-def broyden(J: Array, s: Array, miss: Array, scale: Array) -> Array:
-    """The least change, in scaled variables, by which J s gains `miss` (Broyden 1965)."""
-    weights = scale * s
-    new = J + miss[:, None] * (scale * weights / jnp.sum(weights * weights))[None]
-    return jnp.where(jnp.isfinite(jnp.sum(new)), new, J)
+class NoUpdate(NamedTuple):
+    """Each step gets a new Jacobian, and nothing else. The other rules have the same methods."""
+
+    @staticmethod
+    def blank(here: Values) -> "NoUpdate":
+        return NoUpdate()
+
+    @property
+    def term(self) -> Any:
+        """What the subproblem adds to JᵀJ, and whether it does."""
+        return None
+
+    def predicted(self, run: Run, trial: Trial) -> Array:
+        return trial.predicted
+
+    def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
+        """`run` has taken or refused a `trial` from `old`."""
+        return run
+
+    def after_jacobian(self, run: Run) -> tuple[Run, Array]:
+        """Also gives the lengths by which to scale the variables."""
+        return run, run.work.model.columns
+
+
+class SecondOrder(NamedTuple):
+    """For a fit: S ≈ Σ rᵢ ∇²rᵢ, the Hessian less JᵀJ (Dennis, Gay and Welsch 1981)."""
+
+    S: Array
+    is_used: Array
+    s: Array  # the last step
+    g: Array  # the gradient before it
+    pull: Array  # the old Jᵀ times the new residuals
+
+    @staticmethod
+    def blank(here: Values) -> "SecondOrder":
+        zeros = jnp.zeros_like(here.x)
+        S = jnp.outer(zeros, zeros)
+        return SecondOrder(S=S, is_used=jnp.bool_(False), s=zeros, g=zeros, pull=zeros)
+
+    @property
+    def term(self) -> Any:
+        return self.S, self.is_used
+
+    def predicted(self, run: Run, trial: Trial) -> Array:
+        bent = self._bent(run, trial)
+        return jnp.where(self.is_used & (bent > 0), bent, trial.predicted)
+
+    def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
+        errors = [jnp.abs(trial.fall - fall) for fall in (self._bent(old, trial), trial.predicted)]
+        helps = (errors[0] < errors[1]) & (trial.fall < LARGE)
+        new = self._replace(
+            is_used=jnp.where(is_unseen(task, old, trial), self.is_used, helps),
+            s=run.here.x - old.here.x,
+            g=old.g,
+            pull=jacobian.transposed_times(old.work.model.J, run.here.r),
+        )
+        return run.with_work(secant=new)
+
+    def after_jacobian(self, run: Run) -> tuple[Run, Array]:
+        """Before the update S is sized, so that it vanishes with the residuals."""
+        s, y, z = self.s, run.g - self.g, run.g - self.pull
+        Ss, sy = matvec(self.S, s), jnp.sum(s * y)
+        size = jnp.fmin(jnp.abs(jnp.sum(s * z) / jnp.sum(s * Ss)), 1)
+        miss, y = z - size * Ss, y / sy
+        half = miss - y * (jnp.sum(miss * s) / 2)
+        S = size * self.S + half[:, None] * y[None] + y[:, None] * half[None]
+        S = jnp.where((sy > 0) & jnp.isfinite(jnp.sum(S)), S, self.S)
+        # A column may vanish where the cost is well curved. Its variable must not lose its scale.
+        columns = jnp.hypot(run.work.model.columns, jnp.sqrt(jnp.maximum(diagonal_of(S), 0)))
+        return run.with_work(secant=self._replace(S=S, s=jnp.zeros_like(s))), columns
+
+    def _bent(self, run: Run, trial: Trial) -> Array:
+        s = trial.s * reciprocal(run.work.norm)
+        return trial.predicted - jnp.sum(s * matvec(self.S, s))
+
+
+class BroydenUpdate(NamedTuple):
+    """For a root: Broyden's (1965) update stands in for J until it fails (Powell 1970)."""
+
+    failures: Array
+
+    term, predicted, after_jacobian = NoUpdate.term, NoUpdate.predicted, NoUpdate.after_jacobian
+
+    @staticmethod
+    def blank(here: Values) -> "BroydenUpdate":
+        return BroydenUpdate(failures=jnp.int32(0))
+
+    def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
+        """The least change, in scaled variables, by which J s gains what it missed."""
+        work, failures = old.work, jnp.where(ratio < FAILED, self.failures + 1, 0)
+        is_exact = run.work.is_exact  # so the trial was refused, and J is the true one
+        is_over = (failures >= FAILURES) | is_hard(run) | (work.watchdog.left > 0)
+
+        size = length(work.scale * trial.s)
+        miss = (trial.miss / work.weights).blocks[0] * (work.norm / size)
+        (J,) = work.model.J.blocks
+        new = J + jnp.outer(work.scale * (work.scale * trial.s / size), miss)
+        updates = ~is_over & jnp.isfinite(jnp.sum(new))
+        run = run.with_work(
+            model=work.model._replace(J=Vector((select(updates, new, J),))),
+            is_exact=is_exact & ~updates,
+            is_due=is_over & ~is_exact,
+            secant=BroydenUpdate(failures=failures),
+        )
+        return run.with_work(model=dense.prepared(task, run))

@@ -1,35 +1,45 @@
 """One call of `least_squares` or `root`, from its input to what its result is made of."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
 from qnjax._iteration import options
 from qnjax._iteration.problem import Limits
-from qnjax._iteration.status import Status, has_derivative
+from qnjax._iteration.status import has_derivative
 from qnjax._region.box import Box
 from qnjax._region.parse import active, read_bounds, region_for
-from qnjax._residuals.run import Record, Task
-from qnjax._residuals.system import Stationarity, System, cost_of, trace_system
-from qnjax._space.crews import repeat
+from qnjax._residuals.conditions import Stationarity
+from qnjax._residuals.outputs import Function
+from qnjax._residuals.run import Run, Task, begin, history_row, logged, values_at
+from qnjax._residuals.system import Data, System, trace_system, with_preconditioner
 from qnjax._space.layout import Layout, as_start, layout_of
 from qnjax._space.mesh import varying
 from qnjax._space.objective import Point
-from qnjax._space.program import compiled, constant, is_brief, is_traced, resident
+from qnjax._space.program import compiled, constant, for_many_sites, is_brief, is_traced, resident
 from qnjax._space.vector import Vector
 from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
 from qnjax._watching.driver import Glance, Host, Iterate, drive
-from qnjax._watching.history import History, Log
+from qnjax._watching.history import History
 
 
-class Run(NamedTuple):
-    record: Record
-    work: Any
-    log: Log | None
+class Call(NamedTuple):
+    """The arguments that the two functions share."""
+
+    function: Function
+    x0: Any
+    args: Any
+    bounds: Any
+    limits: Limits
+    host: Host
+    history: bool | str
+    preconditioner: Any = None
 
 
 class Found(NamedTuple):
@@ -42,7 +52,7 @@ class Found(NamedTuple):
     grad: Any
     active: Any
     history: History | None
-    record: Record
+    run: Run
     layout: Layout
     gtol: Any
 
@@ -50,118 +60,96 @@ class Found(NamedTuple):
 class _Solve(NamedTuple):
     solver: Any
     system: System
-    fixed: tuple[Any, ...]  # the rest of the task
-    fit: bool
+    fixed: tuple[Data, Any, Limits]  # the rest of the task
+    has_gradient: bool
     quickly: bool
 
     def advance(self, run: Run, steps: Any) -> Run:
-        return compiled(_advance, self.solver, self.system, quickly=self.quickly)(
-            run, self.fixed, steps
-        )
+        stage = compiled(_advance, self.solver, self.system, quickly=self.quickly)
+        return stage(run, self.fixed, steps)
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
-        record, layout, iterate = run.record, self.system.layout, None
-        x, grad, cost = compiled(_unpacked, layout)(record.x, record.g, record.values.r)
+        here, layout, iterate = run.here, self.system.layout, None
         if with_iterate:
-            grad = layout.tree(grad) if self.fit else None
-            iterate = Iterate(
-                layout.tree(x), record.values.fun, grad, record.values.aux, record.nit, record.nfev
-            )
-        return Glance(record.status, record.nit, cost, record.gnorm, iterate)
+            x, grad = map(layout.tree, compiled(_unpacked, layout)(here.x, run.g))
+            grad = grad if self.has_gradient else None
+            iterate = Iterate(x=x, fun=here.fun, jac=grad, aux=here.aux, nit=run.nit, nfev=run.nfev)
+        return Glance(status=run.status, nit=run.nit, f=here.cost, gnorm=run.gnorm, iterate=iterate)
 
     def with_status(self, run: Run, status: Any) -> Run:
-        return run._replace(record=run.record._replace(status=status))
+        return run._replace(status=status)
 
 
-def solve(
-    solver: Any,
-    fit: bool,
-    check: Callable[[System], None],
-    traced: tuple[Any, ...],
-    bounds: Any,
-    limits: Limits,
-    host: Host,
-    history: bool | str,
-) -> Found:
-    """`traced` is the function, x0, and then the other arguments of `trace_system`."""
-    fun, x0, *rest = traced
-    x0 = as_start(x0)
+def solve(call: Call, choose: Callable[[System], tuple[Any, Any]]) -> Found:
+    """`choose` gives the solver for a system, and the condition that holds at its solution."""
+    x0 = as_start(call.x0)
     layout = layout_of(x0)
-    sides, limits = read_bounds(bounds, layout), options.read_limits(layout, limits)
-    rows = options.history_length(history, limits.maxiter)
-    system, data = trace_system(fun, x0, layout, *rest, others=(sides, limits))  # type: ignore[misc]
-    check(system)
-    layout, leaves = system.layout, varying(constant(layout.leaves(x0)), system.axes)
+    sides, limits = read_bounds(call.bounds, layout), options.read_limits(layout, call.limits)
+    rows = options.history_length(call.history, limits.maxiter)
+    system, data = trace_system(call.function, x0, layout, call.args, (sides, limits))
+    if call.preconditioner is not None:
+        system, data = with_preconditioner(system, data, call.preconditioner)
+    solver, condition = choose(system)
+    layout, leaves = system.layout, varying(constant(system.layout.leaves(x0)), system.axes)
     region = region_for(layout, sides, leaves)
 
-    fixed = constant((data if is_traced((leaves, data)) else resident(data), region, limits))
-    run = compiled(_open, solver, system, rows, history == "full")(fixed, leaves)
-    inside = is_traced((run, fixed))
-    quickly = not inside and is_brief(system.program, layout.size)
-    run = drive(_Solve(solver, system, fixed, fit, quickly), run, host, inside)
-    record, x, cost = run.record, Vector((run.record.x,)), None
-    outputs = record.values[1:]
+    traced = is_traced((leaves, data, region, limits))
+    fixed = constant((data if traced else Data(*map(resident, data)), region, limits))
+    run = compiled(_open, solver, system, rows, call.history == "full")(fixed, leaves)
+    traced, is_fit = is_traced(run), isinstance(condition, Stationarity)
+    quickly = not traced and is_brief(system.program, layout.size)
+    run = drive(_Solve(solver, system, fixed, is_fit, quickly), run, call.host, traced)
+
+    here = run.here
+    point = Point(Vector((here.x,)), here.cost, Vector((run.g,)), here.cost, (here.fun, here.aux))
     if is_traced((data, region)):
-        cost = cost_of(record.values.r)
-        point = Point(x, cost, Vector((record.g,)), cost, outputs)
-        regular = is_determined(record.status, record.finding.reason) & (limits.gtol is None)
-        solved = Solved(point, has_derivative(record.status), regular, None)
-        box = region if fit and isinstance(region, Box) else None
-        x, _, _, cost, outputs = differentiable(
-            Stationarity(system, fit), Inputs(data, box), solved
+        solved = Solved(
+            point=point,
+            valid=has_derivative(run.status),
+            regular=is_determined(run.status, run.finding.reason) & (limits.gtol is None),
+            model=None,
         )
+        box = region if is_fit and isinstance(region, Box) else None
+        point = differentiable(condition, Inputs(data, box), solved, type(condition).solve)
 
     log = run.log and run.log.rows
-    leaves, grad, own_cost, sides, path = compiled(_report, layout)(
-        x, record, fixed[1], log and log.x
-    )
+    x, grad, sides, path = compiled(_report, layout)(point.x, run.g, fixed[1], log and log.x)
     return Found(
-        layout.tree(leaves, x0),
-        own_cost if cost is None else cost,
-        outputs[0],
-        outputs[1],
-        layout.tree(grad),
-        sides and layout.tree(sides),
-        log and histories.finished(log._replace(x=path and layout.tree(path))),
-        record,
-        layout,
-        limits.gtol,
+        x=layout.tree(x, x0),
+        cost=point.fun,
+        fun=point.aux[0],
+        aux=point.aux[1],
+        grad=layout.tree(grad),
+        active=sides and layout.tree(sides),
+        history=log and histories.finished(log._replace(x=path and layout.tree(path))),
+        run=run,
+        layout=layout,
+        gtol=limits.gtol,
     )
 
 
-def _row(record: Record, with_x: bool) -> History:
-    return History(
-        cost_of(record.values.r), record.gnorm, record.nfev, record.x if with_x else None
-    )
+def _task(system: System, fixed: tuple[Data, Any, Limits], until: Any) -> Task:
+    values = for_many_sites(functools.partial(values_at, system), system.program, fixed)
+    data, region, limits = fixed
+    return Task(system=system, values=values, data=data, region=region, limits=limits, until=until)
 
 
 def _open(solver: Any, system: System, rows: int, with_x: bool, fixed: Any, leaves: Any) -> Run:
-    record, work = solver.open(Task(system, *fixed), system.layout.pack(leaves).blocks[0])
-    log = histories.open_log(record.nit, _row(record, with_x), rows) if rows else None
-    return varying(Run(record, work, log), system.axes)
+    task = _task(system, fixed, jnp.int32(0))
+    run = solver.begin(task, begin(task, system.layout.pack(leaves).blocks[0]))
+    log = histories.open_log(run.nit, history_row(run, with_x), rows) if rows else None
+    return varying(logged(run._replace(log=log)), system.axes)
 
 
 def _advance(solver: Any, system: System, run: Run, fixed: Any, steps: Any) -> Run:
-    def going(run: Run, fixed: Any) -> Array:
-        return (run.record.status == Status.RUNNING.value) & (run.record.nit < fixed[1])
-
-    def trip(run: Run, fixed: Any) -> Run:
-        task = Task(system, *fixed[0])
-        record, work = solver.trip(task, run.record, run.work, system(task.data, run.record.trial))
-        log = run.log and histories.noted(
-            run.log, record.nit, _row(record, run.log.rows.x is not None)
-        )
-        return Run(record, work, log)
-
-    fixed = fixed, run.record.nit + steps
-    return repeat(going, trip, run, fixed, apart=not system.program.effects)
+    return solver.advance(_task(system, fixed, run.nit + steps), run, not system.program.effects)
 
 
-def _unpacked(layout: Layout, x: Array, g: Array, r: Array) -> tuple[Any, Any, Array]:
-    return layout.unpack(Vector((x,))), layout.unpack(Vector((g,)), gradient=True), cost_of(r)
+def _unpacked(layout: Layout, x: Array, g: Array) -> tuple[Any, Any]:
+    return layout.unpack(Vector((x,))), layout.unpack(Vector((g,)), gradient=True)
 
 
-def _report(layout: Layout, x: Vector, record: Record, region: Any, path: Any) -> Any:
+def _report(layout: Layout, x: Vector, g: Array, region: Any, path: Any) -> Any:
     path = None if path is None else jax.vmap(layout.unpack)(Vector((path,)))
-    sides = active(layout, region, Vector((record.x,)))
-    return *_unpacked(layout, x.blocks[0], record.g, record.values.r), sides, path
+    sides = active(layout, region, jax.lax.stop_gradient(x))
+    return *_unpacked(layout, x.blocks[0], g), sides, path

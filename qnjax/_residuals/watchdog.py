@@ -1,47 +1,51 @@
 """Plain Newton steps whatever the cost does, and back if they have not lowered it.
 
 The norm of the residuals can be a poor guide to their root: it may lead along a valley to
-infinity, with the root across a ridge (Chamberlain et al. 1982). A run gets one such excursion.
+infinity, with the root across a ridge (Chamberlain et al. 1982). An excursion that finds a lower
+point counts as one iteration, and the next starts from there. One that fails is the last.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.problem import Limits
-from qnjax._residuals.run import Record
-from qnjax._residuals.step import Step
-from qnjax._residuals.system import cost_of
+from qnjax._residuals.run import Run
+from qnjax._residuals.trial import Trial
+from qnjax._residuals.work import Watchdog
 from qnjax._space.vector import select
 
 # Far from a root Newton's steps wander, and then each may do no more than halve the distance.
 STEPS = 40
+# The excursion has succeeded when the norm is this share of what it was.
+SUCCESS = 0.7
 
 
-class Watchdog(NamedTuple):
-    left: Array  # trials of the excursion, with the way back; -1 before it
-    x: Array  # where it began
-    cost: Array
-
-    @property
-    def is_out(self) -> Array:
-        return self.left > 0
+def blank(norm: Array) -> Watchdog:
+    return Watchdog(left=jnp.int32(-1), norm=norm)
 
 
-def leashed(x: Array) -> Watchdog:
-    return Watchdog(jnp.int32(-1), x, jnp.zeros((), x.dtype))
+def is_trusting(run: Run) -> Array:
+    return run.work.watchdog.left > 0
 
 
-def followed(dog: Watchdog, record: Record, wanted: Array) -> Watchdog:
-    """The watchdog after a trial. It sets out if `wanted`, unless it has done so before."""
-    fresh = Watchdog(jnp.int32(STEPS + 1), record.x, cost_of(record.values.r))
-    old = dog._replace(left=dog.left - dog.is_out.astype(jnp.int32))
-    return select(wanted & (dog.left < 0), fresh, old)
+def is_out(run: Run) -> Array:
+    """Whether the run is at a point that it may have to come back from."""
+    return is_trusting(run) & (run.work.watchdog.left < STEPS)
 
 
-def trial(dog: Watchdog, record: Record, step: Step, limits: Limits) -> Array:
-    """The next point of the excursion. It comes back before a budget is spent."""
-    last = (dog.left == 1) | (record.nfev + 1 >= limits.maxfev) | (record.nit + 1 >= limits.maxiter)
-    home = jnp.where(cost_of(record.values.r) < dog.cost, record.x, dog.x)
-    return jnp.where(last, home, record.x + step.newton)
+def is_unused(run: Run) -> Array:
+    return run.work.watchdog.left < 0
+
+
+def started(run: Run, wanted: Array) -> Run:
+    new = Watchdog(left=jnp.int32(STEPS), norm=run.work.norm)
+    return run.with_work(watchdog=select(wanted & is_unused(run), new, run.work.watchdog))
+
+
+def after_trial(run: Run, trial: Trial) -> tuple[Watchdog, Array]:
+    """Also says whether the excursion has just failed."""
+    old = run.work.watchdog
+    is_stuck = ~jnp.isfinite(trial.norm) | jnp.all(trial.s == 0)
+    going = old._replace(left=jnp.where(is_stuck, 0, old.left - 1))
+    again = Watchdog(left=jnp.int32(STEPS), norm=trial.norm)
+    new = select(is_trusting(run), select(trial.norm < SUCCESS * old.norm, again, going), old)
+    return new, is_trusting(run) & (new.left == 0)

@@ -17,7 +17,7 @@ from qnjax._region.everywhere import Everywhere
 from qnjax._residuals.api import LeastSquaresResult, RootResult
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector
-from qnjax._uncertainty import Uncertainty
+from qnjax._uncertainty.result import Spread, Uncertainty
 from qnjax._verdict.finding import Finding
 from qnjax._watching.history import History
 from qnjax.hessian._dense import Dense, Memoryless, Rebased
@@ -25,23 +25,10 @@ from qnjax.hessian._limited import Limited
 
 
 def register() -> None:
-    named_tuples = (
-        *(Vector, Ring, Monitor, State, Dense, Rebased, Limited, Memoryless),
-        *(
-            Limits,
-            Point,
-            Seen,
-            Trend,
-            Finding,
-            History,
-            Uncertainty,
-            Box,
-            Everywhere,
-            OptimizerState,
-            PreconditionerState,
-        ),
-    )
-    dataclasses = Result, LeastSquaresResult, RootResult, InverseHessian, Stepper
+    states = Vector, Ring, Monitor, State, Dense, Rebased, Limited, Memoryless
+    parts = Limits, Point, Seen, Trend, Finding, History, Spread, Box, Everywhere
+    named_tuples = *states, *parts, OptimizerState, PreconditionerState
+    dataclasses = Result, LeastSquaresResult, RootResult, InverseHessian, Stepper, Uncertainty
     for kind in named_tuples:
         export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
     for node in dataclasses:

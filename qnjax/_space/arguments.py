@@ -20,6 +20,42 @@ SMALLEST, LARGEST = 1e-18, 2.0**24
 
 def trace_with_args(fn: Callable[[Any, Any], Any], x: Any, args: Any) -> tuple[Program, list[Any]]:
     """The program of `fn(x, args)`, and its data."""
+    try:
+        return _trace_with_args(fn, x, args)
+    except Exception:
+        if not any(map(_is_from_pandas, jax.tree.leaves(args))):
+            raise
+    # These come second, since a function may use the methods of a column, as in a plain call.
+    return _trace_with_args(fn, x, jax.tree.map(_as_arrays, args))
+
+
+class _Columns(dict[Any, Any]):
+    """A data frame's columns as arrays, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"The data frame has become arrays, and has no column {name!r}.")
+        return self[name]
+
+
+jax.tree_util.register_pytree_node(
+    _Columns, lambda d: ((*d.values(),), (*d,)), lambda keys, values: _Columns(zip(keys, values))
+)
+
+
+def _is_from_pandas(leaf: Any) -> bool:
+    return hasattr(leaf, "to_numpy")
+
+
+def _as_arrays(leaf: Any) -> Any:
+    if not _is_from_pandas(leaf):
+        return leaf
+    if hasattr(leaf, "columns"):
+        return _Columns((name, leaf[name].to_numpy()) for name in leaf.columns)
+    return leaf.to_numpy()
+
+
+def _trace_with_args(fn: Callable[[Any, Any], Any], x: Any, args: Any) -> tuple[Program, list[Any]]:
     leaves, treedef = jax.tree.flatten(args)
 
     def attempt(chosen: tuple[int, ...]) -> tuple[Program, list[Any]]:

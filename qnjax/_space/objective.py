@@ -40,15 +40,6 @@ class Objective(NamedTuple):
         return Point(x, fun.astype(x.dtype), self.layout.pack(grad, gradient=True), fun, aux)
 
     @property
-    def symmetric(self) -> bool:
-        """As the derivative of a gradient is."""
-        return True
-
-    @property
-    def rules(self) -> Any:
-        return self.program.rules
-
-    @property
     def eps(self) -> float:
         """The rounding unit of the objective: that of its coarsest input, or of its value."""
         return max(self.layout.eps, float(jnp.finfo(self.program.shapes[0].dtype).eps))
@@ -112,7 +103,8 @@ def trace_function(
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "The objective needs concrete values, but qnjax traces it with JAX. Use jax.numpy in "
-            "place of numpy and math, and jnp.where or lax.cond in place of `if`. For an "
+            "place of numpy and math, and jnp.where or lax.cond in place of `if`. Pass pandas "
+            "columns in args, or convert them with .to_numpy(). For an "
             "objective that JAX cannot trace, use scipy.optimize.minimize(fun, x0, "
             "method=qnjax.scipy_method), with or without jac=."
         ) from error

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from qnjax._space.cost import equations, operations
+from qnjax._space.mesh import on_mesh
 
 _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p)
 
@@ -126,8 +127,13 @@ def compiled(
     )
 
 
-def not_inlined(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, compiled once however many sites call it. Where JAX has no way, it is only slower."""
+def for_many_sites(fn: Callable[..., Any], program: Program, inputs: Any) -> Callable[..., Any]:
+    """`fn`, which runs the `program`, compiled once however many sites call it.
+
+    A slight program is better inlined. Where JAX has no way, compiling is only slower.
+    """
+    if program.effects or program.is_slight or on_mesh(inputs):
+        return jax.jit(fn)
     if hasattr(jax, "Inline"):
         return jax.jit(fn, inline=jax.Inline.XLA_LATE)
     if jax.__version_info__ >= (0, 10):

@@ -163,6 +163,19 @@ def combine(weights: Array, rows: Vector) -> Vector:
     return each(of, rows)
 
 
+def gram(rows: Vector, others: Vector | None = None) -> Array:
+    """The inner product of each of a stack of vectors with each of `others`, or of the same."""
+
+    def of(left: Array, right: Array) -> Array:
+        sharding, axes = explicit_sharding(left), tuple(range(1, left.ndim))
+        whole = sharding and sharding.update(spec=PartitionSpec())
+        return jax.lax.dot_general(
+            left, right, ((axes, axes), ((), ())), HIGHEST, out_sharding=whole
+        )
+
+    return functools.reduce(operator.add, map(of, rows.blocks, (others or rows).blocks))
+
+
 def get_row(rows: Array, index: Array) -> Array:
     if rows.size > _SHORT * len(rows):
         return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)

@@ -1,5 +1,6 @@
 """The verdict: measure what there is to know at a point, try what that promises, and judge."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 
 from qnjax._iteration.status import Status
 from qnjax._iteration.trend import Stop
-from qnjax._space.vector import select
+from qnjax._space.vector import Vector, select
 from qnjax._verdict import judge, kink, spectrum
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
@@ -17,7 +18,7 @@ from qnjax._verdict.hessian import measure_hessian
 from qnjax._verdict.krylov import sample_curvature
 from qnjax._verdict.noise import Noise, measure_noise
 from qnjax._verdict.obstacle import locate_obstacle
-from qnjax._verdict.probes import Tally
+from qnjax._verdict.probes import Tally, change_between, probe
 from qnjax._verdict.trials import (
     least_of_note,
     negligible_change,
@@ -78,7 +79,7 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     least = jnp.where(only_kink, kink.CLEAR * noise.level, 0)
     kinked, cut_off, tally = kink.find_kink(at, tally, noise, segment, least, wanted)
     blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)
-    obstacle, tally = locate_obstacle(at, tally, noise, obstructed, blocked)
+    obstacle, tally = locate_obstacle(partial(_cross, at, noise), tally, obstructed, blocked)
 
     lower = newton.lower | weak.lower
     status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
@@ -106,6 +107,12 @@ def _measure_curvature(
     hessian, tally = measure_hessian(at, tally, noise, stencil, wanted)
     noise = _with_excess(at, noise, hessian.checks.excess)
     return spectrum.curvature_of(at, hessian, stencil, negligible_change(at, noise)), noise, tally
+
+
+def _cross(at: Candidate, noise: Noise, step: Vector, tally: Tally) -> tuple[Array, Array, Tally]:
+    tally = probe(at, tally, step)
+    change = change_between(at, at.point, tally.last)
+    return change.is_blocked(noise.most), jnp.where(change.is_finite, change.seen, jnp.nan), tally
 
 
 def _with_excess(at: Candidate, noise: Noise, excess: Array) -> Noise:

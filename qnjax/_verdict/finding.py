@@ -28,6 +28,14 @@ class Reason(enum.IntEnum):
     JUMP = 13
     NOISE = 14  # as large as f
     FUNNEL = 15
+    ROOT = 16  # and determined
+    COARSE = 17  # determined, but only to the last digit of a variable that is far from zero
+    MISMATCH = 18  # the residuals do not follow their derivative
+    NONFINITE_JACOBIAN = 19
+    UNSOLVED = 20  # the linear system of a step
+
+
+DETERMINED = (Reason.DETERMINED, Reason.ROOT, Reason.COARSE)
 
 
 class Finding(NamedTuple):
@@ -60,4 +68,4 @@ def first_grounds(
 
 @jax.jit
 def is_determined(status: Array, reason: Array) -> Array:
-    return is_success(status) & (reason == Reason.DETERMINED.value)
+    return is_success(status) & jnp.isin(reason, jnp.array(DETERMINED, jnp.int32))

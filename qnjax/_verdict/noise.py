@@ -74,8 +74,7 @@ def measure_noise(at: Candidate, tally: Tally) -> tuple[Noise, Tally]:
     )
     samples, tally = probing(lambda samples: ~samples.done, sample, start, tally)
 
-    most = jnp.maximum(small_error(at), SCATTER * _small_gap(samples.errors))
-    level = jnp.max(jnp.where(samples.strays <= most, samples.strays, 0))
+    level, most = noise_among(samples.strays, samples.errors, small_error(at))
     noise = Noise(
         level=jnp.maximum(level, _rounding(at)),
         most=most,
@@ -83,6 +82,12 @@ def measure_noise(at: Candidate, tally: Tally) -> tuple[Noise, Tally]:
         was_blind=samples.stretch > 1,
     )
     return noise, tally
+
+
+def noise_among(strays: Array, errors: Array, small: Array) -> tuple[Array, Array]:
+    """The largest of the samples' `strays` that is noise, and the most that would be."""
+    most = jnp.maximum(small, SCATTER * _small_gap(errors))
+    return jnp.max(jnp.where(strays <= most, strays, 0)), most
 
 
 def small_error(at: Candidate) -> Array:

@@ -1,14 +1,16 @@
 """Which variable takes a step out of the domain of f, or across a jump."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._space.vector import Vector, each, full_like, positions, select, where
-from qnjax._verdict.candidate import Candidate
-from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, change_between, probe, probing
+from qnjax._verdict.probes import Tally, probing
+
+# Evaluates a step, and gives whether it is blocked, and the jump.
+Cross = Callable[[Vector, Tally], tuple[Array, Array, Tally]]
 
 
 class Obstacle(NamedTuple):
@@ -24,23 +26,21 @@ class _Bisection(NamedTuple):
 
 
 def locate_obstacle(
-    at: Candidate, tally: Tally, noise: Noise, step: Vector, wanted: Array
+    cross: Cross, tally: Tally, step: Vector, wanted: Array
 ) -> tuple[Obstacle, Tally]:
     """This `step` is blocked. Bisect for how many of its variables must move for that."""
     numbers = positions(step)
 
     def halve(old: _Bisection, tally: Tally) -> tuple[_Bisection, Tally]:
         middle = (old.free + old.blocked) // 2
-        tally = probe(at, tally, where(each(jnp.less, numbers, middle), step, 0))
-        change = change_between(at, at.point, tally.last)
-        jump = jnp.where(change.is_finite, change.seen, jnp.nan)
-        blocked = change.is_blocked(noise.most) | (middle == step.size)
+        blocked, jump, tally = cross(where(each(jnp.less, numbers, middle), step, 0), tally)
+        blocked |= middle == step.size
         new = select(blocked, old._replace(blocked=middle, jump=jump), old._replace(free=middle))
         return new, tally
 
     # The first trial is then the whole step.
     start = _Bisection(
-        free=jnp.uint32(0), blocked=jnp.uint32(2 * step.size), jump=jnp.zeros_like(at.point.f)
+        free=jnp.uint32(0), blocked=jnp.uint32(2 * step.size), jump=jnp.zeros((), step.dtype)
     )
     end, tally = probing(lambda part: wanted & (part.blocked - part.free > 1), halve, start, tally)
     variable = where(each(jnp.equal, numbers, end.free), 1, full_like(step, 0))

@@ -1,7 +1,7 @@
 """Evaluations near the candidate: within the bounds, within the budget, and none of them lost."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,8 +19,8 @@ class Tally(NamedTuple):
 
     left: Array  # evaluations that the budget still allows
     cut_short: Array  # whether one more was wanted
-    last: Point
-    lowest: Point  # of the whole run
+    last: Any  # evaluation: a `Point`, or for residuals their `Values`
+    lowest: Any  # of the whole run
 
 
 class Change(NamedTuple):

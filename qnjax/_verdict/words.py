@@ -53,6 +53,11 @@ REASONS = {
     Reason.DETERMINED: (
         "{converged} Newton's step would gain {gain:.1e}, and the noise in f is {noise:.1e}."
     ),
+    Reason.ROOT: "{converged} Each residual is less than what the last digits of x make of it.",
+    Reason.COARSE: (
+        "{converged} But {names} cannot move by less than {measured:.3g}, which is more than its "
+        "standard error. Centre it, by subtracting a constant from the data."
+    ),
     Reason.FLAT: _LOOSE
     + (
         "f is flat along a direction that involves {names} (scaled curvature {measured:.1e}, "
@@ -94,6 +99,19 @@ REASONS = {
     Reason.WRONG_JACOBIAN: (
         "Stalled: jac misses {measured:.0%} of the change in the residuals over a short step, "
         "where {threshold:.0%} is allowed. Check jac against jax.jacobian."
+    ),
+    Reason.MISMATCH: (
+        "Stalled: along {names} the derivative misses {measured:.0%} of the change in the "
+        "residuals over a short step, where {threshold:.0%} is allowed. They have a kink here, or "
+        "an inner solver is too coarse."
+    ),
+    Reason.NONFINITE_JACOBIAN: (
+        "Stopped: the derivative of {residual} is NaN or infinite, and differences do not repair "
+        "it. Look for sqrt, norm, log or a power at zero, also in the unused branch of a jnp.where."
+    ),
+    Reason.UNSOLVED: (
+        "Stalled: the linear solver leaves {measured:.0%} of the residuals, where a step needs "
+        "{threshold:.0%}. The Jacobian is singular or ill-conditioned: pass a preconditioner."
     ),
     Reason.NO_ROOT: (
         "No root: the norm of the residuals has a minimum here, or levels off, but is not zero. "
@@ -165,10 +183,13 @@ def _message(facts: Facts, layout: Layout, norm: str, option: str) -> str:
     coarse = status in (Status.STALLED, Status.GTOL_NOT_MET, Status.PRECISION_LIMIT)
     if found is not None and reason != Reason.NONE:
         numbers = {name: float(getattr(found, name)) for name in found._fields[1:-1]}
-        names = _names(found.direction, layout) if reason != Reason.DETERMINED else ""
-        words = REASONS[reason].format(converged=words, names=names, why=_WHY, fun=fun, **numbers)
+        names = _names(found.direction, layout) if "{names}" in REASONS[reason] else ""
+        residual = f"residual number {found.measured:.0f}" if found.measured >= 0 else "a residual"
+        words = REASONS[reason].format(
+            converged=words, names=names, residual=residual, why=_WHY, fun=fun, **numbers
+        )
         noisy = bool(NOISY * eps * abs(fun) < found.noise and eps < found.noise)
-        coarse = coarse or noisy or reason != Reason.DETERMINED
+        coarse = coarse or noisy or reason not in (Reason.DETERMINED, Reason.ROOT)
     if coarse and layout.dtype != np.float64:
         words += " This is float32; for more precision use float64."
     beside = "" if gtol is None else f", {option} = {float(gtol):.2g}"

@@ -1,0 +1,81 @@
+"""A tall least-squares problem min ‖A p + r‖, reduced to the same problem in n rows.
+
+A is a stack of its n columns, each laid out like r.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linear.lengths import reciprocal
+from qnjax._space.batch import while_loop
+from qnjax._space.mesh import on_mesh
+from qnjax._space.vector import HIGHEST, SMALL, Vector, each, gram, matmul, matvec
+
+# From this many rows A outgrows the cache, and the time is that of the passes over it. Householder
+# makes 2 n of them, and a Gram matrix takes one.
+TALL = 20_000
+# Each round takes a factor √eps off the condition number, so two leave any A well conditioned.
+MOST_ROUNDS = 2
+
+
+def reduce_rows(A: Vector, r: Vector) -> tuple[Array, Array]:
+    """R and Qᵀr from A = Q R, where Q has orthonormal columns. R need not be triangular."""
+    if on_mesh((A, r)) or r.size >= TALL:
+        return _by_gram_matrices(A, r)
+    (columns,), (rest,) = A.blocks, r.blocks
+    n, m = columns.shape
+    if m <= n:
+        return columns.T, rest
+    if n <= SMALL:
+        both = _gram_schmidt([*jnp.unstack(columns), rest])
+    else:
+        both = jnp.linalg.qr(jnp.concatenate([columns, rest[None]]).T, mode="r")
+    return both[:n, :n], both[:n, n]
+
+
+def _gram_schmidt(columns: list[Array]) -> Array:
+    """Modified, and so backward stable for least squares (Björck 1967).
+
+    Under `vmap` this runs across the members, where LAPACK would be called for each.
+    """
+    n, entries = len(columns) - 1, []
+    for k in range(n):
+        first = columns[0]
+        products = [jnp.sum(first * column) for column in columns]
+        inverse = reciprocal(jnp.sqrt(products[0]))
+        row = [product * inverse for product in products]
+        columns = [c - first * (part * inverse) for c, part in zip(columns[1:], row[1:])]
+        entries += [jnp.zeros_like(inverse)] * k + row
+    return jnp.stack(entries).reshape(n, n + 1)
+
+
+def _by_gram_matrices(A: Vector, r: Vector) -> tuple[Array, Array]:
+    """Whiten the columns by their Gram matrix until that is well conditioned.
+
+    This is SVQB (Stathopoulos and Wu 2002). The rows meet only in sums, so they may be sharded.
+    """
+    n, eps = len(A.blocks[0]), float(jnp.finfo(r.dtype).eps)
+
+    def spectrum(columns: Vector) -> tuple[Array, Array, Array]:
+        G = gram(columns)
+        sizes = jnp.sqrt(jnp.diagonal(G))
+        G = G * reciprocal(sizes)[None] * reciprocal(sizes)[:, None]
+        values, V = jnp.linalg.eigh(G + jnp.diag((sizes == 0).astype(G.dtype)))
+        return values, V.T * sizes[None], V.T * reciprocal(sizes)[None]
+
+    def is_ill_conditioned(carry: tuple) -> Array:
+        rounds, _, _, (values, _, _) = carry
+        return (rounds < MOST_ROUNDS) & (values[0] < eps ** (1 / 3))
+
+    def whiten(carry: tuple) -> tuple:
+        rounds, columns, R, (values, there, back) = carry
+        roots = jnp.sqrt(jnp.maximum(values, eps))[:, None]
+        columns = each(lambda b: jnp.tensordot(back / roots, b, 1, precision=HIGHEST), columns)
+        return rounds + 1, columns, matmul(there * roots, R), spectrum(columns)
+
+    start = jnp.int32(0), A, jnp.eye(n, dtype=r.dtype), spectrum(A)
+    _, columns, R, (values, there, back) = while_loop(is_ill_conditioned, whiten, start)
+    roots = jnp.sqrt(jnp.where(values > n * eps, values, 0))
+    parts = matvec(back, jax.vmap(lambda column: column @ r)(columns)) * reciprocal(roots)
+    return matmul(there * roots[:, None], R), parts

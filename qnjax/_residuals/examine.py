@@ -1,0 +1,120 @@
+"""What is measured at a point where the trust region has settled, for fits and roots alike."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration.trend import CRAWLED
+from qnjax._linear.lengths import reciprocal
+from qnjax._residuals import progress, roughness
+from qnjax._residuals.roughness import Roughness
+from qnjax._residuals.run import Run, Task, Values, probe
+from qnjax._residuals.trial import compare
+from qnjax._residuals.work import Weakest, cost_noise, error, rounding
+from qnjax._space.vector import Vector
+from qnjax._verdict.candidate import room_of
+from qnjax._verdict.obstacle import Obstacle, locate_obstacle
+from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.trials import OUT_OF_REACH, REAL
+
+# A look goes so many times as far as the noise hides.
+CLEARLY = 30
+
+
+class Measures(NamedTuple):
+    """Gains and noise are shares of the cost."""
+
+    is_broken: Array  # whether the Jacobian is not finite
+    gain: Array  # of the Gauss-Newton step
+    noise: Array
+    error: Array  # the noise in the residuals, as a share of their length
+    is_spent: Array  # whether the noise explains that gain
+    is_level: Array  # or that of a step along the gradient
+    is_crawl: Array  # whether x still drifts, with hardly any fall
+    has_crawled: Array  # and that fall is negligible
+    is_misled: Array  # whether the descent took much less for noise
+    weakest: Weakest
+    roughness: Roughness
+    obstacle: Obstacle
+    wrong_jac: Array  # see `check_jacobian`
+    lower: Values
+    found_lower: Array
+
+
+def examine(
+    task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
+) -> tuple[Measures, Tally]:
+    """Nothing is evaluated unless `wanted`."""
+    work, assumed, gain = run.work, error(task, run), run.work.step.explained**2
+    is_broken = ~jnp.isfinite(jnp.sum(work.model.columns))
+    wanted &= ~is_broken & ~work.progress.requested & (work.norm > 0)
+
+    wrong_jac = jnp.zeros_like(gain)
+    if task.system.own_jac:
+        wrong_jac, tally = roughness.check_jacobian(task, run, linear, tally, wanted)
+        wanted &= wrong_jac <= roughness.MISMATCH
+
+    promising = wanted & ~progress.has_arrived(task, run) & (gain > cost_noise(assumed))
+    rough, tally = roughness.measure_roughness(task, run, linear, tally, promising)
+    share = jnp.maximum(assumed, rough.noise)
+    noise = cost_noise(share)
+    is_spent = progress.has_arrived(task, run) | (gain <= OUT_OF_REACH * noise)
+    obstacle, tally = _locate(task, run, linear, rough, tally, rough.is_blocked & ~is_spent)
+
+    # The least change in the residuals that the cost would show, also where that is zero.
+    least = jnp.maximum(share * work.norm, rounding(task, run))
+    visible = jnp.sqrt(least) * jnp.sqrt(2 * work.norm + least)
+    weakest = linear.weakest(task, run, room_of(run.here.x), visible)
+    needed = REAL * noise + jnp.where(is_spent, gain, progress.FALL)
+    wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
+    found_lower, tally = _look(task, run, linear, weakest, needed, tally, wanted)
+
+    # What a step along the scaled gradient could gain, if J were as steep as it has been.
+    along_gradient = jnp.sum((work.model.slope * work.step.free * reciprocal(work.scale)) ** 2)
+    is_crawl = ~is_spent & (work.progress.drift > roughness.short(task)) & ~obstacle.found
+    measures = Measures(
+        is_broken=is_broken,
+        gain=gain,
+        noise=noise,
+        error=share,
+        is_spent=is_spent,
+        is_level=along_gradient <= OUT_OF_REACH * noise,
+        is_crawl=is_crawl,
+        has_crawled=is_crawl & (work.progress.fall <= jnp.maximum(noise, CRAWLED)),
+        is_misled=is_spent & (share > 4 * assumed) & (work.noise == 0),
+        weakest=weakest,
+        roughness=rough,
+        obstacle=obstacle,
+        wrong_jac=wrong_jac,
+        lower=tally.last,
+        found_lower=found_lower,
+    )
+    return measures, tally
+
+
+def _look(
+    task: Task, run: Run, linear: Any, weakest: Weakest, needed: Array, tally: Tally, wanted: Array
+) -> tuple[Array, Tally]:
+    """Both ways along the weakest direction, so far that a saddle shows as a fall."""
+    step = weakest.direction * jnp.fmin(CLEARLY / weakest.margin, 1)
+
+    def attempt(old: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
+        tally = probe(task, tally, run.here.x + jnp.where(old[0] == 0, step, -step))
+        return (old[0] + 1, compare(task, run, linear, tally.last).fall > needed), tally
+
+    start = jnp.int32(0), jnp.bool_(False)
+    (_, found), tally = probing(lambda old: wanted & (old[0] < 2) & ~old[1], attempt, start, tally)
+    return found, tally
+
+
+def _locate(
+    task: Task, run: Run, linear: Any, rough: Roughness, tally: Tally, wanted: Array
+) -> tuple[Obstacle, Tally]:
+    def cross(step: Vector, tally: Tally) -> tuple[Array, Array, Tally]:
+        tally = probe(task, tally, run.here.x + step.blocks[0])
+        missed = compare(task, run, linear, tally.last).missed
+        jump = jnp.where(jnp.isfinite(tally.last.norm), tally.last.cost - run.here.cost, jnp.nan)
+        return roughness.is_blocked(missed, rough.most), jump, tally
+
+    return locate_obstacle(cross, tally, Vector((rough.step,)), wanted)

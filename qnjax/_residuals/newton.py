@@ -1,0 +1,118 @@
+"""The step for a large system of equations: inexact Newton, from products with J.
+
+A step that the radius cuts is shortened (Eisenstat and Walker 1996). Far from a root its direction
+may be poor, so it then competes with that of `matrix_free`, which gains what the gradient can.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linear import square
+from qnjax._linear.lengths import length, reciprocal
+from qnjax._residuals import jacobian, matrix_free
+from qnjax._residuals.run import Run, Task, Values
+from qnjax._residuals.work import Step, Subproblem, Weakest, relative, rounding
+from qnjax._space.batch import when
+from qnjax._space.vector import Vector, select
+
+# A step may leave as much of the residuals as the last one's model missed, and at most this share.
+FORCING = 1e-2
+# Equations within this factor of the typical one get no weights, which would spoil a symmetry of J.
+ALIKE = 256
+# The steps of conjugate gradients for a far start. They only need to beat a poor direction.
+SAFEGUARD_STEPS = 30
+# Each step takes hundreds of products, so only this fall in the cost is progress (as in MINPACK).
+FALL = 0.02
+# The search for a flat direction is a sample, but up to this n it may factorise J.
+EXAMINED_UP_TO = 1000
+
+differentiate, times = matrix_free.differentiate, matrix_free.times
+
+
+class Model(NamedTuple):
+    columns: Array
+    slope: Array  # zero if the function has no reverse mode
+    newton: Array
+    explained: Array
+    left: Array  # the share of the residuals that Newton's step leaves
+
+
+def blank(here: Values) -> Model:
+    zeros, zero = jnp.zeros_like(here.x), jnp.zeros_like(here.norm)
+    return Model(columns=zeros, slope=zeros, newton=zeros, explained=zero, left=zero)
+
+
+def responses(task: Task, run: Run) -> Vector:
+    """As `dense.responses`, but all the same if the equations are roughly alike."""
+    (rows,) = (_rows(task, run) + abs(run.here.r)).blocks
+    typical = jnp.exp(jnp.mean(jnp.log(rows), where=rows > 0))
+    are_alike = jnp.all((rows < ALIKE * typical) & (ALIKE * rows > typical))
+    return Vector((jnp.where(are_alike | (rows == 0), typical, rows),))
+
+
+def prepared(task: Task, run: Run) -> Model:
+    work, r = run.work, relative(run, run.here.r)
+    stiffness = length(_rows(task, run) * work.weights) * len(run.scales) ** -0.5
+    model = work.model._replace(columns=stiffness / run.scales)
+    least = rounding(task, run.with_work(model=model)) / 4 * reciprocal(work.norm)
+    goal = jnp.maximum(jnp.fmin(FORCING, 1 / work.linearity), least)
+    p, left = _solve(task, run, -r.blocks[0], goal)
+    products = matrix_free.maps(task, run, 1)
+    return model._replace(
+        slope=model.slope if products is None else products.transposed(r),
+        newton=p * work.norm,
+        explained=length(r.blocks[0] + left),
+        left=jnp.where(length(left) <= goal, 0, length(left)),
+    )
+
+
+def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
+    model, x = run.work.model, run.here.x
+    share = jnp.fmin(problem.radius / length(problem.scale * model.newton), 1)
+    newton = Step(
+        p=model.newton * share * problem.free,
+        interior=share == 1,
+        newton=model.newton,
+        explained=model.explained,
+        free=problem.free,
+    )
+    products = matrix_free.maps(task, run, problem.free / problem.scale)
+    if products is None:
+        return newton
+
+    def predicted(step: Step) -> Array:
+        return length(relative(run, run.here.r + times(task, run, task.project(x + step.p) - x)))
+
+    def the_better(newton: Step) -> Step:
+        other = matrix_free.steihaug(products, run, problem, SAFEGUARD_STEPS)
+        other = newton._replace(p=other.p, interior=newton.interior & other.interior)
+        return select(predicted(newton) <= predicted(other), newton, other)
+
+    is_cut = (share < 1) | jnp.any(task.project(x + newton.p) != x + model.newton)
+    return when(is_cut | (model.left > FORCING), the_better, newton)
+
+
+def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
+    def undo(y: Array) -> Array:
+        image = (times(task, run, y * run.scales) * run.work.weights).blocks[0]
+        goal = task.system.eps**0.5 * length(image)
+        options = {"most": matrix_free.SAMPLE_STEPS, "factorised_up_to": EXAMINED_UP_TO}
+        return _solve(task, run, -image, goal, **options)[0] / run.scales
+
+    return matrix_free.what_is_left(task, run, undo, run.scales, room, noise)
+
+
+def _rows(task: Task, run: Run) -> Vector:
+    push = jacobian.pushforward(task.system, task.data, run.here.x)
+    return matrix_free.spread(lambda v: push(v.blocks[0] * run.scales), Vector((run.scales,)))
+
+
+def _solve(task: Task, run: Run, b: Array, goal: Array, **options: Any) -> tuple[Array, Array]:
+    """A p with weights J p ≈ b, and what it leaves of b."""
+    push = jacobian.pushforward(task.system, task.data, run.here.x)
+    weights, inverse = run.work.weights.blocks[0], task.system.precondition(task.data)
+    preconditioner = inverse and (lambda v: inverse(v / weights))
+    found = square.solve(lambda p: push(p).blocks[0] * weights, b, goal, preconditioner, **options)
+    return found.z, found.left

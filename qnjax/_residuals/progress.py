@@ -1,0 +1,82 @@
+"""When the trust region has gained all that it can. That proves nothing: the verdict judges."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration import stopping
+from qnjax._iteration.trend import NOTHING
+from qnjax._residuals.run import Run, Task
+from qnjax._residuals.trial import Trial
+from qnjax._residuals.work import Progress, cost_noise, error
+from qnjax._space.vector import each, largest
+
+# A fit has converged when a step could explain only this share of the residuals' length. The
+# parameters are then within this times √m of their standard errors.
+EXPLAINED = 1e-8
+# Progress is a fall of this share of the cost, or a Gauss-Newton step that is this much shorter.
+FALL, SHORTER = 1e-6, 0.7
+# Steps and refusals without progress before the run has settled; and if noise hides what is left.
+PATIENCE, PATIENCE_IN_NOISE = 30, 2
+# So many steps in a row that only shrink residuals which are as good as zero already.
+VANISHING = 6
+
+
+def begin(norm: Array) -> Progress:
+    zero, count, no = jnp.zeros_like(norm), jnp.int32(0), jnp.bool_(False)
+    return Progress(
+        norm=norm,
+        mark=(norm, norm + jnp.inf),
+        idle=count,
+        fall=zero,
+        drift=zero,
+        vanishing=count,
+        requested=no,
+        settled=no,
+    )
+
+
+def after_trial(task: Task, run: Run, trial: Trial, accepted: Array, spent: Array) -> Progress:
+    old, interior = run.work.progress, run.work.step.interior
+    is_zero = trial.values.norm <= NOTHING * jnp.minimum(run.first_norm, 1)
+    vanishes = is_zero & (trial.norm <= SHORTER * run.work.norm)
+    size = jnp.max(jnp.abs(trial.s) / jnp.maximum(run.sizes, run.floor))
+    small = stopping.small_by_request(task.limits, run.here.cost, trial.values.cost, size)
+    return old._replace(
+        norm=jnp.where(accepted, jnp.minimum(old.norm, trial.norm), old.norm),
+        idle=old.idle + jnp.where(accepted, 1, spent),
+        fall=jnp.where(accepted, trial.fall, old.fall),
+        drift=jnp.where(accepted, jnp.max(jnp.abs(trial.s) / run.scales), old.drift),
+        vanishing=jnp.where(accepted, jnp.where(vanishes, old.vanishing + 1, 0), old.vanishing),
+        requested=small & accepted & interior,
+    )
+
+
+def after_subproblem(task: Task, run: Run, least_fall: float) -> Progress:
+    """With the run's new step."""
+    work, old = run.work, run.work.progress
+    image = work.step.explained * work.norm
+    fell, shorter = old.norm < old.mark[0] * (1 - least_fall / 2), image < SHORTER * old.mark[1]
+    mark = jnp.where(fell, old.norm, old.mark[0]), jnp.where(fell | shorter, image, old.mark[1])
+    idle = jnp.where(fell | shorter, 0, old.idle)
+
+    hidden = work.step.explained**2 <= cost_noise(error(task, run))
+    stuck = (idle >= jnp.where(hidden, PATIENCE_IN_NOISE, PATIENCE)) | old.requested
+    stuck |= (work.norm == 0) | is_underflowing(run)
+    done = task.limits.gtol is None and has_arrived(task, run) | (old.vanishing == VANISHING)
+    return old._replace(mark=mark, idle=idle, settled=stuck | done)
+
+
+def has_arrived(task: Task, run: Run) -> Array:
+    """Whether the Gauss-Newton step is negligible."""
+    step = run.work.step
+    # One variable far from zero makes the rounding of x seem to hide the steps of all the others.
+    is_short = jnp.all(jnp.abs(step.newton) <= task.system.eps**0.5 * run.scales)
+    return (step.explained <= EXPLAINED) | (is_short & (step.explained <= error(task, run) / 2))
+
+
+def is_underflowing(run: Run) -> Array:
+    """Whether an equation is about to become zero for lack of range, as exp(-x) does."""
+    tiny, r = float(jnp.finfo(run.floor.dtype).tiny) ** 0.9, abs(run.here.r)
+    if run.work.weights is None:
+        return run.here.norm < tiny
+    return largest(each(lambda size: jnp.where(size < tiny, size, 0), r)) > 0

@@ -1,0 +1,121 @@
+"""How far the residuals stray from their Jacobian, over steps too short for curvature to show.
+
+Rounding makes them stray, and so does an inner solver: the residuals of an adaptive ODE solve are
+only as smooth as its tolerance, and their derivative ignores how its steps were chosen.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._linear.lengths import length, reciprocal
+from qnjax._residuals.run import Run, Task, probe
+from qnjax._residuals.trial import Trial, compare
+from qnjax._residuals.work import error
+from qnjax._space.vector import select
+from qnjax._verdict.curvature import shares
+from qnjax._verdict.noise import SAMPLES, SMALL, noise_among
+from qnjax._verdict.probes import Tally, probing
+
+# An error is small up to this share of what x makes of the residuals, the loosest tolerance that
+# ODE solvers have by default; and up to the second share of their length at the start.
+TOLERANCE, OF_START = 1e-3, 0.05
+# A Jacobian is exact enough if it misses less than this share of the change.
+MISMATCH = 0.05
+# A fit is nearly there if a step could explain no more than this share of its residuals.
+NEAR = 0.05
+
+
+class Roughness(NamedTuple):
+    """Lengths are shares of ‖r‖."""
+
+    step: Array
+    noise: Array  # over the whole Gauss-Newton step
+    most: Array  # a larger error is no noise but a jump
+    is_blocked: Array  # whether the step meets NaN or a jump
+    mismatch: Array  # the share of the change over it that the Jacobian misses
+
+
+def short(task: Task) -> float:
+    """The length of a probe, relative to x."""
+    return max(task.system.eps**0.5, SMALL)
+
+
+def measure_roughness(
+    task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
+) -> tuple[Roughness, Tally]:
+    """Along the Gauss-Newton step: in opposite pairs, each half as long as the last."""
+    x, newton = run.here.x, run.work.step.newton
+    share = jnp.fmin(short(task) / jnp.max(jnp.abs(newton) / run.scales), 1)
+
+    def sample(old: tuple[Array, Array, Array], tally: Tally) -> tuple[Any, Tally]:
+        made, missed, image = old
+        factor = ((1 - 2 * (made % 2)) / (1 << made // 2)).astype(x.dtype)
+        tally = probe(task, tally, x + newton * (share * factor))
+        trial = compare(task, run, linear, tally.last)
+        missed = jnp.where(np.arange(SAMPLES, dtype=np.int32) == made, trial.missed, missed)
+        return (made + 1, missed, jnp.where(made == 0, trial.image, image)), tally
+
+    start = jnp.int32(0), jnp.zeros(SAMPLES, x.dtype), jnp.zeros_like(share)
+    (_, missed, image), tally = probing(
+        lambda old: wanted & (old[0] < SAMPLES), sample, start, tally
+    )
+
+    response = length(run.work.model.columns * x) * reciprocal(run.work.norm)
+    small = jnp.minimum(TOLERANCE * response, OF_START * run.first_norm * reciprocal(run.here.norm))
+    explained = run.work.step.explained
+    # Only a fit that is nearly there is excused by a jump, or by an error in the slope.
+    is_near = ((explained <= NEAR) | (TOLERANCE * response >= 1)) & (run.work.weights is None)
+    small = jnp.where(is_near, small, error(task, run))
+    strays = jnp.where(jnp.isfinite(missed), missed, 0)
+    level, most = noise_among(strays, strays, small)
+    mismatch = strays[0] * reciprocal(image + strays[0])
+    is_slope = is_near & (mismatch <= MISMATCH)  # an error that grows with the step
+    # Where J vanishes, curvature does show: alike on both sides, and as the square of the step.
+    is_curved = (strays[0] > 3 * strays[2]) & (2 * strays[1] > strays[0])
+    roughness = Roughness(
+        step=newton * share,
+        noise=jnp.maximum(level, jnp.where(is_slope, mismatch * explained, 0)),
+        most=jnp.maximum(most, 2 * image),
+        is_blocked=wanted & is_blocked(missed[0], jnp.maximum(most, 2 * image)),
+        mismatch=jnp.where((strays[0] > 4 * error(task, run)) & ~is_curved, mismatch, 0),
+    )
+    return roughness, tally
+
+
+def is_blocked(missed: Array, most: Array) -> Array:
+    return ~(missed <= most)
+
+
+def check_jacobian(
+    task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
+) -> tuple[Array, Tally]:
+    """The share of the change that a Jacobian of the user's misses, on its better side.
+
+    Each variable moves so far that its column makes about as much of the change as any other.
+    """
+    x, columns = run.here.x, run.work.model.columns
+    sizes = jnp.fmin(run.scales, jnp.max(columns * run.scales) / columns)
+    step = sizes * shares(len(x), x.dtype) * task.system.eps ** (1 / 3)
+
+    def mismatch(trial: Trial) -> Array:
+        share = (trial.missed - 16 * error(task, run)) / (trial.image + trial.missed)
+        return jnp.where(trial.image + trial.missed > 0, jnp.maximum(share, 0), jnp.nan)
+
+    def sample(old: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
+        made, least = old
+        # Both ways, and then so much shorter that curvature is surely not the cause.
+        tally = probe(
+            task,
+            tally,
+            x + select(made % 2 == 0, step, -step) / (1 + 15 * (made // 2)).astype(x.dtype),
+        )
+        return (made + 1, jnp.fmin(least, mismatch(compare(task, run, linear, tally.last)))), tally
+
+    def going(old: tuple[Array, Array]) -> Array:
+        return wanted & (old[0] < 4) & ~(old[1] <= MISMATCH)
+
+    (_, least), tally = probing(going, sample, (jnp.int32(0), jnp.full_like(x[0], jnp.nan)), tally)
+    return jnp.nan_to_num(least), tally

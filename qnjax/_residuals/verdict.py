@@ -1,0 +1,207 @@
+"""From the measurements to a status and its grounds, or to a way on. Success needs evidence."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._iteration.status import Status, first_of, is_success
+from qnjax._iteration.trend import CRAWLED
+from qnjax._residuals import dense, evidence, newton, progress, watchdog
+from qnjax._residuals.examine import Measures, examine
+from qnjax._residuals.factor import NULL
+from qnjax._residuals.roughness import MISMATCH
+from qnjax._residuals.run import Run, Task, close_tally, open_tally
+from qnjax._residuals.trust import TrustRegion, move_to, reopened
+from qnjax._residuals.work import error
+from qnjax._space.vector import each, full_like, largest, positions, select, where
+from qnjax._verdict.finding import Finding, Reason, first_grounds, no_finding
+from qnjax._verdict.probes import Tally
+from qnjax._verdict.trials import OUT_OF_REACH
+
+# New weights for the equations are worth a try if the last ones saw the norm fall to this share.
+FRUITFUL = 1e-3
+# A variable is far from zero if its size makes so many times more of the residuals than all else.
+OFFSET = 100
+
+Case = tuple[Any, Reason, Any, Any]
+
+
+def judge_fit(solver: TrustRegion, task: Task, run: Run) -> Run:
+    found, tally = examine(task, run, solver.linear, open_tally(task, run), run.is_running)
+    cost = _cost(run)
+    done = run.work.progress.requested | _has_vanished(run) | progress.is_underflowing(run)
+    stationary = found.is_spent | found.is_level | found.has_crawled | done
+    crawled = run.work.progress.fall * cost, CRAWLED * cost
+    failures = (
+        *_obstacles(task, run, found, stationary),
+        (~stationary & found.is_crawl, Reason.CRAWL, *crawled),
+        (~stationary, Reason.OUT_OF_REACH, found.gain * cost, _enough(run, found)),
+    )
+    coarse, spacing = _coarse_variables(task, run)
+    successes = (
+        (found.has_crawled, Reason.CRAWL, *crawled),
+        *_loose_successes(task, run, found),
+        (~found.is_spent & ~done, Reason.SINGULAR, found.gain * cost, _enough(run, found)),
+        (jnp.any(coarse), Reason.COARSE, spacing, spacing),
+    )
+    finding = _finding(run, found, failures, successes, Reason.DETERMINED)
+    is_coarse = finding.reason == Reason.COARSE.value
+    finding = finding._replace(direction=jnp.where(is_coarse, coarse, finding.direction))
+    status = first_of(
+        (found.is_broken & (run.nit == 0), Status.NONFINITE_GRADIENT),
+        *((case[0], Status.STALLED) for case in failures),
+        (done | progress.has_arrived(task, run) | (found.gain <= found.noise), Status.CONVERGED),
+        default=Status.PRECISION_LIMIT,
+    )
+    # A crawl is like a hard system of equations if Gauss-Newton's step promises a root.
+    is_lost = found.is_crawl & (found.gain > 0.5) & (solver.linear is dense)
+    is_lost &= watchdog.is_unused(run)
+    return _act(task, watchdog.started(run, is_lost), tally, found, status, finding, is_lost)
+
+
+def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
+    work, tally = run.work, open_tally(task, run)
+    point, tally = evidence.try_zeros(task, run, work.step.newton, tally, run.is_running)
+    is_root, tally = evidence.is_root(task, point, tally, run.is_running)
+    # Weights that suited the start may hide an equation whose terms have since become small.
+    is_open = ~is_root & ~progress.is_underflowing(run)
+    is_stale = is_open & (work.norm < FRUITFUL * work.opened)
+    is_bracketed, tally = evidence.is_bracketed(task, run, tally, ~is_root & ~is_stale)
+    solved = is_root | is_bracketed
+
+    found, tally = examine(task, run, solver.linear, tally, is_open & ~solved & ~is_stale)
+    left = work.model.left if solver.linear is newton else jnp.zeros_like(work.norm)
+    failures = (
+        *_obstacles(task, run, found, found.is_level),
+        (~found.is_level & (left > 0), Reason.UNSOLVED, left, left * 0 + newton.FORCING),
+        (True, Reason.NO_ROOT, run.gnorm, found.noise * _cost(run)),
+    )
+    failures = tuple((~solved & holds, *rest) for holds, *rest in failures)
+    finding = _finding(run, found, failures, _loose_successes(task, run, found), Reason.ROOT)
+    status = first_of(
+        (solved, Status.CONVERGED),
+        (found.is_broken & (run.nit == 0), Status.NONFINITE_GRADIENT),
+        (finding.reason == Reason.NO_ROOT.value, Status.NO_ROOT),
+        default=Status.STALLED,
+    )
+    run = _act(task, run, tally, found, status, finding, is_stale)
+    ends_there = is_root & ~run.is_running
+    return run._replace(
+        here=select(ends_there, point, run.here),
+        gnorm=jnp.where(ends_there, largest(point.r), run.gnorm),
+    )
+
+
+def _act(
+    task: Task,
+    run: Run,
+    tally: Tally,
+    found: Measures,
+    status: Array,
+    finding: Finding,
+    reopens: Array,
+) -> Run:
+    """End the run with this `status`, unless it `reopens` or the probes have shown a way on."""
+    run, work = close_tally(task, run, tally), run.work
+    moves = found.found_lower & ~reopens
+    goes_on = reopens | moves | found.is_misled
+    status = first_of(
+        (tally.cut_short, Status.MAX_EVALUATIONS),
+        (goes_on & (run.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
+        (goes_on, Status.RUNNING),
+        (task.limits.gtol is not None and is_success(status), Status.GTOL_NOT_MET),
+        default=status,
+    )
+    finding = select(tally.cut_short | goes_on, no_finding(run.here.x), finding)
+    noise = jnp.where(found.error > error(task, run), found.error * work.norm, work.noise)
+    run = run._replace(status=status, finding=finding).with_work(noise=noise)
+
+    moves &= run.is_running
+    run = move_to(run._replace(nit=run.nit + moves.astype(jnp.int32)), found.lower, moves)
+    # With the noise known, the same Jacobian serves, but the radius has shrunk for no reason.
+    resumed = run.with_work(
+        progress=progress.begin(work.norm),
+        radius=jnp.maximum(work.radius, 2 * jnp.linalg.norm(work.scale * work.step.newton)),
+    )
+    return select(run.is_running, select(reopens | moves, reopened(run), resumed), run)
+
+
+def _obstacles(task: Task, run: Run, found: Measures, stationary: Array) -> tuple[Case, ...]:
+    """In the order in which they are reported."""
+    cost, rough, obstacle, zero = _cost(run), found.roughness, found.obstacle, 0 * found.gain
+    gain, noise, limit = found.gain * cost, found.noise * cost, zero + MISMATCH
+    # Residuals that are zero by cancellation move in steps, which no Jacobian foresees.
+    is_zero = run.here.norm <= task.system.eps**0.75 * jnp.minimum(run.first_norm, 1)
+    return (
+        (found.is_broken, Reason.NONFINITE_JACOBIAN, _first_broken_row(task, run), zero),
+        ((found.wrong_jac > MISMATCH) & ~is_zero, Reason.WRONG_JACOBIAN, found.wrong_jac, limit),
+        (obstacle.found & jnp.isnan(obstacle.jump), Reason.EDGE, gain, noise),
+        (obstacle.found, Reason.JUMP, obstacle.jump, noise),
+        (~stationary & (rough.mismatch > MISMATCH), Reason.MISMATCH, rough.mismatch, limit),
+    )
+
+
+def _loose_successes(task: Task, run: Run, found: Measures) -> tuple[Case, ...]:
+    weakest, cost = found.weakest, _cost(run)
+    weak, resolution = ~(weakest.margin > 1), 0 * cost + NULL * task.system.eps
+    is_slow = run.work.progress.fall < 1 - FRUITFUL**2  # Newton's method at a singular solution
+    return (
+        (_has_vanished(run) & is_slow, Reason.VANISHING, found.gain * cost, 4 * cost),
+        (weak & (weakest.least <= resolution), Reason.FLAT, weakest.least**2, resolution**2),
+        (weak, Reason.SOFT, weakest.margin**2 * found.noise * cost, found.noise * cost),
+    )
+
+
+def _finding(
+    run: Run, found: Measures, failures: Any, successes: Any, otherwise: Reason
+) -> Finding:
+    gain, noise = found.gain * _cost(run), found.noise * _cost(run)
+    reason, measured, threshold = first_grounds(
+        *failures, *successes, default=(otherwise, gain, noise)
+    )
+    is_stuck = (reason == Reason.OUT_OF_REACH.value) | (reason == Reason.MISMATCH.value)
+    direction = jnp.where(is_stuck, run.work.step.newton, found.weakest.direction) / run.scales
+    finding = Finding(
+        reason=reason,
+        noise=noise,
+        gain=gain,
+        measured=measured,
+        threshold=threshold,
+        direction=jnp.where(found.obstacle.found, found.obstacle.variable.blocks[0], direction),
+    )
+    return jax.tree.map(jnp.nan_to_num, finding)
+
+
+def _coarse_variables(task: Task, run: Run) -> tuple[Array, Array]:
+    """Those so far from zero that their last digit is more than their standard error."""
+    x, norm = jnp.abs(run.here.x), run.here.norm
+    responses = run.work.model.columns * x
+    others = jnp.sum(responses) - responses + run.first_norm
+    is_coarse = task.system.eps * responses > norm * task.system.size**-0.5
+    is_coarse &= (responses > OFFSET * others) & (len(x) > 1)
+    return is_coarse.astype(x.dtype), jnp.max(jnp.where(is_coarse, jnp.spacing(x), 0))
+
+
+def _first_broken_row(task: Task, run: Run) -> Array:
+    """The first residual whose derivative is not finite; or -1, if J is not stored."""
+    zero, J = jnp.zeros_like(run.here.norm), getattr(run.work.model, "J", None)
+    if J is None:
+        return zero - 1
+    is_broken = each(lambda block: ~jnp.all(jnp.isfinite(block), axis=0), J)
+    numbers = each(lambda number: number.astype(zero.dtype), positions(run.here.r))
+    size = run.here.r.size
+    return size - largest(where(is_broken, full_like(run.here.r, size) - numbers, 0))
+
+
+def _has_vanished(run: Run) -> Array:
+    return run.work.progress.vanishing >= progress.VANISHING
+
+
+def _cost(run: Run) -> Array:
+    return run.here.norm * (run.here.norm / 2)
+
+
+def _enough(run: Run, found: Measures) -> Array:
+    return OUT_OF_REACH * found.noise * _cost(run)

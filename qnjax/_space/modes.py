@@ -1,0 +1,57 @@
+"""Products with a Jacobian, in whichever modes of differentiation a function allows.
+
+A `lax.while_loop` has only forward mode, and a `custom_vjp` only reverse mode.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from qnjax._space.cost import equations
+from qnjax._space.program import Program
+
+Map = Callable[[Any], Any]
+
+
+def has_forward_mode(program: Program, fn: Map, x: Any) -> bool:
+    """For a function `fn` that runs the `program`."""
+    if not program.uses("custom_vjp_call"):
+        return True
+    return _is_computable(lambda x: jax.jvp(fn, (x,), (x,)), x)
+
+
+def pushforward(program: Program, fn: Map, x: Any) -> Map | None:
+    """v → J v at `x`; or None, if there is only a reverse rule and that cannot be transposed."""
+    if has_forward_mode(program, fn, x):
+        if program.uses("while"):
+            return lambda v: jax.jvp(fn, (x,), (v,))[1]
+        return jax.linearize(fn, x)[1]
+    value, pull = jax.vjp(fn, x)
+    return transpose(lambda w: pull(w)[0], value, x)
+
+
+def pullback(program: Program, fn: Map, x: Any) -> Map | None:
+    """w → Jᵀw at `x`; or None, if there is only forward mode."""
+    if program.uses("while") and not _is_computable(lambda x: jax.vjp(fn, x)[1](fn(x)), x):
+        return None
+    pull = jax.vjp(fn, x)[1]
+    return lambda w: pull(w)[0]
+
+
+def transpose(linear: Map, source: Any, target: Any) -> Map | None:
+    """Of a map from vectors like `source` to vectors like `target`; or None, if JAX cannot."""
+
+    def transposed(w: Any) -> Any:
+        return jax.linear_transpose(linear, source)(w)[0]
+
+    return transposed if _is_computable(transposed, target) else None
+
+
+def _is_computable(fn: Map, x: Any) -> bool:
+    try:
+        traced = jax.make_jaxpr(fn)(x)
+    except Exception:  # JAX has many ways to refuse, among them a failed assertion
+        return False
+    # Forward mode through a reverse rule leaves this placeholder, which only a transposition fills.
+    return all(eqn.primitive.name != "custom_lin" for eqn in equations(traced.jaxpr))

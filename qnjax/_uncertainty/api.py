@@ -1,0 +1,210 @@
+"""`uncertainty`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._derivative import linear
+from qnjax._iteration.status import has_derivative
+from qnjax._linear.lengths import length
+from qnjax._minimize.result import Result
+from qnjax._residuals.api import LeastSquaresResult
+from qnjax._residuals.axes import Axes
+from qnjax._residuals.outputs import Function
+from qnjax._residuals.system import Data, System, trace_system
+from qnjax._space.layout import Layout
+from qnjax._space.program import compiled
+from qnjax._space.vector import HIGHEST, Vector, joined
+from qnjax._uncertainty import fit
+from qnjax._uncertainty.result import Fields, Spread, Uncertainty
+from qnjax._verdict.words import NAMED_SHARE
+
+# The covariance of this many variables takes 200 MB in float64, and its factors a few times that.
+MOST_VARIABLES = 5000
+# A Jacobian of this many entries takes 1.6 GB.
+MOST_ENTRIES = 200_000_000
+
+
+class _Solution(NamedTuple):
+    leaves: list[Any]
+    active: list[Any] | None
+    status: Array
+    determined: Any  # None with gtol, as is the next
+    direction: Vector | None  # that the verdict names
+
+
+def uncertainty(
+    fun: Callable[..., Any],
+    res: Any,
+    args: Any = (),
+    *,
+    absolute_sigma: bool = False,
+    robust: bool = False,
+) -> Uncertainty:
+    """The standard errors of `res.x`, for the `fun` and `args` that gave `res`.
+
+    From `least_squares` the covariance is s² (JᵀJ)⁻¹, as in SciPy's `curve_fit`. From `minimize`
+    it is the inverse Hessian, so `fun` must be a negative log-likelihood.
+
+    >>> import jax.numpy as jnp, qnjax
+    >>> gaps = lambda mean: jnp.array([1.0, 2, 3, 6]) - mean
+    >>> u = qnjax.uncertainty(gaps, qnjax.least_squares(gaps, 0.0))
+    >>> round(float(u.stderr), 3), round(float(u.propagate(jnp.square)[1]), 2)
+    (1.08, 6.48)
+
+    Args:
+      absolute_sigma: the residuals are already divided by their standard deviations, so s is one.
+        Otherwise it is estimated from them. It has no bearing on a result of `minimize`.
+      robust: the sandwich covariance of a fit, which holds with outliers and unequal noise. It
+        needs no s.
+    """
+    _check(res, robust)
+    layout = dataclasses.replace(res._layout, flat=True)
+    data: Any
+    if isinstance(res, LeastSquaresResult):
+        has_aux, jac, loss = res._traced
+        function = Function(fun, has_aux, jac, loss, scale=res._scale, mask=res._mask)
+        system, own = plain = trace_system(function, res.x, layout, args)
+        if loss != "linear":
+            plain = trace_system(function._replace(loss="linear"), res.x, layout, args)
+        if system.size * layout.size > MOST_ENTRIES:
+            raise ValueError(
+                f"The Jacobian would hold {system.size * layout.size:,} numbers; the limit is "
+                f"{MOST_ENTRIES:,}. Bin the data, or fit fewer variables."
+            )
+        stage = compiled(_of_fit, fit.Fit(system, plain[0]), bool(absolute_sigma), bool(robust))
+        data = own, plain[1]
+    else:
+        system, data = trace_system(Function(_value_alone(fun)), res.x, layout, args)
+        stage = compiled(_of_likelihood, system)
+    solution = _Solution(
+        leaves=layout.leaves(res.x),
+        active=None if res.active is None else layout.leaves(res.active),
+        status=res.status,
+        determined=res.determined,
+        direction=res._finding and res._finding.direction,
+    )
+    fields, spread = stage(data, solution)
+    trees = {
+        name: layout.tree(getattr(fields, name)) for name in ("stderr", "determined", "on_bound")
+    }
+    return Uncertainty._of(fields._replace(**trees), spread, layout, res.x)
+
+
+def _check(res: Any, robust: bool) -> None:
+    if not isinstance(res, Result | LeastSquaresResult):
+        raise TypeError(
+            "uncertainty needs the result of qnjax.least_squares or qnjax.minimize, but got a "
+            f"{type(res).__name__}."
+        )
+    if robust and isinstance(res, Result):
+        raise ValueError(
+            "robust=True needs the gradient of each observation, which minimize does not see. "
+            "Fit the residuals with qnjax.least_squares."
+        )
+    if jnp.ndim(res.status):
+        raise ValueError("res is a batch. Call uncertainty inside the vmap, or vmap it too.")
+    if (n := res._layout.size) > MOST_VARIABLES:
+        raise ValueError(
+            f"The covariance of {n:,} variables would hold {n * n:,} numbers; the limit is "
+            f"{MOST_VARIABLES:,} variables. For the variance of one quantity, take the derivative "
+            "of the solution with respect to a linear term in it."
+        )
+
+
+def _value_alone(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """Without the aux or the gradient that may come with it."""
+
+    def value(*inputs: Any) -> Any:
+        output = fun(*inputs)
+        while isinstance(output, tuple | list):
+            output = output[0]
+        return jnp.reshape(output, (1,))
+
+    return value
+
+
+def _point(layout: Layout, solution: _Solution) -> tuple[Array, Array]:
+    """x, and which of its entries are on a bound."""
+    x, active = layout.pack(solution.leaves).blocks[0], solution.active
+    return x, jnp.zeros(len(x), bool) if active is None else layout.pack(active).blocks[0] != 0
+
+
+def _of_fit(
+    traced: fit.Fit, absolute: bool, robust: bool, data: Any, solution: _Solution
+) -> tuple[Fields, Spread]:
+    x, held = _point(traced.system.layout, solution)
+    found = (
+        fit.sandwich(traced, data, x, held)
+        if robust
+        else fit.usual(traced, data, x, held, absolute)
+    )
+    return _from_axes(traced.system, found, solution)
+
+
+def _of_likelihood(system: System, data: Data, solution: _Solution) -> tuple[Fields, Spread]:
+    (x, held), program = _point(system.layout, solution), system.program
+    reverse_only = program.uses("custom_vjp_call")
+    inner = jax.jacfwd if program.uses("while") and not reverse_only else jax.jacrev
+
+    def gradient(x: Array) -> tuple[Array, Array]:
+        g = inner(lambda x: system(data, x).r.blocks[0][0])(x)
+        return g, g
+
+    G, g = (jax.jacrev if reverse_only else jax.jacfwd)(gradient, has_aux=True)(x)
+    G = jnp.where(held[None] | held[:, None], jnp.eye(len(x), dtype=x.dtype), G)
+    x, g = (Vector((jnp.where(held, 0, a),)) for a in (x, g))
+    regular = solution.determined is not None and solution.determined
+    found = linear.spectrum(G, linear.Solution(x=x, g=g, eps=system.eps, regular=regular))
+    flat = ~(found.values > found.resolution)
+    vectors = found.vectors / jnp.sqrt(jnp.where(flat, 1, found.values))[None]
+    return _from_axes(system, Axes(vectors=vectors, flat=flat, sizes=found.sizes), solution)
+
+
+def _from_axes(system: System, axes: Axes, solution: _Solution) -> tuple[Fields, Spread]:
+    layout, (x, held) = system.layout, _point(system.layout, solution)
+    parts = jnp.abs(axes.vectors) / axes.sizes[:, None]
+    # Rounding gives every variable a slight part in a flat direction.
+    involved = axes.flat[None] & (parts > system.eps**0.4 * jnp.max(parts, axis=0, keepdims=True))
+    involved &= ~held[:, None]
+    vague, soft = jnp.any(involved, axis=1), jnp.zeros_like(held)
+    if solution.direction is not None:
+        named = jnp.abs(joined(solution.direction))
+        soft = ~solution.determined & (named >= NAMED_SHARE * jnp.max(named)) & ~vague & ~held
+    roots = jnp.where(axes.flat[None] | held[:, None], 0, axes.vectors)
+    # No variable is known more closely than its dtype can hold it.
+    spacing = layout.pack([_spacing(leaf) for leaf in solution.leaves]).blocks[0]
+    own = jax.vmap(length)(roots)
+    stderr = jnp.maximum(own, spacing)
+    added = jnp.where(held, 0, jnp.sqrt(stderr - own) * jnp.sqrt(stderr + own))
+    roots = jnp.concatenate([roots, jnp.diag(added)], axis=1)
+
+    failed = ~has_derivative(solution.status)
+    stderr = jnp.where(held | failed, jnp.nan, jnp.where(vague | soft, jnp.inf, stderr))
+    known, units = jnp.isfinite(stderr), roots / stderr[:, None]
+    correlation = jnp.matmul(units, units.T, precision=HIGHEST)
+    correlation = jnp.where(known[None] & known[:, None], correlation, jnp.nan)
+    covariance = correlation * stderr[None] * stderr[:, None]
+
+    def marks(flags: Array) -> list[Array]:
+        return [leaf != 0 for leaf in layout.unpack(Vector((flags.astype(x.dtype),)))]
+
+    fields = Fields(
+        stderr=layout.unpack(Vector((stderr,))),
+        covariance=jnp.where(jnp.eye(len(x), dtype=bool), stderr[None] ** 2, covariance),
+        correlation=correlation,
+        determined=[~leaf for leaf in marks(~known)],
+        on_bound=marks(held),
+    )
+    loose = [jnp.where(involved, axes.vectors, 0), jnp.diag(soft.astype(x.dtype))]
+    roots = jnp.where(failed, jnp.nan, roots)
+    return fields, Spread(x=x, roots=roots, loose=jnp.concatenate(loose, axis=1))
+
+
+def _spacing(leaf: Array) -> Array:
+    parts = [jnp.spacing(jnp.abs(jax.lax.stop_gradient(part))) for part in (leaf.real, leaf.imag)]
+    return jax.lax.complex(*parts) if jnp.iscomplexobj(leaf) else parts[0]

@@ -1,0 +1,129 @@
+"""The covariance of a fit, as directions whose squares sum to it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linear.lengths import length, reciprocal
+from qnjax._residuals import axes, jacobian
+from qnjax._residuals.axes import Axes
+from qnjax._residuals.outputs import real_parts
+from qnjax._residuals.system import Data, System
+from qnjax._space.vector import HIGHEST, Vector, each, gram, joined, parted
+
+
+class Fit(NamedTuple):
+    """A fit traced twice: with its loss, and without."""
+
+    system: System
+    plain: System
+
+
+class _Points(NamedTuple):
+    """Each vector has a block for each real part of each leaf of the residuals."""
+
+    J: Vector  # of the plain residuals, with weights √ρ'
+    r: Vector  # likewise
+    along: Vector  # the part of each column of that J that lies along its residual
+    excess: Vector  # 2 ρ'' z/ρ': how much stiffer each residual is that way
+
+
+def usual(fit: Fit, data: tuple[Data, Data], x: Array, held: Array, absolute: bool) -> Axes:
+    """s² H⁻¹, where H is JᵀJ with the stiffness of each residual's loss, but none below zero."""
+    points, out = _points(fit, data, x), fit.system(data[0], x)
+    factor = each(lambda excess: jnp.sqrt(jnp.maximum(1 + excess, 0)) - 1, points.excess)
+    J = points.J + jax.vmap(lambda column: column * factor)(points.along)
+    found = axes.of_jacobian(_as_solved(J, out.r), held, fit.system.eps)
+    if absolute:
+        return found
+    freedom = _freedom(out.count, found, held)
+    s = jnp.where(freedom > 0, length(out.r) / jnp.sqrt(freedom), 1)
+    flat = found.flat | (freedom <= 0)
+    return found._replace(vectors=found.vectors * jnp.where(flat, 1, s)[None], flat=flat)
+
+
+def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
+    """H⁻¹ M H⁻¹, where M sums the squares of each residual's gradient (Huber 1967; White 1980).
+
+    Each is divided by one less its leverage (MacKinnon and White 1985).
+    """
+    points, out = _points(fit, data, x), fit.system(data[0], x)
+    found = axes.of_jacobian(_as_solved(points.J, out.r), held, fit.system.eps)
+    basis = jnp.where(found.flat[None] | held[:, None], 0, found.vectors)
+    Q, along = (
+        each(lambda block: jnp.tensordot(basis.T, block, 1, precision=HIGHEST), stack)
+        for stack in (points.J, points.along)
+    )
+    bent = jax.vmap(lambda column: column * points.excess)(along)
+    H = jnp.eye(len(x), dtype=x.dtype) + gram(along, bent)
+
+    # A complex residual is one observation, whose gradient has the length of `along` times r.
+    sizes = _over_parts(each(jnp.square, points.r), out.fun)
+    left = each(lambda q: jnp.maximum(1 - jnp.sum(q * q, axis=0), fit.system.eps), Q)
+    unit = length(points.r)
+    weights = each(lambda size, left: jnp.sqrt(size / left) * reciprocal(unit), sizes, left)
+    values, V = jnp.linalg.eigh(gram(jax.vmap(lambda column: column * weights)(along)))
+    middle = jnp.linalg.solve(H, V * jnp.sqrt(jnp.maximum(values, 0))[None])
+    roots = jnp.matmul(basis, middle, precision=HIGHEST) * unit
+    flat = found.flat | (_freedom(out.count, found, held) <= 0)
+    return Axes(
+        vectors=jnp.concatenate([roots, jnp.where(flat[None], found.vectors, 0)], axis=1),
+        flat=jnp.concatenate([jnp.zeros_like(flat), flat]),
+        sizes=found.sizes,
+    )
+
+
+def _freedom(count: Array, found: Axes, held: Array) -> Array:
+    return count - jnp.sum(~found.flat, dtype=count.dtype) + jnp.sum(held, dtype=count.dtype)
+
+
+def _points(fit: Fit, data: tuple[Data, Data], x: Array) -> _Points:
+    out = fit.system(data[0], x)
+    leaves = jax.tree.leaves(out.fun)
+    r = Vector(tuple(part.astype(x.dtype) for leaf in leaves for part in real_parts(leaf)))
+    J = jax.vmap(lambda column: _shaped_like(column, r))(
+        jacobian.at_solution(fit.plain, data[1], x)
+    )
+    pairs = out.stiffness or [(jnp.ones_like(leaf.real),) * 2 for leaf in leaves]
+    across, radial = (
+        Vector(tuple(a.astype(x.dtype) for a, leaf in zip(side, leaves) for _ in real_parts(leaf)))
+        for side in zip(*pairs)
+    )
+    weights = each(jnp.sqrt, across)
+    J = jax.vmap(lambda column: column * weights)(J)
+    return _Points(
+        J=J,
+        r=r * weights,
+        along=jax.vmap(lambda column: _along(column, r, leaves))(J),
+        excess=each(lambda a, b: (b - a) * reciprocal(a), across, radial),
+    )
+
+
+def _along(column: Vector, r: Vector, leaves: list[Array]) -> Vector:
+    """The projection of each entry of `column` on its residual. For a real one, that is itself."""
+    if not any(map(jnp.iscomplexobj, leaves)):
+        return column
+    squares, products = _over_parts(r * r, leaves), _over_parts(column * r, leaves)
+    return each(
+        lambda c, r, s, p: jnp.where(s > 0, r * p * reciprocal(s), c), column, r, squares, products
+    )
+
+
+def _over_parts(v: Vector, like: object) -> Vector:
+    """For both parts of a complex residual, the sum of their entries."""
+    blocks, sums = iter(v.blocks), []
+    for leaf in jax.tree.leaves(like):
+        parts = [next(blocks) for _ in real_parts(leaf)]
+        sums += [sum(parts)] * len(parts)
+    return Vector(tuple(sums))
+
+
+def _shaped_like(v: Vector, like: Vector) -> Vector:
+    is_alike = [block.shape for block in v.blocks] == [block.shape for block in like.blocks]
+    return v if is_alike else parted(joined(v), like.blocks)
+
+
+def _as_solved(J: Vector, r: Vector) -> Vector:
+    return jax.vmap(lambda column: _shaped_like(column, r))(J)

@@ -1,0 +1,142 @@
+"""What `uncertainty` returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linear.lengths import length
+from qnjax._space import modes
+from qnjax._space.layout import Layout
+from qnjax._space.program import trace
+from qnjax._space.vector import HIGHEST, Vector, joined
+
+
+class Fields(NamedTuple):
+    stderr: Any
+    covariance: Array
+    correlation: Array
+    determined: Any
+    on_bound: Any
+
+
+class Spread(NamedTuple):
+    """What `propagate` needs. Each matrix has a direction in each column."""
+
+    x: Array
+    roots: Array  # the covariance is the sum of their squares
+    loose: Array  # along which x is not determined; or zero
+
+
+class _Rest:
+    """The layout of x, and its leaves that are not variables."""
+
+    def __init__(self, layout: Layout, x: Any) -> None:
+        moving = {variable.position for variable in layout.variables}
+        leaves = [None if i in moving else leaf for i, leaf in enumerate(jax.tree.leaves(x))]
+        self.layout, self.leaves = layout, leaves
+
+    def __hash__(self) -> int:
+        return hash(self.layout)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Rest) and self.layout == other.layout
+
+    def tree(self, x: Array) -> Any:
+        rest = self.layout.treedef.unflatten(self.leaves)
+        return self.layout.tree(self.layout.unpack(Vector((x,))), rest)
+
+
+class Uncertainty(Fields):
+    """Matrices are in the order of the leaves of x, each flattened, real parts before imaginary.
+
+    Attributes:
+      stderr: a pytree like x. It is infinite for a variable that is not determined, and NaN for
+        one on a bound, or if the run failed. A complex entry holds the errors of both its parts.
+      covariance: the rows and columns of such variables are NaN, but for their variance.
+      correlation: likewise.
+      determined: a pytree like x, True where the error is finite.
+      on_bound: a pytree like x. The other errors are those with these variables held fixed.
+    """
+
+    # These are no fields, so that it stays a tuple of five.
+    _spread: Spread | None = None
+    _rest: _Rest | None = None
+
+    @staticmethod
+    def _of(fields: Fields, spread: Spread, layout: Layout, x: Any) -> "Uncertainty":
+        return _unflatten(_Rest(layout, x), (*fields, spread))
+
+    def propagate(self, fn: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`fn(x)` and its standard error, to first order: the band around a curve, for example.
+
+        `fn` may return any pytree of arrays. The error is infinite for an entry that depends on a
+        direction that is not determined. Variables on a bound count as fixed.
+        """
+        spread, rest = self._spread, self._rest
+        if spread is None or rest is None:
+            raise ValueError(
+                "This Uncertainty does not hold x: it was built by hand, or saved by a release "
+                "without propagate. Call qnjax.uncertainty again."
+            )
+        if spread.x.ndim > 1:
+            raise ValueError("This Uncertainty is a batch. Call propagate inside a vmap over it.")
+        value = jax.tree.map(_inexact, fn(rest.tree(spread.x)))
+        leaves, treedef = jax.tree.flatten(value)
+
+        def flat(x: Array) -> Array:
+            outputs = jax.tree.leaves(jax.tree.map(_inexact, fn(rest.tree(x))))
+            parts = [
+                part
+                for a in outputs
+                for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))
+            ]
+            return joined(Vector(tuple(part.astype(x.dtype) for part in parts)))
+
+        program, _ = trace(lambda x, _: flat(x), spread.x, {})
+        mode = jax.jacfwd if modes.has_forward_mode(program, flat, spread.x) else jax.jacrev
+        errors = iter(_split(_errors(mode(flat)(spread.x), spread, rest.layout.eps), leaves))
+        stderr = [
+            jax.lax.complex(next(errors), next(errors)) if jnp.iscomplexobj(leaf) else next(errors)
+            for leaf in leaves
+        ]
+        return value, treedef.unflatten(stderr)
+
+
+def _errors(J: Array, spread: Spread, eps: float) -> Array:
+    errors = jax.vmap(length)(jnp.matmul(J, spread.roots, precision=HIGHEST))
+    change = jnp.abs(jnp.matmul(J, spread.loose, precision=HIGHEST))
+    # Terms that cancel along a loose direction do so only to the accuracy of that direction.
+    terms = jnp.matmul(jnp.abs(J), jnp.abs(spread.loose), precision=HIGHEST)
+    is_loose = jnp.any(change > eps**0.4 * terms, axis=1) & ~jnp.isnan(errors)
+    return jnp.where(is_loose, jnp.inf, errors)
+
+
+def _split(flat: Array, leaves: list[Array]) -> list[Array]:
+    parts, first = [], 0
+    for leaf in (a for a in leaves for _ in range(1 + jnp.iscomplexobj(a))):
+        parts.append(flat[first : first + leaf.size].reshape(leaf.shape))
+        first += leaf.size
+    return parts
+
+
+def _inexact(leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
+
+
+def _flatten(u: Uncertainty) -> tuple[list[Any], Any]:
+    names = map(jax.tree_util.GetAttrKey, (*u._fields, "_spread"))
+    return [*zip(names, (*u, u._spread))], u._rest
+
+
+def _unflatten(rest: _Rest | None, children: Any) -> Uncertainty:
+    *fields, spread = children
+    u = Uncertainty(*fields)
+    u._spread, u._rest = spread, rest
+    return u
+
+
+jax.tree_util.register_pytree_with_keys(Uncertainty, _flatten, _unflatten)

@@ -1,0 +1,129 @@
+"""Roots that only values can show, equations of unlike scale, and large systems."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import qnjax
+from qnjax import Status
+
+
+def test_a_root_far_below_the_start(dtype):
+    def charge(h):
+        return h + 0.01 - 1e-14 / h - 1.8e-6 / (1.8e-5 + h)
+
+    res = qnjax.root(charge, 0.1, bounds=(1e-15, 1))
+    assert res.determined
+    assert_allclose(res.x, 1.5917966e-4, rtol=1e-5)
+
+
+def test_small_roots_and_roots_at_zero(dtype):
+    def solve(power, value):
+        return qnjax.root(lambda x, p, v: x**p - v, 1.0, (jnp.array(power), jnp.array(value)))
+
+    for power, value in ((1.0, 1e-25), (2.0, 1e-30), (3.0, 1e-27), (2.0, 0.0), (5.0, 0.0)):
+        res = solve(power, value)
+        assert res.success, res.message
+        assert_allclose(abs(res.x), value ** (1 / power), rtol=1e-5)
+    assert solve(2.0, -1e-20).status == Status.NO_ROOT
+
+
+def test_an_infinite_slope_is_no_root(dtype):
+    for power, edge in ((0.5, 0.0), (0.5, 1.0), (0.1, 1.0)):
+        res = qnjax.root(lambda x, p, e: (x - e) ** p + 1, 4.0, (power, edge), bounds=(edge, 10))
+        assert res.status == Status.NO_ROOT
+
+
+def test_equations_of_unlike_scale():
+    def acid(z):
+        a, b, c, d = z
+        return [a * b - 1e-14, a * d - 1.77e-5 * c, c + d - 0.1, a - b - d]
+
+    res = qnjax.root(acid, [1e-7, 1e-7, 0.1, 0])
+    assert res.success
+    assert_allclose(res.x[:2], [1.3215929e-3, 7.566627e-12], rtol=1e-6)
+    with jax.enable_x64(False):
+        res = qnjax.root(lambda z: [z[0] + z[1] - 3, 1e-9 * (z[0] ** 2 - z[1])], [1, 1])
+    assert res.success
+    assert_allclose(res.x, [1.3028, 1.6972], atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "broyden"])
+def test_a_root_at_zero_where_terms_cancel(dtype, method, rng):
+    def fun(x, A):
+        return A @ jnp.exp(x) - A.sum(axis=1) * (1 + 2 * np.finfo(dtype).eps)
+
+    for _ in range(10):
+        A = rng.standard_normal((5, 5)) + 5 * np.eye(5)
+        res = qnjax.root(fun, rng.uniform(-0.5, 0.5, 5), A, method=method)
+        assert res.success and res.nfev < 400
+        assert_allclose(res.x, 0, atol=100 * np.finfo(dtype).eps)
+
+
+def poisson(u):
+    padded = jnp.pad(u, 1)
+    return (2 * u - padded[:-2] - padded[2:]) * (len(u) + 1) ** 2 - 1
+
+
+def test_a_large_linear_system():
+    res = qnjax.root(poisson, np.zeros(1200))
+    assert res.determined and res.nfev <= 10
+    assert_allclose(res.x.sum(), 100.08326, rtol=1e-7)
+
+
+def bratu(u, heat=6.0, wind=0.0):
+    p, h = jnp.pad(u, 1), 1 / (len(u) + 1)
+    around = p[:-2, 1:-1] + p[2:, 1:-1] + p[1:-1, :-2] + p[1:-1, 2:]
+    return (4 * u - around) / h**2 + wind * (u - p[:-2, 1:-1]) / h - heat * jnp.exp(u)
+
+
+@pytest.mark.slow
+def test_a_partial_differential_equation(dtype):
+    res = qnjax.root(bratu, np.zeros((100, 100)), (6.0, 0.0))
+    assert res.determined and res.njev < 10
+    assert_allclose(res.x.max(), 0.796930, rtol=1e-3 if dtype == np.float32 else 1e-6)
+    assert not qnjax.root(bratu, np.zeros((100, 100)), (8.0, 0.0)).success
+
+
+@pytest.mark.slow
+def test_a_preconditioner_and_the_derivative_of_a_system_that_is_not_symmetric():
+    n = 60
+    sines = np.sin(np.pi * np.outer(*[np.arange(1, n + 1)] * 2) / (n + 1)) * (2 / (n + 1)) ** 0.5
+    waves = (2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))) * (n + 1) ** 2
+
+    def inverse_laplacian(v):
+        return sines @ (sines @ v @ sines / (waves[:, None] + waves)) @ sines
+
+    def total(heat, preconditioner):
+        res = qnjax.root(bratu, np.zeros((n, n)), (heat, 10.0), preconditioner=preconditioner)
+        return res.x.sum(), res.x
+
+    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n)) * (n + 1) ** 2
+    drift = sparse.diags([-1.0, 1], [-1, 0], (n, n)) * 10 * (n + 1)
+    for preconditioner in (None, inverse_laplacian):
+        slope, u = jax.grad(total, has_aux=True)(6.0, preconditioner)
+        assert_allclose(bratu(u, 6.0, 10.0), 0, atol=1e-9)
+        source = np.exp(u).ravel()
+        J = sparse.kronsum(line, line + drift) - sparse.diags(6 * source)
+        assert_allclose(slope, sparse.linalg.spsolve(J.tocsc(), source).sum(), rtol=1e-7)
+
+
+def test_a_preconditioner_of_the_wrong_shape():
+    with pytest.raises(ValueError, match=r"\(300,\).*\(299,\)"):
+        qnjax.root(poisson, np.zeros(300), preconditioner=lambda v: v[1:])
+    with pytest.raises(ValueError, match="no linear system"):
+        qnjax.root(poisson, np.zeros(300), preconditioner=lambda v: v, method="broyden")
+
+
+@pytest.mark.slow
+def test_a_large_system_from_far_starts_and_with_unlike_equations(rng):
+    def fun(x, units):
+        return units * (jnp.arctan(x) + (x - jnp.roll(x, 1)) / 100 - 0.5)
+
+    for units in (np.ones(4000), 10.0 ** rng.integers(-9, 9, 4000)):
+        res = qnjax.root(fun, rng.uniform(-30, 30, 4000), units)
+        assert res.success and res.nfev < 300, res.message
+        assert_allclose(res.x, np.tan(0.5))
