@@ -10,7 +10,17 @@ from functools import partial
 import jax
 import numpy as np
 
-from benchmarks import RESULTS, applications, defaults, equations, first_call, small, speed, suites
+from benchmarks import (
+    RESULTS,
+    applications,
+    defaults,
+    equations,
+    first_call,
+    large,
+    small,
+    speed,
+    suites,
+)
 
 SECTIONS = {
     "defaults-small": partial(defaults.comparison, "small"),
@@ -35,6 +45,8 @@ SECTIONS = {
     "fits": equations.fits,
     "roots": equations.roots,
     "third-point": equations.third_point,
+    "large-systems": large.systems,
+    "large-data": large.data,
     "batch-of-fits": applications.batch_of_fits,
     "network": applications.network,
 }

@@ -9,12 +9,14 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import qnjax
 from tests.common import train
 
 rng = np.random.default_rng(0)
 X, Y = rng.standard_normal((32, 64)), rng.standard_normal(32)
+TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "jac": "3-point"}
 PARAMS = {"w": np.zeros(64), "table": np.ones((8, 16)), "bias": np.zeros(())}
 
 
@@ -71,6 +73,36 @@ def check(kind, rows, columns, thorough):
         trained, _ = train(qnjax.nmbfgs(memory_size=5), lambda p: loss(p, *data), params, 10)
         dense = solve(params, *data, memory="dense", bounds=(0, 1.5)).x
         assert_same((trained, jax.jit(sensitivity)(params, *data), dense), expected)
+    assert_no_gathering(text)
+
+
+def check_fit(kind):
+    """Residuals that are sharded over their rows are never gathered, nor is their Jacobian."""
+    t = np.linspace(0, 4, 400).reshape(200, 2)
+    y = 3 * np.exp(-0.7 * t) + 0.05 * rng.standard_normal(t.shape)
+
+    def gaps(p, t, y):
+        return {"data": p[0] * jnp.exp(-p[1] * t) - y, "prior": p[1] - 1}
+
+    def fit(t, y):
+        res = qnjax.least_squares(gaps, np.ones(2), (t, y), mask={"data": t < 3.5, "prior": None})
+        return res.x, qnjax.uncertainty(gaps, res, (t, y)).stderr
+
+    best = optimize.least_squares(
+        lambda p: np.r_[gaps(p, t, y)["data"][t < 3.5], p[1] - 1], [3, 1], **TIGHT
+    )
+    errors = (
+        np.diag(np.linalg.inv(best.jac.T @ best.jac) * 2 * best.cost / (len(best.fun) - 2)) ** 0.5
+    )
+    mesh = jax.make_mesh((4,), ("data",), (AxisType[kind],))
+    data = place(mesh, t, "data"), place(mesh, y, "data")
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(fit).lower(*data).compile()
+        assert_same(compiled(*data), (best.x, errors))
+    assert_no_gathering(compiled.as_text())
+
+
+def assert_no_gathering(text):
     assert "all-reduce" in text and not re.search("all-gather|all-to-all|collective-permute", text)
 
 
@@ -110,4 +142,6 @@ if __name__ == "__main__":
     else:
         check(kind, 1, 4, thorough=False)
     check(kind, 2, 2, thorough=not cluster)
+    if not cluster:
+        check_fit(kind)
     print("agreed")

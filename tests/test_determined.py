@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
+from tests import hosted
 from tests.common import close, layers, lennard_jones, network, peak
 
 
@@ -67,7 +68,7 @@ def test_a_walk_whose_corrections_diverge_stays_near(rng):
 
 def test_a_small_variable_is_not_taken_for_zero(dtype):
     t = np.linspace(0, 1e8, 9)
-    res = qnjax.minimize(lambda p: jnp.sum((p[0] * t + p[1] - 2e-8 * t - 3) ** 2), [1, 1])
+    res = hosted.minimize(lambda p: jnp.sum((p[0] * t + p[1] - 2e-8 * t - 3) ** 2), [1, 1])
     assert res.determined
     assert_allclose(res.x, [2e-8, 3], rtol=close(dtype))
 
@@ -77,20 +78,20 @@ def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
         A, b = rng.standard_normal((90, n)), rng.standard_normal(90)
         for last, determined in ((A[:, -1].copy(), True), (A[:, 0] - A[:, 1], False)):
             A[:, -1] = last
-            res = qnjax.minimize(lambda w, A, b: jnp.sum((A @ w - b) ** 2), np.zeros(n), (A, b))
+            res = hosted.minimize(lambda w, A, b: jnp.sum((A @ w - b) ** 2), np.zeros(n), (A, b))
             assert res.success and res.determined == determined
 
     X, y, t = rng.standard_normal((50, 3)), rng.standard_normal(50), np.linspace(-1, 1, 5)
     X = np.c_[X, X[:, 0] + X[:, 1]]
-    line = qnjax.minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4))
+    line = hosted.minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4))
     assert "x[0], x[1] and x[3]" in line.message
     for res in (
         line,
-        qnjax.minimize(lennard_jones, rng.uniform(0, 1.6, (4, 3))),
-        qnjax.minimize(
+        hosted.minimize(lennard_jones, rng.uniform(0, 1.6, (4, 3))),
+        hosted.minimize(
             lambda p: jnp.mean((network(p, t) - np.sin(2 * t)) ** 2), layers(rng, 1, 8, 1)
         ),
-        qnjax.minimize(lambda x: jnp.sum((x - 1) ** 4), [0, 3, -2, 2]),
+        hosted.minimize(lambda x: jnp.sum((x - 1) ** 4), [0, 3, -2, 2]),
     ):
         assert res.success and not res.determined, res.message
 

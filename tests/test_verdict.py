@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import qnjax
 from qnjax import Status
+from tests import hosted
 from tests.common import START, close, peak, rosenbrock
 
 
@@ -31,7 +32,7 @@ def test_leaves_a_maximum_on_a_bound(dtype):
         return 50 * jnp.log(1 + 0.34 / (1 + 5 * t**2)) + 10 * jnp.log(1 + 5 * t**2)
 
     for start in (1.0, 0.0):
-        res = qnjax.minimize(fun, start, bounds=(0, None))
+        res = hosted.minimize(fun, start, bounds=(0, None))
         assert res.determined
         assert_allclose(res.x, 0.072**0.5, rtol=close(dtype))
 
@@ -57,7 +58,7 @@ def test_a_factorisation_leaves_zero_where_every_axis_is_flat(rng, shape):
 
 
 def test_passes_an_inflection():
-    res = qnjax.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
+    res = hosted.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
     assert_allclose(res.x, [-0.75, 0], atol=1e-7)
 
 
@@ -129,7 +130,7 @@ def process(p, t, y, jitter):
 
 def test_noise_is_no_stall():
     t = np.linspace(0, 5, 20)
-    res = qnjax.minimize(process, [0, -1], (t, np.sin(t), 1e-10), bounds=(-11.5, 11.5))
+    res = hosted.minimize(process, [0, -1], (t, np.sin(t), 1e-10), bounds=(-11.5, 11.5))
     assert res.success and "float64" not in res.message
     assert_allclose([*res.x, res.fun], [1.037, 1.068, -145.985], atol=0.01)
 
@@ -160,7 +161,7 @@ def test_a_coarse_ode_solve_gives_the_answer_or_names_its_noise(dtype, tolerance
         path = odeint(field, jnp.array([1.0, 0]), t, p, rtol=tolerance, atol=tolerance, mxstep=99)
         return jnp.sum((path[:, 0] - y) ** 2)
 
-    res = qnjax.minimize(fun, [3, 1])
+    res = hosted.minimize(fun, [3, 1])
     assert res.nfev < 300 and "noise" in res.message, res.message
     assert not res.determined or np.allclose(res.x, [4.04, 0.4], rtol=20 * tolerance)
     assert res.determined or ("float64" in res.message) == (dtype == np.float32)
@@ -184,7 +185,7 @@ def test_an_infimum_at_infinity(dtype):
         lambda z: jax.nn.softplus(signs * z),
         lambda z: jnp.logaddexp(0, z) - (signs < 0) * z,
     ):
-        res = qnjax.minimize(lambda w, loss=loss: jnp.sum(loss(w[0] + w[1] * t)), [0, 0])
+        res = hosted.minimize(lambda w, loss=loss: jnp.sum(loss(w[0] + w[1] * t)), [0, 0])
         assert not res.determined and "infinity" in res.message and res.nfev < 150
 
 
@@ -193,7 +194,7 @@ def test_a_degenerate_minimum_stops_when_x_is_as_good_as_zero(dtype):
         a, b, c = p
         return (a**2 - b**3) ** 2 + (a * b + c**3) ** 2 + (a * c) ** 2
 
-    res = qnjax.minimize(fun, [3, 2, 1])
+    res = hosted.minimize(fun, [3, 2, 1])
     assert res.success and not res.determined and res.nfev < 100 and abs(res.x).max() < 1e-3
 
 
@@ -202,7 +203,7 @@ def test_a_kink_is_named_soon_and_a_smoothed_one_is_solved(dtype):
     b = 3 * A[:, :8].sum(axis=1) + 0.5 * np.random.default_rng(1).standard_normal(100)
 
     def solve(size):
-        return qnjax.minimize(
+        return hosted.minimize(
             lambda w: jnp.sum((A @ w - b) ** 2) / 200 + 0.1 * jnp.sum(size(w)), np.zeros(60)
         )
 

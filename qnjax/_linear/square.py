@@ -141,8 +141,7 @@ def _cycle(product: Product, b: Array, recycled: Array, goal: Any) -> tuple[Arra
     def step(old: _Arnoldi) -> _Arnoldi:
         k = old.steps
         w = product(jnp.where(k < fresh, old.basis[k], recycled[jnp.maximum(k - fresh, 0)]))
-        h = jnp.matmul(old.basis, w, precision=HIGHEST)
-        w -= jnp.matmul(h, old.basis, precision=HIGHEST)
+        w, h = _orthogonalised(w, old.basis, k + 1)
         height, h = length(w), jnp.matmul(old.rotation, h, precision=HIGHEST)
         pivot = jnp.hypot(h[k], height)
         cos, sin = jnp.where(pivot > 0, h[k] / pivot, 1), height * reciprocal(pivot)
@@ -163,6 +162,18 @@ def _cycle(product: Product, b: Array, recycled: Array, goal: Any) -> tuple[Arra
     y = jax.scipy.linalg.solve_triangular(end.triangle, parts)
     z = jnp.matmul(jnp.where(numbers < fresh, y, 0), end.basis, precision=HIGHEST)
     return z + jnp.matmul(y[fresh:CYCLE], recycled, precision=HIGHEST), end.steps
+
+
+def _orthogonalised(w: Array, basis: Array, rows: Array) -> tuple[Array, Array]:
+    """Against the first `rows` of the basis, and the parts taken off (modified Gram-Schmidt)."""
+
+    def take_off(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, w, parts = carry
+        part = jnp.sum(w * basis[k])
+        return k + 1, w - part * basis[k], parts.at[k].set(part)
+
+    start = jnp.int32(0), w, jnp.zeros(len(basis), w.dtype)
+    return while_loop(lambda carry: carry[0] < rows, take_off, start)[1:]
 
 
 def _by_factors(product: Product, b: Array) -> Array:

@@ -3,13 +3,13 @@
 A is a stack of its n columns, each laid out like r.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._linear.lengths import reciprocal
 from qnjax._space.batch import while_loop
 from qnjax._space.mesh import on_mesh
+from qnjax._space.sums import reduce_together
 from qnjax._space.vector import HIGHEST, SMALL, Vector, each, gram, matmul, matvec
 
 # From this many rows A outgrows the cache, and the time is that of the passes over it. Householder
@@ -42,7 +42,7 @@ def _gram_schmidt(columns: list[Array]) -> Array:
     n, entries = len(columns) - 1, []
     for k in range(n):
         first = columns[0]
-        products = [jnp.sum(first * column) for column in columns]
+        products = reduce_together([first * column for column in columns])
         inverse = reciprocal(jnp.sqrt(products[0]))
         row = [product * inverse for product in products]
         columns = [c - first * (part * inverse) for c, part in zip(columns[1:], row[1:])]
@@ -77,5 +77,5 @@ def _by_gram_matrices(A: Vector, r: Vector) -> tuple[Array, Array]:
     start = jnp.int32(0), A, jnp.eye(n, dtype=r.dtype), spectrum(A)
     _, columns, R, (values, there, back) = while_loop(is_ill_conditioned, whiten, start)
     roots = jnp.sqrt(jnp.where(values > n * eps, values, 0))
-    parts = matvec(back, jax.vmap(lambda column: column @ r)(columns)) * reciprocal(roots)
+    parts = matvec(back, columns @ r) * reciprocal(roots)
     return matmul(there * roots[:, None], R), parts

@@ -9,7 +9,7 @@ from jax import Array
 
 from qnjax._linear.lengths import reciprocal, unit_of
 from qnjax._linear.tall import reduce_rows
-from qnjax._residuals import jacobian
+from qnjax._residuals import jacobian, radius
 from qnjax._residuals.factor import NULL, Factors, factoriser
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
@@ -19,6 +19,8 @@ from qnjax._verdict.curvature import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
 SLACK, MOST_TRIES = 0.1, 10
+
+first_radius, guarded_scale = radius.first_radius, radius.guarded_scale
 
 
 class Model(NamedTuple):

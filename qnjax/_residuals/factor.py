@@ -10,7 +10,7 @@ from jax import Array
 
 from qnjax._linear.lengths import reciprocal
 from qnjax._space.batch import while_loop
-from qnjax._space.vector import HIGHEST
+from qnjax._space.vector import HIGHEST, SMALL, matvec
 
 # Up to this n, Gram-Schmidt written in JAX. Under vmap that runs across the members, where
 # LAPACK would be called for each.
@@ -59,7 +59,7 @@ def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factor
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, work, lengths, parts = carry
         column = jax.lax.dynamic_index_in_dim(work, k, 0, False, allow_negative_indices=False)
-        products = jnp.sum(work * (column * metric)[None], axis=1)
+        products = matvec(work, column * metric, written_out=2 * SMALL)
         square = jnp.sum(jnp.where(numbers == k, products, 0))
         length = jnp.where(square > jnp.sum((column[m:] * rounding) ** 2), jnp.sqrt(square), 0)
         along = products * reciprocal(length)

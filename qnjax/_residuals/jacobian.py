@@ -12,7 +12,7 @@ from qnjax._residuals.system import Data, System
 from qnjax._space import modes
 from qnjax._space.batch import while_loop
 from qnjax._space.mesh import varying, varying_axes
-from qnjax._space.vector import SMALL, Vector, combine, each, largest, parted
+from qnjax._space.vector import SMALL, Vector, combine, each, largest, parted, totals
 
 # Rows that reverse mode takes at once. Each needs room for a whole vector of residuals.
 ROWS_AT_ONCE = 256
@@ -25,7 +25,13 @@ def times(J: Vector, s: Array) -> Vector:
 
 
 def transposed_times(J: Vector, w: Vector) -> Array:
-    return jax.vmap(lambda column: column @ w)(J)
+    if len(J.blocks[0]) > SMALL:
+        return J @ w
+    return jnp.stack(totals([column * w for column in _columns(J)]))
+
+
+def _columns(J: Vector) -> list[Vector]:
+    return [Vector(blocks) for blocks in zip(*map(jnp.unstack, J.blocks))]
 
 
 def pushforward(system: System, data: Data, x: Array) -> Callable[[Array], Vector]:
@@ -58,7 +64,9 @@ def stored(system: System, data: Data, x: Array) -> Vector:
 
 def column_sizes(J: Vector) -> Array:
     """The largest entry of each column; NaN or infinite if any is."""
-    return jax.vmap(largest)(J)
+    if len(J.blocks[0]) > SMALL:
+        return jax.vmap(largest)(J)
+    return jnp.stack(totals([], _columns(J)))
 
 
 def repaired(

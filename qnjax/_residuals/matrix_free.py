@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._linear.lengths import length, reciprocal, unit_of
-from qnjax._residuals import jacobian
+from qnjax._residuals import jacobian, radius
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
 from qnjax._space.batch import while_loop
@@ -25,6 +25,8 @@ FORCING = 1e-3
 MOST_STEPS = 1000
 # The search for a flat direction is a sample, as in the verdict of `minimize`.
 SAMPLE_STEPS = 100
+
+first_radius, guarded_scale = radius.first_radius, radius.guarded_scale
 
 
 class Model(NamedTuple):

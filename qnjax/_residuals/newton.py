@@ -15,7 +15,7 @@ from qnjax._residuals import jacobian, matrix_free
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, rounding
 from qnjax._space.batch import when
-from qnjax._space.vector import Vector, select
+from qnjax._space.vector import Vector, scatter, select
 
 # A step may leave as much of the residuals as the last one's model missed, and at most this share.
 FORCING = 1e-2
@@ -44,6 +44,16 @@ def blank(here: Values) -> Model:
     return Model(columns=zeros, slope=zeros, newton=zeros, explained=zero, left=zero)
 
 
+def first_radius(run: Run) -> Array:
+    """The first trial is Newton's whole step, since each solve is dear."""
+    return jnp.maximum(length(run.work.scale * run.work.model.newton), run.work.norm)
+
+
+def guarded_scale(run: Run) -> Array:
+    """The columns count as alike, so none is short."""
+    return jnp.where(run.work.scale > 0, run.work.scale, 1)
+
+
 def responses(task: Task, run: Run) -> Vector:
     """As `dense.responses`, but all the same if the equations are roughly alike."""
     (rows,) = (_rows(task, run) + abs(run.here.r)).blocks
@@ -54,7 +64,8 @@ def responses(task: Task, run: Run) -> Vector:
 
 def prepared(task: Task, run: Run) -> Model:
     work, r = run.work, relative(run, run.here.r)
-    stiffness = length(_rows(task, run) * work.weights) * len(run.scales) ** -0.5
+    sample = run.scales * scatter(r, 0).blocks[0]
+    stiffness = length(times(task, run, sample) * work.weights) / length(sample / run.scales)
     model = work.model._replace(columns=stiffness / run.scales)
     least = rounding(task, run.with_work(model=model)) / 4 * reciprocal(work.norm)
     goal = jnp.maximum(jnp.fmin(FORCING, 1 / work.linearity), least)

@@ -35,6 +35,13 @@ def begin(norm: Array) -> Progress:
     )
 
 
+def restarted(old: Progress, norm: Array) -> Progress:
+    """A run that goes on vanishing is not stopped for that again."""
+    return begin(norm)._replace(
+        vanishing=jnp.where(old.vanishing < VANISHING, 0, VANISHING + 1).astype(jnp.int32)
+    )
+
+
 def after_trial(task: Task, run: Run, trial: Trial, accepted: Array, spent: Array) -> Progress:
     old, interior = run.work.progress, run.work.step.interior
     is_zero = trial.values.norm <= NOTHING * jnp.minimum(run.first_norm, 1)
@@ -71,7 +78,9 @@ def has_arrived(task: Task, run: Run) -> Array:
     step = run.work.step
     # One variable far from zero makes the rounding of x seem to hide the steps of all the others.
     is_short = jnp.all(jnp.abs(step.newton) <= task.system.eps**0.5 * run.scales)
-    return (step.explained <= EXPLAINED) | (is_short & (step.explained <= error(task, run) / 2))
+    # All the noise in a root's residuals shows in its step, but only a part of a fit's.
+    hidden = error(task, run) * (0.5 if run.work.weights is None else 2)
+    return (step.explained <= EXPLAINED) | (is_short & (step.explained <= hidden))
 
 
 def is_underflowing(run: Run) -> Array:

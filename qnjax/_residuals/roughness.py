@@ -26,6 +26,8 @@ TOLERANCE, OF_START = 1e-3, 0.05
 MISMATCH = 0.05
 # A fit is nearly there if a step could explain no more than this share of its residuals.
 NEAR = 0.05
+# Over a longer probe, relative to x, curvature would be more than √eps in float64.
+LONGEST = 1e-4
 
 
 class Roughness(NamedTuple):
@@ -39,26 +41,31 @@ class Roughness(NamedTuple):
 
 
 def short(task: Task) -> float:
-    """The length of a probe, relative to x."""
+    """The usual length of a probe, relative to x."""
     return max(task.system.eps**0.5, SMALL)
 
 
 def measure_roughness(
     task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
 ) -> tuple[Roughness, Tally]:
-    """Along the Gauss-Newton step: in opposite pairs, each half as long as the last."""
-    x, newton = run.here.x, run.work.step.newton
-    share = jnp.fmin(short(task) / jnp.max(jnp.abs(newton) / run.scales), 1)
+    """Along the step that was to be tried: in opposite pairs, each half as long as the last."""
+    x, (p, _, newton) = run.here.x, run.work.step[:3]
+    p = jnp.where(jnp.any(p != 0), p, newton)
+    size = jnp.max(jnp.abs(p) / run.scales)
+    # What made the radius shrink lies within a few of it.
+    longest = jnp.clip(16 * size, short(task), max(short(task), LONGEST))
+    longest = jnp.fmin(jnp.max(jnp.abs(newton) / run.scales), longest)
+    step = p * reciprocal(size) * longest
 
     def sample(old: tuple[Array, Array, Array], tally: Tally) -> tuple[Any, Tally]:
         made, missed, image = old
         factor = ((1 - 2 * (made % 2)) / (1 << made // 2)).astype(x.dtype)
-        tally = probe(task, tally, x + newton * (share * factor))
+        tally = probe(task, tally, x + step * factor)
         trial = compare(task, run, linear, tally.last)
         missed = jnp.where(np.arange(SAMPLES, dtype=np.int32) == made, trial.missed, missed)
         return (made + 1, missed, jnp.where(made == 0, trial.image, image)), tally
 
-    start = jnp.int32(0), jnp.zeros(SAMPLES, x.dtype), jnp.zeros_like(share)
+    start = jnp.int32(0), jnp.zeros(SAMPLES, x.dtype), jnp.zeros_like(longest)
     (_, missed, image), tally = probing(
         lambda old: wanted & (old[0] < SAMPLES), sample, start, tally
     )
@@ -74,12 +81,14 @@ def measure_roughness(
     mismatch = strays[0] * reciprocal(image + strays[0])
     is_slope = is_near & (mismatch <= MISMATCH)  # an error that grows with the step
     # Where J vanishes, curvature does show: alike on both sides, and as the square of the step.
-    is_curved = (strays[0] > 3 * strays[2]) & (2 * strays[1] > strays[0])
+    is_curved = (strays[0] > 3 * strays[2]) & (jnp.abs(strays[1] - strays[0]) < strays[0] / 2)
     roughness = Roughness(
-        step=newton * share,
-        noise=jnp.maximum(level, jnp.where(is_slope, mismatch * explained, 0)),
+        step=step,
+        noise=jnp.where(
+            is_curved, 0, jnp.maximum(level, jnp.where(is_slope, mismatch * explained, 0))
+        ),
         most=jnp.maximum(most, 2 * image),
-        is_blocked=wanted & is_blocked(missed[0], jnp.maximum(most, 2 * image)),
+        is_blocked=wanted & ~is_curved & is_blocked(missed[0], jnp.maximum(most, 2 * image)),
         mismatch=jnp.where((strays[0] > 4 * error(task, run)) & ~is_curved, mismatch, 0),
     )
     return roughness, tally

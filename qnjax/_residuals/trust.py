@@ -75,8 +75,7 @@ def _linearise(solver: TrustRegion, task: Task, run: Run) -> Run:
     """Take the Jacobian. If the region is to be opened, choose the weights and the radius."""
     run, opens = solver.linear.differentiate(task, run), run.work.opened < 0
     if solver.square:
-        weights = each(lambda size: 1 / unit_of(size), solver.linear.responses(task, run))
-        run = run.with_work(weights=select(opens, weights, run.work.weights))
+        run = when(opens, functools.partial(_equilibrated, solver, task), run)
         run = run.with_work(norm=norm_of(run, run.here))
     run = run.with_work(model=solver.linear.prepared(task, run))
     g = run.work.model.slope * run.work.norm
@@ -90,13 +89,18 @@ def _linearise(solver: TrustRegion, task: Task, run: Run) -> Run:
     norm = run.work.norm
     opened = run.with_work(
         opened=norm,
-        radius=radius.first_radius(run),
+        radius=solver.linear.first_radius(run),
         noise=0 * norm,
-        progress=progress.begin(norm),
+        progress=progress.restarted(run.work.progress, norm),
         watchdog=run.work.watchdog._replace(norm=norm),
     )
     run = select(opens, opened, run).with_work(is_due=jnp.bool_(False), is_exact=jnp.bool_(True))
-    return run.with_work(scale=radius.guarded_scale(run))
+    return run.with_work(scale=solver.linear.guarded_scale(run))
+
+
+def _equilibrated(solver: TrustRegion, task: Task, run: Run) -> Run:
+    responses = solver.linear.responses(task, run)
+    return run.with_work(weights=each(lambda size: 1 / unit_of(size), responses))
 
 
 def _solve_subproblem(solver: TrustRegion, task: Task, run: Run) -> Step:
@@ -199,7 +203,9 @@ def reopened(run: Run) -> Run:
     """The run, about to choose its weights and its radius afresh."""
     work = run.work
     return run.with_work(
-        is_due=jnp.bool_(True), opened=0 * work.norm - 1, progress=progress.begin(work.norm)
+        is_due=jnp.bool_(True),
+        opened=0 * work.norm - 1,
+        progress=progress.restarted(work.progress, work.norm),
     )
 
 

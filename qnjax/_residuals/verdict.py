@@ -8,6 +8,7 @@ from jax import Array
 
 from qnjax._iteration.status import Status, first_of, is_success
 from qnjax._iteration.trend import CRAWLED
+from qnjax._linear.lengths import length
 from qnjax._residuals import dense, evidence, newton, progress, watchdog
 from qnjax._residuals.examine import Measures, examine
 from qnjax._residuals.factor import NULL
@@ -122,8 +123,8 @@ def _act(
     run = move_to(run._replace(nit=run.nit + moves.astype(jnp.int32)), found.lower, moves)
     # With the noise known, the same Jacobian serves, but the radius has shrunk for no reason.
     resumed = run.with_work(
-        progress=progress.begin(work.norm),
-        radius=jnp.maximum(work.radius, 2 * jnp.linalg.norm(work.scale * work.step.newton)),
+        progress=progress.restarted(work.progress, work.norm),
+        radius=jnp.maximum(work.radius, 2 * length(work.scale * work.step.newton)),
     )
     return select(run.is_running, select(reopens | moves, reopened(run), resumed), run)
 

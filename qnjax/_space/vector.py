@@ -167,6 +167,11 @@ def gram(rows: Vector, others: Vector | None = None) -> Array:
     """The inner product of each of a stack of vectors with each of `others`, or of the same."""
 
     def of(left: Array, right: Array) -> Array:
+        if left is right and left[0].size >= LONG and len(left) <= _MOST_SUMS:
+            pairs = [(i, j) for i in range(len(left)) for j in range(i + 1)]
+            sums = dict(zip(pairs, reduce_together([left[i] * left[j] for i, j in pairs])))
+            numbers = range(len(left))
+            return jnp.array([[sums[max(i, j), min(i, j)] for j in numbers] for i in numbers])
         sharding, axes = explicit_sharding(left), tuple(range(1, left.ndim))
         whole = sharding and sharding.update(spec=PartitionSpec())
         return jax.lax.dot_general(
@@ -196,8 +201,8 @@ def put_row(rows: Array, row: Array, index: Array, wanted: Array) -> Array:
     return jnp.where(numbers == jnp.where(wanted, index, -1), row[None], rows)
 
 
-def matvec(matrix: Array, x: Array) -> Array:
-    if len(x) <= SMALL:
+def matvec(matrix: Array, x: Array, written_out: int = SMALL) -> Array:
+    if len(x) <= written_out:
         return functools.reduce(operator.add, (matrix[:, j] * x[j] for j in range(len(x))))
     return jnp.matmul(matrix, x, precision=HIGHEST)
 
@@ -207,12 +212,6 @@ def matmul(left: Array, right: Array) -> Array:
         terms = (left[:, j, None] * right[None, j] for j in range(len(right)))
         return functools.reduce(operator.add, terms)
     return jnp.matmul(left, right, precision=HIGHEST)
-
-
-def column_sums(matrix: Array) -> Array:
-    if matrix.shape[1] <= SMALL:
-        return jnp.stack(reduce_together(jnp.unstack(matrix, axis=1)))
-    return jnp.sum(matrix, axis=0)
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -1,0 +1,154 @@
+"""Each measurement of the verdict by itself, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from qnjax._iteration.trend import Stop
+from qnjax._region.everywhere import Everywhere
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, full_like
+from qnjax._verdict import kink, spectrum, trials, valley
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.differences import stencil_at
+from qnjax._verdict.hessian import measure_hessian
+from qnjax._verdict.krylov import sample_curvature
+from qnjax._verdict.noise import measure_noise
+from qnjax._verdict.obstacle import locate_obstacle
+from qnjax._verdict.probes import Tally
+from tests.common import quadratic, spd
+
+YES, EPS = jnp.bool_(True), float(np.finfo(float).eps)
+
+
+def candidate(fun, x, budget=1000):
+    def evaluate(x):
+        f, g = jax.value_and_grad(fun)(x.blocks[0])
+        return Point(x=x, f=f, g=Vector((g,)))
+
+    point = evaluate(Vector((jnp.asarray(x, float),)))
+    ones, zero = full_like(point.x, 1), jnp.zeros(())
+    at = Candidate(
+        evaluate=evaluate,
+        point=point,
+        previous=point.x,
+        nit=jnp.int32(0),
+        region=Everywhere(),
+        sizes=ones,
+        scales=ones,
+        tolerance=1e-10,
+        eps=EPS,
+        gradient_eps=EPS,
+        own_jac=False,
+        precondition=lambda v: v,
+        diagonal=ones,
+        stop=jnp.int32(Stop.SETTLED),
+        is_last=~YES,
+        negligible=zero,
+        steepened=zero + 1,
+        fall=zero,
+        zero=zero,
+        magnitude=zero + 1,
+        allowed_noise=zero,
+    )
+    return at, Tally(left=jnp.int32(budget), cut_short=~YES, last=point, lowest=point)
+
+
+def measured(fun, x):
+    at, tally = candidate(fun, x)
+    noise, tally = measure_noise(at, tally)
+    stencil = stencil_at(at, noise.level, one_by_one=True)
+    hessian, tally = measure_hessian(at, tally, noise, stencil, YES)
+    return at, tally, noise, spectrum.curvature_of(at, hessian, stencil, noise.level)
+
+
+def test_noise_is_measured_and_a_wall_is_not_noise():
+    @jax.jit
+    def level(size, wall):
+        def fun(x):
+            hashed = jax.lax.stop_gradient(jnp.sin(1e17 * x[0] % 1e3))
+            return 1 + x @ x + size * hashed + jnp.where(x[0] > 1, wall, 0)
+
+        return measure_noise(*candidate(fun, [1, 2]))[0].level
+
+    for size in (1e-10, 1e-3):
+        assert size / 10 < level(size, 0.0) <= 2 * size
+    assert level(0.0, 100.0) < 1e-14
+
+
+def test_a_measurement_keeps_to_the_budget():
+    tally = measure_noise(*candidate(jnp.sum, [1, 2], budget=0))[1]
+    assert tally.cut_short and tally.left == 0
+
+
+def test_the_whole_hessian_gives_newtons_step_and_a_trial_takes_it(rng):
+    G, x = spd(rng, 4), rng.uniform(1, 2, 4)
+    step = 1e-3 * rng.standard_normal(4)
+
+    @jax.jit
+    def run():
+        at, tally, noise, curvature = measured(lambda z: quadratic(z, G, G @ (x + step)), x)
+        newton, tally = trials.try_newton_step(at, tally, noise, curvature, YES)
+        return curvature.gain, newton.lower, tally.last.x.blocks[0]
+
+    gain, lower, end = run()
+    assert lower
+    assert_allclose([gain, *(end - x)], [step @ G @ step / 2, *step], rtol=1e-5)
+
+
+def test_a_sample_of_the_hessian_meets_a_flat_direction(rng):
+    Q = np.linalg.qr(rng.standard_normal((50, 50)))[0]
+
+    @jax.jit
+    def run(least):
+        G = Q * jnp.linspace(1, 3, 50).at[0].set(least) @ Q.T
+        at, tally = candidate(lambda z: 1 + (z - 1) @ G @ (z - 1), np.ones(50))
+        noise, tally = measure_noise(at, tally)
+        return sample_curvature(at, tally, noise, stencil_at(at, noise.level, False), YES)[0]
+
+    weak = run(0.0).weak.blocks[0]
+    assert run(1.0).margin > 1 >= run(0.0).margin
+    assert_allclose(abs(weak @ Q[:, 0]), np.linalg.norm(weak), rtol=1e-4)
+
+
+def test_the_weakest_direction_leads_off_a_saddle():
+    @jax.jit
+    def is_lower(bend):
+        at, tally, noise, curvature = measured(lambda x: 1 + x[0] ** 2 + bend * x[1] ** 2, [0, 0])
+        return trials.try_weakest_direction(at, tally, noise, curvature, YES)[0].lower
+
+    assert is_lower(-1e-3) and not is_lower(1e-3)
+
+
+def test_a_walk_tells_a_rising_floor_from_a_level_one():
+    @jax.jit
+    def margins(tilt):
+        def fun(x):
+            return 1 + 1e13 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2
+
+        at, tally, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
+        return curvature.margin, valley.follow_valley(at, tally, noise, curvature, YES)[0].margin
+
+    assert margins(0.5)[0] <= 1 < margins(0.5)[1] and margins(0.0)[1] <= 1
+
+
+@pytest.mark.parametrize(("fun", "is_kink"), [(jnp.abs, True), (jnp.cosh, False)])
+def test_a_kink_is_told_from_a_bend(fun, is_kink):
+    @jax.jit
+    def share():
+        at, tally = candidate(lambda x: jnp.sum(fun(x - 1.3)), [1])
+        noise, tally = measure_noise(at, tally)
+        return kink.find_kink(at, tally, noise, at.point.x, 0.0, YES)[0]
+
+    assert (share() > kink.SMOOTH) == is_kink
+
+
+def test_an_obstacle_is_traced_to_its_variable():
+    def cross(step, tally):
+        return step.blocks[0][37] > 0, jnp.ones(()), tally._replace(left=tally.left - 1)
+
+    at, tally = candidate(jnp.sum, np.ones(100))
+    obstacle, tally = locate_obstacle(cross, tally, at.point.x, YES)
+    assert np.flatnonzero(obstacle.variable.blocks[0]).tolist() == [37] and tally.left >= 991
