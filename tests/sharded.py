@@ -30,7 +30,7 @@ def solve(params, X, y, **options):
 
 
 def sensitivity(params, X, y):
-    return jax.grad(lambda y: solve(params, X, y, maxiter=None).x["bias"])(y)
+    return jax.grad(lambda y: solve(params, X, y, maxiter=None, gtol=1e-11).x["bias"])(y)
 
 
 def place(mesh, value, *spec):
@@ -46,13 +46,13 @@ def assert_same(ours, reference):
 
 def check(kind, rows, columns, thorough):
     """Split the data over `rows` devices and the parameters over `columns`."""
-    reference = solve(PARAMS, X, Y).x
+    reference = solve(PARAMS, X, Y, gtol=0.0).x
     mesh = jax.make_mesh((rows, columns), ("data", "model"), (AxisType[kind],) * 2)
     specs = {"w": ("model",), "table": (None, "model"), "bias": ()}
     params = {name: place(mesh, PARAMS[name], *spec) for name, spec in specs.items()}
     data = place(mesh, X, "data", "model"), place(mesh, Y, "data")
     with jax.set_mesh(mesh):
-        res = solve(params, *data)
+        res = solve(params, *data, gtol=None if thorough else 0.0)
     assert_same(res.x, reference)
     for pairs in (res.state.model.u, res.state.model.v):
         for block, leaf in zip(pairs.blocks, jax.tree.leaves(params)):
@@ -66,12 +66,12 @@ def check(kind, rows, columns, thorough):
     expected = (
         reference,
         sensitivity(PARAMS, X, Y),
-        solve(PARAMS, X, Y, memory="dense", bounds=(0, 1.5)).x,
+        solve(PARAMS, X, Y, memory="dense", bounds=(0, 1.5), gtol=0.0).x,
     )
     with jax.set_mesh(mesh):
         text = jax.jit(solve).lower(params, *data).compile().as_text()
         trained, _ = train(qnjax.nmbfgs(memory_size=5), lambda p: loss(p, *data), params, 10)
-        dense = solve(params, *data, memory="dense", bounds=(0, 1.5)).x
+        dense = solve(params, *data, memory="dense", bounds=(0, 1.5), gtol=0.0).x
         assert_same((trained, jax.jit(sensitivity)(params, *data), dense), expected)
     assert_no_gathering(text)
 

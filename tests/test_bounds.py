@@ -84,8 +84,12 @@ def test_spellings(bounds, expected):
 
 
 def test_pairs_with_a_start_that_is_a_tuple_or_a_number():
-    assert qnjax.minimize(to_five, (0, 0, 0), bounds=[(0, 1), (2, 3), (6, None)]).x == (1, 3, 6)
-    assert qnjax.minimize(to_five, 0, bounds=[(0, 1)]).x == 1
+    assert qnjax.minimize(to_five, (0, 0, 0), bounds=[(0, 1), (2, 3), (6, None)], gtol=0).x == (
+        1,
+        3,
+        6,
+    )
+    assert qnjax.minimize(to_five, 0, bounds=[(0, 1)], gtol=0).x == 1
     with pytest.raises(ValueError, match="two ways"):
         qnjax.minimize(to_five, (2, 0), bounds=((0, None), (0, None)))
 
@@ -108,7 +112,7 @@ def test_two_variables_are_never_misread():
     ):
         with pytest.raises(ValueError, match=r"\(\[0, 2\], \[1, 3\]\).*\(\[0, 1\], \[2, 3\]\)"):
             qnjax.minimize(to_five, [0, 0], bounds=bounds)
-    assert qnjax.minimize(to_five, [0, 0], bounds=([0, 1], [2, 3])).x.tolist() == [2, 3]
+    assert qnjax.minimize(to_five, [0, 0], bounds=([0, 1], [2, 3]), gtol=0).x.tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -141,7 +145,7 @@ def test_derivatives_at_active_bounds(n):
             return (x["a"] - p[0]) ** 2 + jnp.sum((x["b"] - p[0] * x["a"] ** 2) ** 2)
 
         res = qnjax.minimize(
-            fun, {"a": 0.0, "b": np.zeros(n)}, bounds=(None, {"a": p[1], "b": None})
+            fun, {"a": 0.0, "b": np.zeros(n)}, bounds=(None, {"a": p[1], "b": None}), gtol=1e-12
         )
         return jnp.stack([res.x["a"], res.x["b"][0], res.fun])
 

@@ -92,7 +92,7 @@ def test_the_cache_lets_go():
 @pytest.mark.everywhere
 def test_jit_vmap_and_scan_take_the_same_steps(rng, memory):
     def solve(x0):
-        res = qnjax.minimize(rosenbrock, x0, memory=memory, maxiter=15)
+        res = qnjax.minimize(rosenbrock, x0, memory=memory, maxiter=15, gtol=memory and 1e-9)
         return res.x, res.nfev
 
     starts = START + rng.standard_normal((5, 2))
@@ -118,7 +118,9 @@ def test_the_context_of_an_equation_tells_programs_apart():
 
     for flag in (True, False):
         assert_allclose(
-            qnjax.minimize(lambda x, f=flag: jnp.sum((x - draws(f)) ** 2), np.zeros(3)).x,
+            qnjax.minimize(
+                lambda x, f=flag: jnp.sum((x - draws(f)) ** 2), np.zeros(3), gtol=1e-10
+            ).x,
             draws(flag),
         )
 
@@ -127,7 +129,7 @@ def test_where_an_objective_computes_tells_programs_apart(compilations):
     def solve(place):
         square = compute_on(place)(jax.jit(lambda x: (x - 7) ** 2))
         compilations.clear()
-        assert_allclose(qnjax.minimize(square, 0.0).x, 7)
+        assert_allclose(qnjax.minimize(square, 0.0, gtol=1e-9).x, 7)
         return len(compilations)
 
     assert solve("device") > 0 and solve("device_host") > 0 and solve("device_host") == 0

@@ -10,14 +10,14 @@ import qnjax
 from tests.common import bowl, lennard_jones, quadratic, rosenbrock, spd
 
 
-def argmin(theta):
+def argmin(theta, gtol=1e-12):
     """6/θ."""
-    return qnjax.minimize(lambda z: (6 - theta * z) ** 2 / 2, 0.0).x
+    return qnjax.minimize(lambda z: (6 - theta * z) ** 2 / 2, 0.0, gtol=gtol).x
 
 
 @pytest.mark.everywhere
 def test_first_and_second_derivatives(dtype):
-    values = argmin(2.0), jax.grad(argmin)(2.0), jax.hessian(argmin)(2.0)
+    values = argmin(2.0, None), jax.grad(argmin)(2.0, None), jax.hessian(argmin)(2.0, None)
     assert_allclose(values, [3, -1.5, 1.5], rtol=1e-5)
 
 
@@ -57,7 +57,7 @@ def test_x_fun_and_aux_against_finite_differences(rng):
         def fun(x, b):
             return bowl(x, G, b), {"product": x @ b, "count": jnp.sum(x > 0), "flag": x[0] > 0}
 
-        res = qnjax.minimize(fun, np.zeros(4), b, has_aux=True)
+        res = qnjax.minimize(fun, np.zeros(4), b, has_aux=True, gtol=1e-12)
         return jnp.hstack([res.x, res.fun, res.aux["product"]])
 
     def differences(fn):
@@ -82,7 +82,9 @@ def test_pytrees_and_complex_variables():
 
 def test_data_that_does_not_vary_is_not_differentiated():
     def solve(c):
-        return qnjax.minimize(lambda x, d: (x - c * jnp.sqrt(d).sum()) ** 2, 0.0, jnp.arange(2.0)).x
+        return qnjax.minimize(
+            lambda x, d: (x - c * jnp.sqrt(d).sum()) ** 2, 0.0, jnp.arange(2.0), gtol=1e-9
+        ).x
 
     assert_allclose(jax.grad(jax.jit(solve))(2.0), 1)
 
@@ -110,7 +112,7 @@ def test_a_gradient_at_100_000_variables(rng):
 
 def test_an_unconverged_solve_has_nan_derivatives_that_can_be_masked():
     def solve(c, maxiter):
-        return qnjax.minimize(lambda x: rosenbrock(x - c), np.zeros(2), maxiter=maxiter)
+        return qnjax.minimize(lambda x: rosenbrock(x - c), np.zeros(2), maxiter=maxiter, gtol=1e-10)
 
     def outputs(c, maxiter):
         res = solve(c, maxiter)

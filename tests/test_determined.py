@@ -1,5 +1,7 @@
 """When `res.determined` is true: flat directions, plateaus and curved valleys."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +35,7 @@ def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
     def fit(y):
         return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
 
-    res = jax.vmap(fit)(data)
+    res = hosted.each(jax.jit(fit), data)
     narrow = abs(res.x[:, 2]) < 0.03
     assert narrow.sum() > 100 and res.nfev[narrow].max() <= 600
     assert res.determined[narrow].mean() < 0.03
@@ -41,13 +43,11 @@ def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
 
 @pytest.mark.slow
 def test_a_wall_beside_a_round_minimum_leaves_it_determined(dtype, rng):
-    def solve(centre):
-        def fun(x):
-            return 1 + jnp.sum((x - centre) ** 2) + 1e4 * jax.nn.relu(x[0] - centre[0] - 1e-3) ** 2
+    def fun(x, centre):
+        return 1 + jnp.sum((x - centre) ** 2) + 1e4 * jax.nn.relu(x[0] - centre[0] - 1e-3) ** 2
 
-        return qnjax.minimize(fun, np.zeros(4))
-
-    assert jax.vmap(solve)(2 * rng.standard_normal((50, 4))).determined.all()
+    for centre in 2 * rng.standard_normal((50, 4)):
+        assert hosted.minimize(fun, np.zeros(4), centre).determined
 
 
 @pytest.mark.slow
@@ -100,11 +100,14 @@ def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
 def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
     """The floor is the unit circle. In float32 its curvature is about eps of the walls'."""
 
-    def solve(x0, tilt):
-        return qnjax.minimize(lambda x: 1 + 1e6 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2, x0)
+    def fun(x, tilt):
+        return 1 + 1e6 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2
 
     starts = 0.5**0.5 + 1e-3 * rng.standard_normal((50, 2))
-    level, tilted = (jax.vmap(solve, (0, None))(starts, tilt) for tilt in (0.0, 0.5))
+    level, tilted = (
+        hosted.each(functools.partial(hosted.minimize, fun, args=tilt), starts)
+        for tilt in (0.0, 0.5)
+    )
     assert level.success.all() and not level.determined.any()
     assert tilted.determined.all()
     assert_allclose(tilted.x, 0.5**0.5, atol=1e-3)
@@ -150,10 +153,8 @@ def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng
         i, j, k = rng.choice(100, 3, replace=False)
         matrix[:, i] = matrix[:, j] - matrix[:, k]
 
-    def solve(A, b):
-        return qnjax.minimize(lambda w: jnp.sum((A @ w - b) ** 2), np.zeros(100))
-
-    res = jax.vmap(solve)(A, b)
+    solve = jax.jit(lambda A, b: qnjax.minimize(lambda w: jnp.sum((A @ w - b) ** 2), np.zeros(100)))
+    res = hosted.each(solve, A, b)
     assert res.success.all() and res.determined.sum() <= 1
 
 

@@ -9,6 +9,7 @@ from scipy import optimize
 
 import qnjax
 from qnjax import Status
+from tests import hosted
 
 
 def by_scipy(fun, x0, args=(), **options):
@@ -65,7 +66,7 @@ def test_perfect_fits_fail_quickly_whatever_the_data(dtype, rng):
         return qnjax.minimize(free_variance, np.zeros(3), (t, y))
 
     t = rng.uniform(-3, 3, (24, 6)).round(1)
-    res = jax.jit(jax.vmap(solve))(t, rng.normal(0, 3, (24, 1)) + rng.normal(0, 2, (24, 1)) * t)
+    res = hosted.each(jax.jit(solve), t, rng.normal(0, 3, (24, 1)) + rng.normal(0, 2, (24, 1)) * t)
     assert not res.success.any() and res.nfev.max() < 1000
 
 

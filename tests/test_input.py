@@ -36,15 +36,19 @@ def test_args_of_every_kind():
         assert kind == "mean"
         return jnp.sum((x - data[:count]) ** 2) * (weight if weight > 0 else 1)
 
-    assert_allclose(qnjax.minimize(fun, 0.0, (np.arange(5.0), "mean", 3, 2.0)).x, 1)
-    assert_allclose(qnjax.minimize(lambda x, data: squares(x - data), 0.0, np.arange(5.0)).x, 5)
+    assert_allclose(qnjax.minimize(fun, 0.0, (np.arange(5.0), "mean", 3, 2.0), gtol=1e-9).x, 1)
+    assert_allclose(
+        qnjax.minimize(lambda x, data: squares(x - data), 0.0, np.arange(5.0), gtol=1e-9).x, 5
+    )
 
 
 @pytest.mark.parametrize("memory", ["dense", 5])
 @pytest.mark.slow
 def test_layout_does_not_change_the_iterates(memory):
     def path(x0, as_vector):
-        res = qnjax.minimize(lambda x: rosenbrock(as_vector(x)), x0, memory=memory, maxiter=15)
+        res = qnjax.minimize(
+            lambda x: rosenbrock(as_vector(x)), x0, memory=memory, maxiter=15, gtol=0
+        )
         return as_vector(res.x)
 
     plain = path(START, lambda x: x)
@@ -89,7 +93,7 @@ def test_every_way_to_give_the_gradient():
         (rosenbrock, jax.grad(rosenbrock)),
         (jax.value_and_grad(rosenbrock), True),
     ]:
-        assert_allclose(qnjax.minimize(fun, START, jac=jac).x, 1, atol=1e-8)
+        assert_allclose(qnjax.minimize(fun, START, jac=jac, gtol=1e-10).x, 1, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -138,4 +142,4 @@ def test_args_mean_what_they_do_in_a_plain_call(dtype):
 
 
 def test_a_number_that_is_used_as_an_array_still_works():
-    assert_allclose(qnjax.minimize(lambda x, n: (x - n.astype(float)) ** 2, 0.0, 3).x, 3)
+    assert_allclose(qnjax.minimize(lambda x, n: (x - n.astype(float)) ** 2, 0.0, 3, gtol=1e-9).x, 3)

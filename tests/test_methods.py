@@ -15,6 +15,8 @@ N, STEPS = 6, 8
 
 def follow(rng, **options):
     """The results after 0 to STEPS iterations on a random problem."""
+    if options:  # the verdict is slow to compile, and has no part in these steps
+        options["gtol"] = 0.0
     args = spd(rng, N), 5 * rng.standard_normal(N)
     results = [qnjax.init(bowl, rng.uniform(1, 2, N), args, **options)]
     for _ in range(STEPS):

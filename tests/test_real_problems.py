@@ -1,8 +1,11 @@
 """Default settings against certified and independent answers."""
 
+import functools
+import itertools
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +13,7 @@ from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 
 import qnjax
-from tests import nist
+from tests import hosted, nist
 from tests.common import logistic, output_of, python
 
 needs_nist = pytest.mark.skipif(
@@ -18,22 +21,43 @@ needs_nist = pytest.mark.skipif(
 )
 
 
-def nist_runs():
-    for name in nist.MODELS:
-        data = nist.load(os.environ["QNJAX_NIST"], name)
-        yield from ((data, start, (name, data.x, data.y)) for start in data.starts)
+def nist_problems():
+    """By their number of variables, which is what a solver is compiled for."""
+    found = [nist.load(os.environ["QNJAX_NIST"], name) for name in nist.MODELS]
+    found.sort(key=lambda data: len(data.certified))
+    return [[*group] for _, group in itertools.groupby(found, lambda data: len(data.certified))]
+
+
+def fitter(group):
+    """One compiled fit for all of a `group`, whose residuals are padded and masked."""
+    sizes = jnp.array([len(data.y) for data in group])
+    rows = np.arange(max(sizes))
+
+    def padded(data, b):
+        return jnp.pad(nist.residuals(b, data.name, data.x, data.y), (0, len(rows) - len(data.y)))
+
+    def gaps(b, number):
+        return jax.lax.switch(number, [functools.partial(padded, data) for data in group], b)
+
+    @jax.jit
+    def fit(start, number):
+        res = qnjax.least_squares(gaps, start, number, mask=rows < sizes[number])
+        return res.x, qnjax.uncertainty(gaps, res, number).stderr if start.dtype == "f8" else None
+
+    return fit
 
 
 @needs_nist
 @pytest.mark.slow
 def test_nist_by_minimize(dtype):
     digits, false = [], []
-    for data, start, args in nist_runs():
-        res = qnjax.minimize(nist.loss, start, args)
-        digits.append(nist.digits(data, res.x))
-        assert digits[-1] < 4 or res.determined, data.name
-        if res.success and digits[-1] < 4 and nist.is_false_success(data, res.x):
-            false.append(bool(res.determined))
+    for data in itertools.chain(*nist_problems()):
+        fun = functools.partial(nist.loss, name=data.name, x=data.x, y=data.y)
+        for res in (hosted.minimize(fun, start) for start in data.starts):
+            digits.append(nist.digits(data, res.x))
+            assert digits[-1] < 4 or res.determined, data.name
+            if res.success and digits[-1] < 4 and nist.is_false_success(data, res.x):
+                false.append(bool(res.determined))
     two, four = (sum(d >= least for d in digits) for least in (2, 4))
     print(f"{dtype}: of {len(digits)} runs, {two} have two digits, {four} four; {len(false)} false")
     assert len(digits) == 54 and not any(false) and len(false) <= 4
@@ -44,12 +68,13 @@ def test_nist_by_minimize(dtype):
 @pytest.mark.slow
 def test_nist_by_least_squares(dtype):
     digits, errors = [], []
-    for data, start, args in nist_runs():
-        res = qnjax.least_squares(nist.residuals, start, args)
-        digits.append(nist.digits(data, res.x))
-        if dtype == np.float64:
-            stderr = qnjax.uncertainty(nist.residuals, res, args).stderr
-            errors.append(nist.digits(data._replace(certified=data.deviations), stderr))
+    for group in nist_problems():
+        fit = fitter(group)
+        for number, data in enumerate(group):
+            for x, stderr in (fit(start, number) for start in data.starts):
+                digits.append(nist.digits(data, x))
+                if stderr is not None:
+                    errors.append(nist.digits(data._replace(certified=data.deviations), stderr))
     three, six, four = (
         sum(d >= k for d in found) for found, k in ((digits, 3), (digits, 6), (errors, 4))
     )

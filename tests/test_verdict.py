@@ -71,10 +71,9 @@ def test_passes_an_inflection_from_any_start(dtype, n, rng):
         z = x - centre
         return offset + z[0] ** 3 + z[0] ** 4 + 100 * jnp.sum(z[1:] ** 2)
 
-    solve = jax.jit(jax.vmap(lambda z, c, k: qnjax.minimize(fun, z + c, (c, k))))
     starts = np.r_[np.zeros((4, n)), rng.uniform(0.2, 3, (36, n))]
     centres, offsets = np.resize([0.0, 2.0], 40), np.resize([0.0, 0.0, 1.0, 1.0], 40)
-    res = solve(starts, centres, offsets)
+    res = hosted.each(lambda z, c, k: hosted.minimize(fun, z + c, (c, k)), starts, centres, offsets)
     assert res.determined.all()
     assert_allclose(res.x[:, 0] - centres, -0.75, atol=1e-3)
 
@@ -95,12 +94,13 @@ def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
     def fun(x, kind, centre):
         return jax.lax.switch(kind, kinds, x - centre)
 
+    jac = jax.grad(fun) if own_jac else None
+
     def solve(z, kind, centre):
-        jac = jax.grad(fun) if own_jac else None
-        return qnjax.minimize(fun, z + centre, (kind, centre), jac=jac)
+        return hosted.minimize(fun, z + centre, (kind, centre), jac=jac)
 
     centres = np.resize([0.0, 0.7], 60)
-    res = jax.jit(jax.vmap(solve))(0.3 * rng.standard_normal((60, 8)), np.arange(60) % 5, centres)
+    res = hosted.each(solve, 0.3 * rng.standard_normal((60, 8)), np.arange(60) % 5, centres)
     assert res.success.all() and res.determined.mean() > 0.9 and res.nfev.max() < 200
     assert_allclose(res.x - centres[:, None], 0, atol=1e-3 if dtype == np.float32 else 1e-7)
 
@@ -174,7 +174,7 @@ def test_fits_with_no_signal_stop_early(dtype, rng):
     def fit(y):
         return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
 
-    res = jax.vmap(fit)(0.1 * rng.standard_normal((300, 64)))
+    res = hosted.each(jax.jit(fit), 0.1 * rng.standard_normal((300, 64)))
     assert res.nfev.max() <= 600 and 150 < res.determined.sum() < 300
     assert np.abs(res.jac[res.determined]).max() < 100 * close(dtype)
 
