@@ -26,6 +26,7 @@ SECTIONS = {
     "defaults-small": partial(defaults.comparison, "small"),
     "defaults-nist-64": partial(defaults.comparison, "nist"),
     "defaults-nist-32": partial(defaults.comparison, "nist", np.float32),
+    "picture": defaults.picture,
     **{name: partial(suites.comparison, name) for name in suites.SUITES},
     "ablation-small": partial(suites.ablation, "small"),
     "ablation-large": partial(suites.ablation, "large"),

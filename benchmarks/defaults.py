@@ -11,6 +11,7 @@ import jaxopt
 import numpy as np
 import optimistix as optx
 import scipy.optimize
+from matplotlib.figure import Figure
 
 import qnjax
 from benchmarks import RESULTS, counting, cutest
@@ -129,6 +130,34 @@ def _counted(solver):
         return jax.block_until_ready(compiled(x0)), now["count"]
 
     return run
+
+
+def picture() -> str:
+    """The README's: how often each solver succeeds, truly and falsely."""
+    if "QNJAX_NIST" not in os.environ:
+        return "Skipped: set QNJAX_NIST to the folder of NIST's .dat files."
+    panels = {
+        "63 CUTEst problems": ("small", np.float64),
+        "54 NIST fits, float64": ("nist", np.float64),
+        "54 NIST fits, float32": ("nist", np.float32),
+    }
+    figure = Figure(figsize=(9, 2.5), layout="constrained")
+    for ax, (title, (suite, dtype)) in zip(figure.subplots(1, 3, sharey=True), panels.items()):
+        problems = _problems(suite, dtype)
+        results = [_runs(suite, dtype, name, problems) for name in ENTRANTS]
+        claimed, false = (
+            np.array([sum(run[key] for run in runs) for runs in results])
+            for key in ("success", "false")
+        )
+        bars = ax.barh([*ENTRANTS], claimed - false, color="tab:blue", label="solved")
+        ax.barh([*ENTRANTS], false, left=claimed - false, color="tab:orange", label="false success")
+        ax.bar_label(bars, label_type="center", color="white")
+        ax.set(title=title, xlim=(0, len(problems)), ylim=(len(ENTRANTS) - 0.5, -0.5))
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    figure.savefig(RESULTS / "defaults.png", dpi=100)
+    return "![Successes with no options](defaults.png)"
 
 
 def comparison(suite: str, dtype=np.float64) -> str:

@@ -18,7 +18,7 @@ pickles.register()
 export.register()
 del export, pickles
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "METHODS",

@@ -134,7 +134,9 @@ def _tangent(
     free = _free(inputs.box, solved.point)
 
     def placed(x: Vector, moved: dict[int, Array]) -> tuple[Any, Vector]:
-        data, box = treedef.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        data, box = jax.tree.unflatten(
+            treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return data, _pinned(box, solved.point, x)
 
     def evaluate(x: Vector, moved: dict[int, Array]) -> Point:

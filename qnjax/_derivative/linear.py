@@ -95,8 +95,8 @@ def checked_solve(
 
     # JAX transposes a solve only if every block of b depends on the tangents. Now each does.
     b = b + 0 * sum(jnp.sum(block) for block in b.blocks)
-    solvers = (functools.partial(checked, one) for one in (solver, transposed or solver))
-    return jax.lax.custom_linear_solve(matrix, b, *solvers, symmetric=transposed is None)
+    forward, backward = (functools.partial(checked, one) for one in (solver, transposed or solver))
+    return jax.lax.custom_linear_solve(matrix, b, forward, backward, symmetric=transposed is None)
 
 
 class Spectrum(NamedTuple):

@@ -72,7 +72,13 @@ class Equations(NamedTuple):
 
     system: System
 
-    eps, program = Stationarity.eps, Stationarity.program
+    @property
+    def eps(self) -> float:
+        return self.system.eps
+
+    @property
+    def program(self) -> Program:
+        return self.system.program
 
     def __call__(self, data: Data, x: Vector) -> Point:
         out: Any = self.system(data, x.blocks[0])

@@ -35,7 +35,7 @@ class Outputs(NamedTuple):
     fun: Any  # as they were returned, but zero where masked out
     aux: Any
     offset: Array  # the cost at r = 0
-    count: Array  # of the entries of r that are not masked out
+    counted: Array  # of the entries of r that are not masked out
     jacobian: Vector | None  # of r, from the user's: a stack with one vector for each variable
     stiffness: Any  # with a loss, see `losses.stiffness`; for each leaf of `fun`
 
@@ -65,7 +65,7 @@ def evaluate(function: Function, layout: Layout, x: Any, args: Any) -> Outputs:
         # Joining would gather residuals that are sharded.
         return r if on_mesh(r) and not function.square else Vector((joined(r),))
 
-    def total(parts: Any) -> Array:
+    def total(parts: Any) -> Any:
         return sum(jnp.sum(part, dtype=layout.dtype) for part in masked([*parts]))
 
     jacobian = None
@@ -75,10 +75,10 @@ def evaluate(function: Function, layout: Layout, x: Any, args: Any) -> Outputs:
     offsets = (losses.offset(loss, leaf, scale) for leaf in leaves)
     return Outputs(
         r=vector(leaves),
-        fun=treedef.unflatten(masked(leaves)),
+        fun=jax.tree.unflatten(treedef, masked(leaves)),
         aux=aux,
         offset=total(offsets) if callable(loss) else jnp.zeros((), layout.dtype),
-        count=total(jnp.full_like(leaf.real, len(real_parts(leaf))) for leaf in leaves),
+        counted=total(jnp.full_like(leaf.real, len(real_parts(leaf))) for leaf in leaves),
         jacobian=jacobian,
         stiffness=None
         if loss == "linear"
@@ -122,7 +122,8 @@ def _masks(mask: Any, residuals: Any) -> list[Any]:
             f"mask must be shaped like the residuals, {jax.tree.map(np.shape, residuals)}, or "
             f"broadcast to them, but it is {jax.tree.map(np.shape, mask)}."
         ) from error
-    return jax.tree.structure(residuals).flatten_up_to(spread)
+    treedef: Any = jax.tree.structure(residuals)
+    return treedef.flatten_up_to(spread)
 
 
 def _fitted(mask: Any, leaf: Array) -> Any:

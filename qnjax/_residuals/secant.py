@@ -104,11 +104,19 @@ class BroydenUpdate(NamedTuple):
 
     failures: Array
 
-    term, predicted, after_jacobian = NoUpdate.term, NoUpdate.predicted, NoUpdate.after_jacobian
-
     @staticmethod
     def blank(here: Values) -> "BroydenUpdate":
         return BroydenUpdate(failures=jnp.int32(0))
+
+    @property
+    def term(self) -> Any:
+        return None
+
+    def predicted(self, run: Run, trial: Trial) -> Array:
+        return trial.predicted
+
+    def after_jacobian(self, run: Run) -> tuple[Run, Array]:
+        return run, run.work.model.columns
 
     def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
         """The least change, in scaled variables, by which J s gains what it missed."""

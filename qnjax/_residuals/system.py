@@ -54,7 +54,7 @@ class System(NamedTuple):
 
     def precondition(self, data: Data) -> Callable[[Array], Array] | None:
         program = self.preconditioner
-        return program and (lambda v: program(data.preconditioner, v))
+        return None if program is None else lambda v: program(data.preconditioner, v)
 
     def has_forward_mode(self, data: Data, x: Array) -> bool:
         return modes.has_forward_mode(self.program, self.residuals(data), x)
@@ -92,7 +92,9 @@ def with_preconditioner(system: System, data: Data, preconditioner: Any) -> tupl
             jax.lax.complex(next(parts), next(parts)) if jnp.iscomplexobj(a) else next(parts)
             for a in like
         ]
-        image = preconditioner(treedef.unflatten(b.astype(a.dtype) for a, b in zip(like, leaves)))
+        image = preconditioner(
+            jax.tree.unflatten(treedef, [b.astype(a.dtype) for a, b in zip(like, leaves)])
+        )
         leaves = [leaf for leaf in jax.tree.leaves(image) if jnp.size(leaf)]
         if [*map(jnp.shape, leaves)] != wanted:
             raise ValueError(

@@ -74,12 +74,12 @@ def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
 
     found, tally = examine(task, run, solver.linear, tally, is_open & ~solved & ~is_stale)
     left = work.model.left if solver.linear is newton else jnp.zeros_like(work.norm)
-    failures = (
+    causes = (
         *_obstacles(task, run, found, found.is_level),
         (~found.is_level & (left > 0), Reason.UNSOLVED, left, left * 0 + newton.FORCING),
         (True, Reason.NO_ROOT, run.gnorm, found.noise * _cost(run)),
     )
-    failures = tuple((~solved & holds, *rest) for holds, *rest in failures)
+    failures = tuple((~solved & holds, *rest) for holds, *rest in causes)
     finding = _finding(run, found, failures, _loose_successes(task, run, found), Reason.ROOT)
     status = first_of(
         (solved, Status.CONVERGED),

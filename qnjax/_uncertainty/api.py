@@ -157,9 +157,9 @@ def _of_likelihood(system: System, data: Data, solution: _Solution) -> tuple[Fie
 
     G, g = (jax.jacrev if reverse_only else jax.jacfwd)(gradient, has_aux=True)(x)
     G = jnp.where(held[None] | held[:, None], jnp.eye(len(x), dtype=x.dtype), G)
-    x, g = (Vector((jnp.where(held, 0, a),)) for a in (x, g))
+    free_x, free_g = (Vector((jnp.where(held, 0, a),)) for a in (x, g))
     regular = solution.determined is not None and solution.determined
-    found = linear.spectrum(G, linear.Solution(x=x, g=g, eps=system.eps, regular=regular))
+    found = linear.spectrum(G, linear.Solution(x=free_x, g=free_g, eps=system.eps, regular=regular))
     flat = ~(found.values > found.resolution)
     vectors = found.vectors / jnp.sqrt(jnp.where(flat, 1, found.values))[None]
     return _from_axes(system, Axes(vectors=vectors, flat=flat, sizes=found.sizes), solution)

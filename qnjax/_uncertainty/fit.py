@@ -38,7 +38,7 @@ def usual(fit: Fit, data: tuple[Data, Data], x: Array, held: Array, absolute: bo
     found = axes.of_jacobian(_as_solved(J, out.r), held, fit.system.eps)
     if absolute:
         return found
-    freedom = _freedom(out.count, found, held)
+    freedom = _freedom(out.counted, found, held)
     s = jnp.where(freedom > 0, length(out.r) / jnp.sqrt(freedom), 1)
     flat = found.flat | (freedom <= 0)
     return found._replace(vectors=found.vectors * jnp.where(flat, 1, s)[None], flat=flat)
@@ -67,7 +67,7 @@ def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
     values, V = jnp.linalg.eigh(gram(jax.vmap(lambda column: column * weights)(along)))
     middle = jnp.linalg.solve(H, V * jnp.sqrt(jnp.maximum(values, 0))[None])
     roots = jnp.matmul(basis, middle, precision=HIGHEST) * unit
-    flat = found.flat | (_freedom(out.count, found, held) <= 0)
+    flat = found.flat | (_freedom(out.counted, found, held) <= 0)
     return Axes(
         vectors=jnp.concatenate([roots, jnp.where(flat[None], found.vectors, 0)], axis=1),
         flat=jnp.concatenate([jnp.zeros_like(flat), flat]),
@@ -116,7 +116,7 @@ def _over_parts(v: Vector, like: object) -> Vector:
     blocks, sums = iter(v.blocks), []
     for leaf in jax.tree.leaves(like):
         parts = [next(blocks) for _ in real_parts(leaf)]
-        sums += [sum(parts)] * len(parts)
+        sums += [sum(parts[1:], parts[0])] * len(parts)
     return Vector(tuple(sums))
 
 

@@ -102,7 +102,7 @@ class Uncertainty(Fields):
             jax.lax.complex(next(errors), next(errors)) if jnp.iscomplexobj(leaf) else next(errors)
             for leaf in leaves
         ]
-        return value, treedef.unflatten(stderr)
+        return value, jax.tree.unflatten(treedef, stderr)
 
 
 def _errors(J: Array, spread: Spread, eps: float) -> Array:
