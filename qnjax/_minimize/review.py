@@ -28,10 +28,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
 
     state = run.state._replace(nfev=run.state.nfev + budget - tally.left)
     status = first_of(
-        (
-            tally.cut_short & at.stopped_by(Stop.REQUESTED),
-            Status.CONVERGED,
-        ),  # ftol needs no verdict
+        (tally.cut_short & at.stopped_by(Stop.REQUESTED), Status.CONVERGED),  # needs no verdict
         (tally.cut_short, Status.MAX_EVALUATIONS),
         (verdict.lower & (state.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
         default=verdict.status,

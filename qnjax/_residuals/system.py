@@ -72,7 +72,8 @@ def trace_system(
         traced = function._replace(scale=scale, mask=mask)
         return outputs.evaluate(traced, layout, layout.tree(leaves, x), args)
 
-    given = args if type(args) is tuple else (args,), function.scale, function.mask
+    scale = None if function.loss == "linear" else function.scale
+    given = args if type(args) is tuple else (args,), scale, function.mask
     program, data, axes = trace_function(function.fun, evaluate, x, layout, given, others)
     flat = dataclasses.replace(layout, flat=True)
     system = System(program=program, rules=program.rules, layout=flat, axes=axes)

@@ -58,7 +58,7 @@ class TrustRegion(NamedTuple):
         def lap(run: Run) -> Run:
             run = repeat(_is_descending, functools.partial(_iterate, self), run, task, apart)
             run = when(_awaits_verdict(run), functools.partial(self.judge, self, task), run)
-            return _end_at_lowest(self, task, run)
+            return logged(_end_at_lowest(self, task, run))
 
         return while_loop(lambda run: count(_is_descending(run, task)) > 0, lap, run)
 

@@ -12,6 +12,7 @@ from qnjax._iteration.method import Method, choose
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.status import Status
 from qnjax._minimize.result import Result
+from qnjax._region.parse import from_pairs
 from qnjax._scipy import routes
 from qnjax._scipy.routes import Counted, Job
 from qnjax._watching.driver import Iterate
@@ -175,10 +176,9 @@ def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):
         sides: Any = bounds.lb, bounds.ub
     else:
-        pairs = [(low, high) for low, high in bounds]
         sides = [
-            [missing if pair[side] is None else np.asarray(pair[side]).item() for pair in pairs]
-            for side, missing in enumerate((-np.inf, np.inf))
+            [missing if bound is None else np.asarray(bound).item() for bound in side]
+            for side, missing in zip(from_pairs(bounds), (-np.inf, np.inf))
         ]
     if any(np.size(side) not in (1, n) for side in sides):
         raise ValueError(

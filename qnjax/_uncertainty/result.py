@@ -9,7 +9,7 @@ from jax import Array
 
 from qnjax._linear.lengths import length
 from qnjax._space import modes
-from qnjax._space.layout import Layout
+from qnjax._space.layout import Layout, is_array
 from qnjax._space.program import trace
 from qnjax._space.vector import HIGHEST, Vector, joined
 
@@ -28,24 +28,18 @@ class Spread(NamedTuple):
     x: Array
     roots: Array  # the covariance is the sum of their squares
     loose: Array  # along which x is not determined; or zero
+    others: Any = None  # for each leaf of x: itself if it is an array but no variable, else None
 
 
-class _Rest:
-    """The layout of x, and its leaves that are not variables."""
+class _Form(NamedTuple):
+    """What is static about x: its layout, and those of its leaves that are no arrays."""
 
-    def __init__(self, layout: Layout, x: Any) -> None:
-        moving = {variable.position for variable in layout.variables}
-        leaves = [None if i in moving else leaf for i, leaf in enumerate(jax.tree.leaves(x))]
-        self.layout, self.leaves = layout, leaves
+    layout: Layout
+    leaves: tuple[Any, ...]
 
-    def __hash__(self) -> int:
-        return hash(self.layout)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Rest) and self.layout == other.layout
-
-    def tree(self, x: Array) -> Any:
-        rest = self.layout.treedef.unflatten(self.leaves)
+    def tree(self, x: Array, others: list[Any]) -> Any:
+        leaves = [own if other is None else other for own, other in zip(self.leaves, others)]
+        rest = jax.tree.unflatten(self.layout.treedef, leaves)
         return self.layout.tree(self.layout.unpack(Vector((x,))), rest)
 
 
@@ -63,11 +57,14 @@ class Uncertainty(Fields):
 
     # These are no fields, so that it stays a tuple of five.
     _spread: Spread | None = None
-    _rest: _Rest | None = None
+    _form: _Form | None = None
 
     @staticmethod
     def _of(fields: Fields, spread: Spread, layout: Layout, x: Any) -> "Uncertainty":
-        return _unflatten(_Rest(layout, x), (*fields, spread))
+        rest = layout.treedef.flatten_up_to(layout.tree([None] * len(layout.variables), x))
+        form = _Form(layout, tuple(None if is_array(leaf) else leaf for leaf in rest))
+        others = [leaf if is_array(leaf) else None for leaf in rest]
+        return _unflatten(form, (*fields, spread._replace(others=others)))
 
     def propagate(self, fn: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`fn(x)` and its standard error, to first order: the band around a curve, for example.
@@ -75,19 +72,19 @@ class Uncertainty(Fields):
         `fn` may return any pytree of arrays. The error is infinite for an entry that depends on a
         direction that is not determined. Variables on a bound count as fixed.
         """
-        spread, rest = self._spread, self._rest
-        if spread is None or rest is None:
+        spread, form = self._spread, self._form
+        if spread is None or form is None:
             raise ValueError(
                 "This Uncertainty does not hold x: it was built by hand, or saved by a release "
                 "without propagate. Call qnjax.uncertainty again."
             )
         if spread.x.ndim > 1:
             raise ValueError("This Uncertainty is a batch. Call propagate inside a vmap over it.")
-        value = jax.tree.map(_inexact, fn(rest.tree(spread.x)))
+        value = jax.tree.map(_inexact, fn(form.tree(spread.x, spread.others)))
         leaves, treedef = jax.tree.flatten(value)
 
         def flat(x: Array) -> Array:
-            outputs = jax.tree.leaves(jax.tree.map(_inexact, fn(rest.tree(x))))
+            outputs = jax.tree.leaves(jax.tree.map(_inexact, fn(form.tree(x, spread.others))))
             parts = [
                 part
                 for a in outputs
@@ -97,7 +94,7 @@ class Uncertainty(Fields):
 
         program, _ = trace(lambda x, _: flat(x), spread.x, {})
         mode = jax.jacfwd if modes.has_forward_mode(program, flat, spread.x) else jax.jacrev
-        errors = iter(_split(_errors(mode(flat)(spread.x), spread, rest.layout.eps), leaves))
+        errors = iter(_split(_errors(mode(flat)(spread.x), spread, form.layout.eps), leaves))
         stderr = [
             jax.lax.complex(next(errors), next(errors)) if jnp.iscomplexobj(leaf) else next(errors)
             for leaf in leaves
@@ -129,13 +126,13 @@ def _inexact(leaf: Any) -> Array:
 
 def _flatten(u: Uncertainty) -> tuple[list[Any], Any]:
     names = map(jax.tree_util.GetAttrKey, (*u._fields, "_spread"))
-    return [*zip(names, (*u, u._spread))], u._rest
+    return [*zip(names, (*u, u._spread))], u._form
 
 
-def _unflatten(rest: _Rest | None, children: Any) -> Uncertainty:
+def _unflatten(form: _Form | None, children: Any) -> Uncertainty:
     *fields, spread = children
     u = Uncertainty(*fields)
-    u._spread, u._rest = spread, rest
+    u._spread, u._form = spread, form
     return u
 
 
