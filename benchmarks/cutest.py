@@ -37,6 +37,23 @@ EQUATIONS = """
     LUKSAN22 MEYER3NE OSBORNE2 POWELLBS POWELLSQ QINGNE S308NE TRIGON1NE VESUVIA VESUVIOU
 """.split()
 
+# With general constraints, and n <= 100.
+CONSTRAINED = """
+    ALSOTAME AVGASB BIGGSC4 BT10 BT12 BT2 BT4 BT6 BT8 BURKEHAN CANTILVR CB3 CHACONN2 CSFI2
+    DECONVC DEGENLPB DEMBO7 DIPIGRI DUAL2 ELATTAR FLT GIGOMEZ2 GOFFIN HAIFAM HATFLDH
+    HIMMELBD HS10 HS101 HS103 HS105 HS107 HS11 HS111LNP HS113 HS116 HS119 HS13 HS15 HS17
+    HS19 HS21 HS22 HS24 HS268 HS28 HS30 HS32 HS34 HS35I HS36 HS39 HS41 HS43 HS44NEW HS47
+    HS49 HS51 HS53 HS55 HS57 HS60 HS62 HS64 HS66 HS69 HS71 HS73 HS76I HS78 HS8 HS81 HS86
+    HS88 HS9 HS91 HS93 HS96 HS98 LSNNODOC MADSEN MAKELA2 MAKELA4 MATRIX2 MINMAXRB NASH
+    OPTCNTRL ORTHREGB POLAK1 POLAK3 POLAK5 PORTFL1 PORTFL3 PORTFL6 SIMPLLPA TAME TENBARS2
+    TENBARS4 TRO4X4 ZECEVIC2 ZECEVIC4
+""".split()
+# sif2jax 0.0.8 has the inequalities of these as <= 0, and those of the rest as >= 0.
+REVERSED = """
+    CANTILVR CHACONN2 CSFI2 DIPIGRI ELATTAR GOFFIN HAIFAM HS101 HS103 HS64 MAKELA2 MAKELA4
+    POLAK1 POLAK3 POLAK5 TRO4X4 ZECEVIC2 ZECEVIC4
+""".split()
+
 # The bound-constrained set follows a rule that was fixed before any solver ran on it:
 # of sif2jax's bounded problems with at most BOUNDED_SIZE variables, in alphabetical
 # order, BOUNDED_COUNT at even spacing.
@@ -49,6 +66,14 @@ class Problem(NamedTuple):
     fun: Callable[[jax.Array], jax.Array]
     x0: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class Constrained(NamedTuple):
+    name: str
+    evaluate: Callable[[np.ndarray], Any]  # to the value and the rows, and their Jacobian
+    x0: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+    upper: np.ndarray  # of the rows: 0 or inf. The lower limits are zero
 
 
 def names(suite: str) -> list[str]:
@@ -70,6 +95,15 @@ def load_equations(name: str) -> Problem:
     if not (CACHE / f"{name}-equations.bin").exists():
         _export_equations()
     return Problem(name, _function(f"{name}-equations"), np.load(CACHE / f"{name}-equations.npy"))
+
+
+def load_constrained(name: str) -> Constrained:
+    stem = CACHE / f"{name}-constrained"
+    if not stem.with_suffix(".bin").exists():
+        _export_constrained()
+    exported = jax.export.deserialize(bytearray(stem.with_suffix(".bin").read_bytes()))
+    data = np.load(stem.with_suffix(".npz"))
+    return Constrained(name, jax.jit(exported.call), data["x0"], (*data["bounds"],), data["upper"])
 
 
 def _function(stem: str) -> Callable[[jax.Array], jax.Array]:
@@ -101,6 +135,28 @@ def _export_equations() -> None:
         both = jax.jit(lambda x, fun=fun: (fun(x), jax.jacfwd(fun)(x)))
         x0, stem = np.asarray(flat, float), CACHE / f"{problem.name}-equations"
         np.save(stem.with_suffix(".npy"), x0)
+        stem.with_suffix(".bin").write_bytes(jax.export.export(both)(x0).serialize())
+
+
+def _export_constrained() -> None:
+    import sif2jax
+
+    CACHE.mkdir(exist_ok=True)
+    for problem in (p for p in sif2jax.problems if p.name in CONSTRAINED):
+        flat, unravel = ravel_pytree(problem.y0)
+
+        def fun(x: jax.Array, problem: Any = problem, unravel: Any = unravel) -> jax.Array:
+            equal, unequal = (ravel_pytree(part)[0] for part in problem.constraint(unravel(x)))
+            sign = -1 if problem.name in REVERSED else 1
+            return jnp.hstack([problem.objective(unravel(x), problem.args), equal, sign * unequal])
+
+        x0, stem = np.asarray(flat, float), CACHE / f"{problem.name}-constrained"
+        counts = [ravel_pytree(part)[0].size for part in problem.constraint(problem.y0)]
+        sides = (-np.inf, np.inf) if problem.bounds is None else problem.bounds
+        bounds = [np.broadcast_to(ravel_pytree(side)[0], x0.shape) for side in sides]
+        upper = np.repeat([0, np.inf], counts)
+        np.savez(stem.with_suffix(".npz"), x0=x0, bounds=np.array(bounds, float), upper=upper)
+        both = jax.jit(lambda x, fun=fun: (fun(x), jax.jacfwd(fun)(x)))
         stem.with_suffix(".bin").write_bytes(jax.export.export(both)(x0).serialize())
 
 

@@ -1,6 +1,7 @@
 """Quasi-Newton optimisation for JAX: compiled, differentiable and dependable."""
 
 from qnjax import hessian, linesearch, problems, secant
+from qnjax._constrained.constraint import Constraint
 from qnjax._iteration.method import METHODS, Method
 from qnjax._iteration.status import Status
 from qnjax._minimize.api import init, minimize, step
@@ -22,6 +23,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "METHODS",
+    "Constraint",
     "LeastSquaresResult",
     "Method",
     "Result",

@@ -3,6 +3,7 @@
 Tests spend their time compiling. This way one solver serves all objectives of the same variables.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 import qnjax
 from qnjax._space.layout import as_start
 
+SIZE = 6  # of a problem with constraints: its variables, and its rows
 _now = {}
 
 
@@ -54,3 +56,55 @@ def _value(x):
 
 
 _value.defvjp(_with_gradient, lambda grad, t: (jax.tree.map(lambda leaf: leaf * t, grad),))
+
+
+def constrained(fun, x0, rows, lower=-np.inf, upper=np.inf, bounds=(-np.inf, np.inf), **options):
+    """With one constraint. Fixed variables and free rows fill the problem up to one size.
+
+    Also gives the points at which the functions were evaluated.
+    """
+    x0, points = jnp.asarray(x0, float), []
+    n = len(x0)
+
+    def values(x):
+        return jnp.hstack([fun(x[:n]), rows(x[:n])])
+
+    def both(x):
+        return _filled(values(x), SIZE + 1, 0), jax.jacfwd(
+            lambda x: _filled(values(x), SIZE + 1, 0)
+        )(x)
+
+    start = _filled(x0, SIZE, 0)
+    compiled, m = jax.jit(both).lower(start).compile(), jax.eval_shape(values, x0).size - 1
+    _now["both"] = lambda x: points.append(np.array(x)[:n]) or compiled(x)
+    limits = (
+        _filled(np.broadcast_to(a, m), SIZE, b) for a, b in ((lower, -np.inf), (upper, np.inf))
+    )
+    bounds = (*(_filled(np.broadcast_to(side, n), SIZE, 0) for side in bounds),)
+    constraint = qnjax.Constraint(lambda x: _values(x)[1:], *limits)
+    res = qnjax.minimize(
+        lambda x: _values(x)[0], start, bounds=bounds, constraints=constraint, **options
+    )
+    res = jax.device_get(res)
+    return dataclasses.replace(res, x=res.x[:n], multipliers=[res.multipliers[0][:m]]), points
+
+
+def _filled(entries, size, value):
+    return jnp.concatenate(
+        [jnp.asarray(entries, float), jnp.full(size - len(entries), value, float)]
+    )
+
+
+def _with_jacobian(x):
+    shapes = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((SIZE + 1,), (SIZE + 1, SIZE)))
+    return jax.pure_callback(_on_host, (*shapes,), x)
+
+
+@jax.custom_vjp
+def _values(x):
+    return _with_jacobian(x)[0]
+
+
+_values.defvjp(
+    _with_jacobian, lambda J, t: (jnp.sum(jnp.where(t[:, None] == 0, 0, t[:, None] * J), 0),)
+)

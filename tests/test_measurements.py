@@ -126,7 +126,7 @@ def test_a_walk_tells_a_rising_floor_from_a_level_one():
     @jax.jit
     def margins(tilt):
         def fun(x):
-            return 1 + 1e13 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2
+            return 1 + 1e14 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2
 
         at, tally, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
         return curvature.margin, valley.follow_valley(at, tally, noise, curvature, YES)[0].margin

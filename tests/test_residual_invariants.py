@@ -106,6 +106,8 @@ def test_noise_is_small_and_everywhere(sweep):
     for run in whole_runs(sweep, *generated.KINDS):
         first = run.seen[0][1]
         error = sweep.eps**0.5 * first + 30 * run.problem.noise
+        if run.kind == "cliff":  # whose slope magnifies the last digits of x
+            error += 30 * sweep.eps * run.problem.height
         assert run.res._finding.noise <= error * (first + error), run.kind
 
 

@@ -63,17 +63,24 @@ class Tangent(NamedTuple):
 Solve = Callable[[Any, Tangent, Vector], Vector]
 
 
-def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
-    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
-    free, (point, valid, regular, model) = at.free, at.solved
+def hessian_of(objective: Condition, at: Tangent) -> linear.Product:
+    """The product with the Hessian in the free variables, and with the identity in the rest."""
 
     def gradient(x: Vector) -> Vector:
         return objective(at.data, x).g
 
     def hessian(v: Vector) -> Vector:
         if modes.has_forward_mode(objective.program, gradient, at.x):
-            return free(jax.jvp(gradient, (at.x,), (free(v),))[1], v)
-        return free(jax.vjp(gradient, at.x)[1](free(v))[0], v)  # it is its own transpose
+            return at.free(jax.jvp(gradient, (at.x,), (at.free(v),))[1], v)
+        return at.free(jax.vjp(gradient, at.x)[1](at.free(v))[0], v)  # it is its own transpose
+
+    return hessian
+
+
+def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
+    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
+    free, (point, valid, regular, model) = at.free, at.solved
+    hessian = hessian_of(objective, at)
 
     def preconditioner(v: Vector) -> Vector:
         return v if model is None else free(model.apply(free(v)), v)

@@ -71,11 +71,18 @@ def solve(
             rounding / jnp.where(stiffness > 0, stiffness, 1), solution.eps ** (1 / 3), 0.01
         )
         slack = jnp.where(solution.regular, solution.eps ** (1 / 3), share + rounding / size)
-        if b.size <= DIRECT_UP_TO:
-            return direct(product, unit, solution, slack)
-        return conjugate_gradients(product, unit, preconditioner, solution, slack)[:2]
+        return solve_definite(product, unit, preconditioner, solution, slack)
 
     return checked_solve(hessian, varying(b, varying_axes(solution.x)), valid, solver)
+
+
+def solve_definite(
+    product: Product, b: Vector, preconditioner: Product, solution: Solution, slack: Array
+) -> tuple[Vector, Array]:
+    """The solution, and whether it is one. `slack` is the share of b that may be left over."""
+    if b.size <= DIRECT_UP_TO:
+        return direct(product, b, solution, slack)
+    return conjugate_gradients(product, b, preconditioner, solution, slack)[:2]
 
 
 def checked_solve(
@@ -138,7 +145,6 @@ def spectrum(G: Array, solution: Solution) -> Spectrum:
 
 
 def direct(product: Product, b: Vector, solution: Solution, slack: Array) -> tuple[Vector, Array]:
-    """The solution, and whether it is one. `slack` is the share of b that may be left over."""
     flat = joined(b)
     values, vectors, resolution, sizes = spectrum(matrix_of(product, b), solution)
     parts, curved = jnp.matmul(flat, vectors, precision=HIGHEST), values > resolution
@@ -155,7 +161,7 @@ def direct(product: Product, b: Vector, solution: Solution, slack: Array) -> tup
 def conjugate_gradients(
     product: Product, b: Vector, preconditioner: Product, solution: Solution, slack: Any
 ) -> tuple[Vector, Array, Array]:
-    """As `direct`, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
+    """As `solve_definite`, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
     bb, x = b @ b, solution.x
     # Aim for two thirds of the digits. The true residual lags, and `slack` accepts one third.
     goal = solution.eps ** (4 / 3) * bb

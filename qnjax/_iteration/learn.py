@@ -17,7 +17,7 @@ def learn(problem: Problem, model: Model, window: Window, stiffness: Array, want
     `stiffness` is s·Bs/s·y for the newest step.
     """
     plan, scaling = problem.plan, problem.plan.scaling
-    for u, v in _pairs(plan.secant(window)):
+    for u, v in pairs_of(plan.secant(window)):
         if not (plan.secant is ordinary or getattr(plan.secant, "_guarded", False)):
             u, v = select(is_positive(u @ v), (u, v), ordinary(window))
         u, v = stored((u, problem.region.on_face(window.x[-1], u, v)))
@@ -35,7 +35,7 @@ def is_positive(number: Array) -> Array:
     return (number > jnp.finfo(number.dtype).tiny) & (number < jnp.inf)
 
 
-def _pairs(output: Pair | list[Pair]) -> list[Pair]:
+def pairs_of(output: Pair | list[Pair]) -> list[Pair]:
     pairs = output if isinstance(output, list) else [output]
     for pair in pairs:
         if not (isinstance(pair, tuple) and [type(part) for part in pair] == [Vector, Vector]):

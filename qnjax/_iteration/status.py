@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 11
     INVALID_STATE = 12
     NO_ROOT = 13
+    INFEASIBLE = 14
 
 
 @jax.jit

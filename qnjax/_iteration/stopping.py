@@ -88,6 +88,11 @@ def horizon_of(x: Vector) -> Array:
     return jnp.maximum(largest(x), 1) * far(x.dtype)
 
 
+def has_run_away(size: Array, f: Array, horizon: Array) -> Array:
+    """Whether max|x| is beyond the `horizon`, or f so low that it is about to overflow."""
+    return (size > horizon) | (f < -(float(jnp.finfo(f.dtype).max) ** 0.9))
+
+
 def check(
     problem: Problem, state: State, before: Array, step: Step, per_size: Array, noise: Any
 ) -> State:
@@ -121,12 +126,10 @@ def check(
         probing=old.probing | settled,
         stationary=old.stationary & ~progress,
     )
-    # A value this low leaves no room to go on before overflow.
-    bottom = -(float(jnp.finfo(f.dtype).max) ** 0.9)
     requested = small_by_request(problem.limits, before, f, length) & accepted & ~old.probing
     status = first_of(
         (meets_gtol(problem, state.gnorm), Status.CONVERGED),
-        ((step.end.size > old.horizon) | (f < bottom), Status.UNBOUNDED),
+        (has_run_away(step.end.size, f, old.horizon), Status.UNBOUNDED),
         (gtol is not None and requested, Status.GTOL_NOT_MET),
     )
     return state._replace(monitor=monitor, status=status)

@@ -1,11 +1,13 @@
 """`minimize`, and `init` and `step` for users' own loops."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from qnjax._constrained import solve as constrained
+from qnjax._constrained.constraint import Constraint, read_constraints
 from qnjax._iteration.method import Method, choose
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
@@ -39,6 +41,7 @@ def minimize(
     progress: bool = False,
     history: bool | str = False,
     state: State | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)`, starting from `x0`.
 
@@ -74,23 +77,19 @@ def minimize(
       progress: show a live bar.
       history: record the value and gradient norm at each iteration, and with "full" also x.
       state: an earlier `res.state`, to go on from. `x0` then only gives the structure.
+      constraints: a `qnjax.Constraint` or a list of them. They exclude `state` and `line_search`.
     """
     host = Host(callback, progress)
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
+    common: dict[str, Any] = {"has_aux": has_aux, "jac": jac, "bounds": bounds, "history": history}
+    solve: Any
     with unguarded():
-        solve, run = open_solve(
-            fun,
-            x0,
-            args,
-            chosen,
-            limits,
-            has_aux=has_aux,
-            jac=jac,
-            bounds=bounds,
-            history=history,
-            saved=state,
-        )
+        if listed := read_constraints(constraints):
+            constrained.refuse(state=state, line_search=line_search)
+            solve, run = constrained.open_solve(fun, x0, args, listed, chosen, limits, **common)
+        else:
+            solve, run = open_solve(fun, x0, args, chosen, limits, saved=state, **common)
         return solve.result(drive(solve, run, host, solve.traced))
 
 

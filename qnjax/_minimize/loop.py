@@ -9,6 +9,7 @@ from qnjax._iteration import start, stopping, trend
 from qnjax._iteration.descent import move_to, take_step
 from qnjax._iteration.direction import choose
 from qnjax._iteration.search import Direction, Step, is_searching, open_search, try_length
+from qnjax._iteration.state import State
 from qnjax._iteration.status import Status, first_of, has_derivative
 from qnjax._iteration.trend import Stop
 from qnjax._minimize.review import review
@@ -16,6 +17,7 @@ from qnjax._minimize.run import Run, Task, has_seen_lower, logged
 from qnjax._minimize.seen import Seen
 from qnjax._space.batch import count, when, while_loop
 from qnjax._space.crews import Inner, once, repeat_nested
+from qnjax._space.objective import Point
 from qnjax._space.vector import select
 from qnjax._verdict.finding import no_finding
 
@@ -24,6 +26,11 @@ Search = tuple[Direction, Step]
 
 def advance(run: Run, task: Task, apart: bool) -> Run:
     """Go on until the run stops or pauses. The members of a batch may be run `apart`."""
+    return go_on(when(~run.started, functools.partial(_begin, task=task), run), task, apart)
+
+
+def go_on(run: Run, task: Task, apart: bool) -> Run:
+    """`advance`, for a run that has started."""
     search = Inner(begin=_choose_direction, going=_is_searching, body=_try_length)
 
     def lap(run: Run) -> Run:
@@ -32,8 +39,16 @@ def advance(run: Run, task: Task, apart: bool) -> Run:
             run = once(_awaits_verdict, _judge, run, task, apart)
         return _go_to_lowest(run, task)
 
-    run = when(~run.started, functools.partial(_begin, task=task), run)
     return while_loop(lambda run: count(_is_going(run, task)) > 0, lap, run)
+
+
+def started_at(run: Run, task: Task, state: State, point: Point) -> Run:
+    """The run from a `state` that has been placed at the `point`."""
+    run = run._replace(state=state, fun=point.fun, aux=point.aux, started=jnp.bool_(True))
+    run = run._replace(
+        seen=Seen.at_start(run.point, state.gnorm), trend=run.trend and trend.begin(state)
+    )
+    return _checked(run, task)
 
 
 def _begin(run: Run, task: Task) -> Run:
@@ -43,12 +58,7 @@ def _begin(run: Run, task: Task) -> Run:
         state, _ = start.resume(problem, state, point)
     else:
         state = start.begin(problem, state, point)
-    state = state._replace(nfev=state.nfev + 1)
-    run = run._replace(state=state, fun=point.fun, aux=point.aux, started=jnp.bool_(True))
-    run = run._replace(
-        seen=Seen.at_start(run.point, state.gnorm), trend=run.trend and trend.begin(state)
-    )
-    return _checked(run, task)
+    return started_at(run, task, state._replace(nfev=state.nfev + 1), point)
 
 
 def _choose_direction(run: Run, task: Task) -> Search:
@@ -127,7 +137,7 @@ def _is_going(run: Run, task: Task) -> Array:
     return (run.state.status == Status.RUNNING.value) & (run.state.nit < task.until)
 
 
-def _has_settled(run: Run) -> Array:
+def has_settled(run: Run) -> Array:
     stopped = run.trend is not None and run.trend.stop != Stop.NONE.value
     return run.state.monitor.probing | stopped
 
@@ -138,11 +148,11 @@ def _knows_better(run: Run, task: Task) -> Array:
 
 
 def _is_to_be_judged(run: Run, task: Task) -> Array:
-    return _has_settled(run) & ~_knows_better(run, task) & (run.trend is not None)
+    return has_settled(run) & ~_knows_better(run, task) & (run.trend is not None)
 
 
 def _must_move(run: Run, task: Task) -> Array:
-    return _is_going(run, task) & _has_settled(run) & _knows_better(run, task)
+    return _is_going(run, task) & has_settled(run) & _knows_better(run, task)
 
 
 def _awaits_verdict(run: Run, task: Task) -> Array:

@@ -100,6 +100,10 @@ class Result(Outcome):
     _gtol: Any = None
     _gnorm: Any = None  # at x; None in a result that an earlier release has pickled
 
+    # Fields of a result with constraints.
+    multipliers = None
+    violation = None
+
     @property
     def status(self) -> Array:
         """Why the solve stopped: a value of `qnjax.Status`."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration import stopping
+from qnjax._iteration import stopping, trend
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.state import State
@@ -18,7 +18,7 @@ from qnjax._minimize.seen import Seen
 from qnjax._space.layout import Layout
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, select
-from qnjax._verdict.finding import Finding
+from qnjax._verdict.finding import Finding, no_finding
 from qnjax._watching.history import History, Log, noted
 
 
@@ -84,6 +84,21 @@ class Run(NamedTuple):
 
     def with_status(self, status: Any) -> "Run":
         return self._replace(state=self.state._replace(status=status))
+
+
+def run_at(state: State, fun: Any, aux: Any, limits: Limits) -> Run:
+    """A run that has yet to evaluate its start."""
+    (x, f, g), judged = state.window.at(), limits.gtol is None
+    return Run(
+        state=state,
+        fun=fun,
+        aux=aux,
+        started=jnp.bool_(False),
+        seen=Seen.at_start(Point(x=x, f=f, g=g, fun=fun, aux=aux), state.gnorm),
+        trend=trend.begin(state) if judged else None,
+        finding=no_finding(x) if judged else None,
+        log=None,
+    )
 
 
 def has_seen_lower(problem: Problem, run: Run) -> Array:

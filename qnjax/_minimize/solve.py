@@ -12,15 +12,14 @@ from jax import Array
 
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
 from qnjax._iteration import method as methods
-from qnjax._iteration import options, trend
+from qnjax._iteration import options
 from qnjax._iteration.method import Method
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State, blank
 from qnjax._iteration.status import Status, has_derivative
 from qnjax._minimize import loop
 from qnjax._minimize.result import Result, Stepper
-from qnjax._minimize.run import Accuracy, Run, Setup, Task, history_row, reported
-from qnjax._minimize.seen import Seen
+from qnjax._minimize.run import Accuracy, Run, Setup, Task, history_row, reported, run_at
 from qnjax._region.box import Box
 from qnjax._region.parse import active, read_bounds, region_for
 from qnjax._space import batch
@@ -29,7 +28,7 @@ from qnjax._space.mesh import is_sharded, on_mesh, varying, varying_axes
 from qnjax._space.objective import Jac, Objective, Point, trace_objective
 from qnjax._space.program import compiled, constant, for_many_sites, is_brief, is_traced, resident
 from qnjax._space.vector import Vector
-from qnjax._verdict.finding import is_determined, no_finding
+from qnjax._verdict.finding import is_determined
 from qnjax._watching import history as histories
 from qnjax._watching.driver import Glance, Iterate
 from qnjax.hessian import SR1
@@ -201,14 +200,14 @@ def _open(
     state = saved or blank(setup.plan, setup.layout.pack(leaves))
     state = state._replace(status=jnp.int32(Status.RUNNING.value))
     fun, aux = treedef.unflatten(map(jnp.zeros_like, outputs))
-    run = _run_at(state, fun, aux, limits)
+    run = run_at(state, fun, aux, limits)
     log = histories.open_log(state.nit, history_row(run, with_x), rows) if rows else None
     limits = limits._replace(maxiter=limits.maxiter + state.nit, maxfev=limits.maxfev + state.nfev)
     return varying(run._replace(log=log), axes), limits
 
 
 def _reopen(state: State, fun: Any, aux: Any, finding: Any, stepper: Stepper) -> Run:
-    run = _run_at(state, fun, aux, stepper.limits)
+    run = run_at(state, fun, aux, stepper.limits)
     # A result that an earlier release has pickled lacks some of these.
     run = run._replace(
         started=jnp.bool_(True),
@@ -217,20 +216,6 @@ def _reopen(state: State, fun: Any, aux: Any, finding: Any, stepper: Stepper) ->
         finding=finding or run.finding,
     )
     return varying(run, varying_axes(state))
-
-
-def _run_at(state: State, fun: Any, aux: Any, limits: Limits) -> Run:
-    (x, f, g), judged = state.window.at(), limits.gtol is None
-    return Run(
-        state=state,
-        fun=fun,
-        aux=aux,
-        started=jnp.bool_(False),
-        seen=Seen.at_start(Point(x=x, f=f, g=g, fun=fun, aux=aux), state.gnorm),
-        trend=trend.begin(state) if judged else None,
-        finding=no_finding(x) if judged else None,
-        log=None,
-    )
 
 
 def _advance(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, each, largest, where
+from qnjax._space.vector import Vector, each, full_like, largest, where
 
 
 class Box(NamedTuple):
@@ -19,6 +19,10 @@ class Box(NamedTuple):
 
     lower: Vector
     upper: Vector
+
+    @staticmethod
+    def without_bounds(like: Vector) -> "Box":
+        return Box(full_like(like, -jnp.inf), full_like(like, jnp.inf))
 
     def is_empty(self) -> Array:
         def empty(low: Array, high: Array) -> Array:

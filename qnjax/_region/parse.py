@@ -89,25 +89,26 @@ def _as_array(side: Any, missing: float) -> Any:
     return missing if side is None else side
 
 
+def per_leaf(side: Any, missing: float, treedef: Any, what: str, whose: str) -> list[Any]:
+    """Spread a prefix of a tree over its leaves. `what` it is and `whose` are for an error."""
+    if jax.tree_util.treedef_is_leaf(treedef) or _is_scalar(side) or is_array(side):
+        return [_as_array(side, missing)] * treedef.num_leaves
+    node: Any
+    children, node = jax.tree.flatten(side, is_leaf=lambda item: item is not side)
+    both_sequences = {type(side), treedef.node_data()[0]} <= {tuple, list}
+    same_node = both_sequences or node.node_data() == treedef.node_data()
+    if not same_node or len(children) != len(treedef.children()):
+        raise ValueError(
+            f"A {what} must be a number, an array, None, or a pytree that is a prefix of {whose}. "
+            f"Here {whose} has {treedef}, but the {what} is {side!r}."
+        )
+    pairs = zip(children, treedef.children())
+    return [leaf for child, tree in pairs for leaf in per_leaf(child, missing, tree, what, whose)]
+
+
 def _per_variable(side: Any, missing: float, layout: Layout) -> list[Any]:
-    """Spread a prefix of the start's tree over its leaves."""
-
-    def spread(side: Any, treedef: Any) -> list[Any]:
-        if jax.tree_util.treedef_is_leaf(treedef) or _is_scalar(side) or is_array(side):
-            return [side] * treedef.num_leaves
-        node: Any
-        children, node = jax.tree.flatten(side, is_leaf=lambda item: item is not side)
-        both_sequences = {type(side), treedef.node_data()[0]} <= {tuple, list}
-        same_node = both_sequences or node.node_data() == treedef.node_data()
-        if not same_node or len(children) != len(treedef.children()):
-            raise ValueError(
-                f"A bound must be a number, an array, None, or a pytree that is a prefix of x0. "
-                f"Here x0 has {treedef}, but the bound is {side!r}."
-            )
-        return [leaf for pair in zip(children, treedef.children()) for leaf in spread(*pair)]
-
-    leaves = spread(side, layout.treedef)
-    return [_as_array(leaves[v.position], missing) for v in layout.variables]
+    leaves = per_leaf(side, missing, layout.treedef, "bound", "x0")
+    return [leaves[v.position] for v in layout.variables]
 
 
 def _check(variable: Variable, low: Any, high: Any) -> None:

@@ -21,6 +21,10 @@ def has_forward_mode(program: Program, fn: Map, x: Any) -> bool:
     return _is_computable(lambda x: jax.jvp(fn, (x,), (x,)), x)
 
 
+def has_reverse_mode(program: Program, fn: Map, x: Any) -> bool:
+    return not program.uses("while") or _is_computable(lambda x: jax.vjp(fn, x)[1](fn(x)), x)
+
+
 def pushforward(program: Program, fn: Map, x: Any) -> Map | None:
     """v → J v at `x`; or None, if there is only a reverse rule and that cannot be transposed."""
     if has_forward_mode(program, fn, x):
@@ -33,7 +37,7 @@ def pushforward(program: Program, fn: Map, x: Any) -> Map | None:
 
 def pullback(program: Program, fn: Map, x: Any) -> Map | None:
     """w → Jᵀw at `x`; or None, if there is only forward mode."""
-    if program.uses("while") and not _is_computable(lambda x: jax.vjp(fn, x)[1](fn(x)), x):
+    if not has_reverse_mode(program, fn, x):
         return None
     pull = jax.vjp(fn, x)[1]
     return lambda w: pull(w)[0]

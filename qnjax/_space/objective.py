@@ -79,7 +79,13 @@ def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 
 def trace_function(
-    fun: Any, evaluate: Callable[..., Any], x: Any, layout: Layout, args: Any, others: Any
+    fun: Any,
+    evaluate: Callable[..., Any],
+    x: Any,
+    layout: Layout,
+    args: Any,
+    others: Any,
+    subject: str = "The objective",
 ) -> tuple[Program, list[Any], frozenset[Any]]:
     """Trace `evaluate(leaves, args)`, which calls the user's `fun` and returns its value first.
 
@@ -102,7 +108,7 @@ def trace_function(
             program, data = traced(axes := axes | more)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
-            "The objective needs concrete values, but qnjax traces it with JAX. Use jax.numpy in "
+            f"{subject} needs concrete values, but qnjax traces it with JAX. Use jax.numpy in "
             "place of numpy and math, and jnp.where or lax.cond in place of `if`. Pass pandas "
             "columns in args, or convert them with .to_numpy(). For an "
             "objective that JAX cannot trace, use scipy.optimize.minimize(fun, x0, "

@@ -101,6 +101,11 @@ def _check(res: Any, robust: bool) -> None:
             "uncertainty needs the result of qnjax.least_squares or qnjax.minimize, but got a "
             f"{type(res).__name__}."
         )
+    if getattr(res, "multipliers", None) is not None:
+        raise ValueError(
+            "uncertainty does not take a result with constraints. Write the model in variables "
+            "that meet them, or differentiate the solution with respect to the data."
+        )
     if robust and isinstance(res, Result):
         raise ValueError(
             "robust=True needs the gradient of each observation, which minimize does not see. "

@@ -33,6 +33,7 @@ class Reason(enum.IntEnum):
     MISMATCH = 18  # the residuals do not follow their derivative
     NONFINITE_JACOBIAN = 19
     UNSOLVED = 20  # the linear system of a step
+    SEARCHES_FAIL = 21
 
 
 DETERMINED = (Reason.DETERMINED, Reason.ROOT, Reason.COARSE)

@@ -41,9 +41,14 @@ def is_unspent(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
     # The noise excuses a small gain only at what looks like a minimum.
     least = jnp.where(curvature.least < NEGATIVE, 1, OUT_OF_REACH).astype(noise.level.dtype)
     unspent = newton_moves(at, curvature, noise) & (curvature.gain > least * noise.level)
-    slope = jnp.abs(at.region.gradient(at.point.x, at.point.g) @ curvature.weak)
-    unspent |= (curvature.least < NEGATIVE) & (slope > OUT_OF_REACH * noise.level)
+    unspent |= _fall_off_a_ridge(at, curvature) > OUT_OF_REACH * noise.level
     return at.stopped_by(Stop.SETTLED) & (unspent | jnp.isnan(curvature.gain + curvature.margin))
+
+
+def _fall_off_a_ridge(at: Candidate, curvature: Curvature) -> Array:
+    """What the slope promises along the weak direction, if the curvature there is negative."""
+    slope = jnp.abs(at.region.gradient(at.point.x, at.point.g) @ curvature.weak)
+    return jnp.where(curvature.least < NEGATIVE, slope, 0)
 
 
 def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil) -> Array:
@@ -95,7 +100,13 @@ def conclusion(
         (obstacle.found, Reason.JUMP, obstacle.jump, noise.most),
         (kinked > kink.SMOOTH, Reason.KINK, kinked, kink.SMOOTH),
         (is_funnel(at, noise), Reason.FUNNEL, at.steepened, STEEPENED),
-        (unspent, Reason.OUT_OF_REACH, gain, OUT_OF_REACH * level),
+        (lower, Reason.SEARCHES_FAIL, gain, level),
+        (
+            unspent,
+            Reason.OUT_OF_REACH,
+            jnp.maximum(gain, _fall_off_a_ridge(at, curvature)),
+            OUT_OF_REACH * level,
+        ),
         (~at.stopped_by(Stop.REQUESTED) & (level > bearable), Reason.NOISE, level, bearable),
         (crawl & (at.negligible > arrived), Reason.CRAWL, at.negligible, arrived),
     )

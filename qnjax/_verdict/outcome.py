@@ -13,7 +13,10 @@ from qnjax._space.program import is_traced
 from qnjax._verdict.finding import is_determined
 from qnjax._verdict.words import Facts, messages
 
-_SHOWN = "message success determined status cost fun x jac grad nit nfev njev active aux".split()
+_SHOWN = """
+    message success determined status cost fun x violation multipliers
+    jac grad nit nfev njev active aux
+""".split()
 
 
 class Outcome(abc.ABC):

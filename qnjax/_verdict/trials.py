@@ -36,6 +36,7 @@ class NewtonTrials(NamedTuple):
 class WeakTrials(NamedTuple):
     lower: Array  # whether the last is a way on
     quartic: Array  # f rises by this times `Curvature.bend` t⁴, beside its parabola
+    sags: Array  # whether f has been below its parabola
     t: Array  # the place of the next
     made: Array
     done: Array
@@ -109,7 +110,8 @@ def try_weakest_direction(
 ) -> tuple[WeakTrials, Tally]:
     """If the curvature there is negative or zero, look both ways, and then an eighth as far.
 
-    Otherwise check that f is quadratic: beside an inflection the curvature is positive too.
+    Otherwise check that f is quadratic: beside an inflection the curvature is positive too. If it
+    sags, look eight times as far, where a cubic term tells more.
     """
     endless = at.stopped_by(Stop.VANISHING, Stop.CRAWL)
     checking, bend = (curvature.margin > 1) & ~endless, curvature.bend
@@ -122,12 +124,15 @@ def try_weakest_direction(
         change = change_between(at, at.point, tally.last)
         lower = change.is_finite & (-change.seen > needed)
         confirmed = checking & (change.stray < CUBIC * jnp.abs(change.seen))
-        t = jnp.where(old.t > 0, -old.t, -old.t / 8)
-        hopeless = (t > 0) & ((curvature.margin >= -1) | (-bend * t * t / 2 <= least_fall))
+        t = jnp.where(old.t > 0, -old.t, jnp.where(checking, -8 * old.t, -old.t / 8))
+        faint = (curvature.margin >= -1) | (-bend * t * t / 2 <= least_fall)
+        sags = old.sags | (change.seen - change.foreseen > CUBIC * jnp.abs(change.seen))
+        hopeless = (t > 0) & jnp.where(checking, (t > 1) | ~sags, faint)
         new = WeakTrials(
             lower=lower,
             # A term q t⁴ makes f stray from the trapezoid rule by as much.
             quartic=jnp.fmax(old.quartic, (change.stray - noise.level) / bend / old.t**4),
+            sags=sags,
             t=t,
             made=old.made + 1,
             done=lower | confirmed | hopeless | (old.made + 1 >= 2 * MOST_TRIALS),
@@ -139,6 +144,7 @@ def try_weakest_direction(
     start = WeakTrials(
         lower=jnp.bool_(False),
         quartic=jnp.zeros_like(bend),
+        sags=jnp.bool_(False),
         t=jnp.where(checking, near, 1),
         made=jnp.int32(0),
         done=~(wanted & ((curvature.margin < jnp.inf) | endless)),

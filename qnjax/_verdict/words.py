@@ -43,6 +43,7 @@ STATUSES = {
         "{option}, or leave it out."
     ),
     Status.NO_ROOT: "No root: the norm of the residuals has a minimum here, but is not zero.",
+    Status.INFEASIBLE: "The constraints cannot be met near here.",
     Status.CALLBACK: "Stopped by the callback.",
     Status.INVALID_BOUNDS: "The bounds are NaN or empty. Each lower bound must be <= its upper.",
     Status.INVALID_STATE: "The state has a format version that this release cannot read.",
@@ -124,6 +125,11 @@ REASONS = {
         "noise in f, {noise:.1e}. The valley is too narrow to resolve here. If it has no bottom, "
         "as when a variance shrinks to zero, add bounds or a prior."
     ),
+    Reason.SEARCHES_FAIL: (
+        "Stalled: f keeps falling along {names}, but a quarter of all evaluations have gone into "
+        "line searches that end with no acceptable step. On the scale of the last digits of x, f "
+        "has a kink in the way. The noise in f is {noise:.1e}. See docs/recipes.md."
+    ),
     Reason.FUNNEL: (
         "Stalled in a funnel: f keeps falling along {names}, but the valley has narrowed to the "
         "last digits of x, and the gradient has grown {measured:.0e} times. This happens when a "
@@ -158,14 +164,16 @@ class Facts(NamedTuple):
     finding: Finding | None
 
 
-def messages(facts: Facts, layout: Layout, norm: str, option: str) -> Any:
+def messages(
+    facts: Facts, layout: Layout, norm: str, option: str, statuses: dict[Status, str] = STATUSES
+) -> Any:
     """A string, or for a batch an array of them. `option` is the name of the bound on `norm`."""
     batch = np.shape(facts.status)
     facts = jax.tree.map(_on_host, facts)
     words = np.empty(batch, object)
     for member in np.ndindex(batch):
         own = jax.tree.map(lambda a, i=member: a[i] if a.ndim >= len(batch) else a, facts)
-        words[member] = _message(own, layout, norm, option)
+        words[member] = _message(own, layout, norm, option, statuses)
     return words if batch else words.item()
 
 
@@ -175,11 +183,13 @@ def _on_host(array: Any) -> np.ndarray:
     return np.zeros(array.shape, array.dtype)  # parts of it are in other processes
 
 
-def _message(facts: Facts, layout: Layout, norm: str, option: str) -> str:
+def _message(
+    facts: Facts, layout: Layout, norm: str, option: str, statuses: dict[Status, str]
+) -> str:
     status, found, gtol = Status(int(facts.status)), facts.finding, facts.gtol
     reason = Reason.NONE if found is None else Reason(int(found.reason))
     fun, eps = float(facts.fun), float(jnp.finfo(layout.dtype).eps)
-    words = STATUSES[status].format(fun=fun, option=option)
+    words = statuses[status].format(fun=fun, option=option)
     coarse = status in (Status.STALLED, Status.GTOL_NOT_MET, Status.PRECISION_LIMIT)
     if found is not None and reason != Reason.NONE:
         numbers = {name: float(getattr(found, name)) for name in found._fields[1:-1]}
@@ -200,7 +210,11 @@ def _names(direction: Any, layout: Layout) -> str:
     parts = np.abs(np.nan_to_num(np.concatenate([block.ravel() for block in direction.blocks])))
     involved = np.flatnonzero(parts >= NAMED_SHARE * parts.max())
     most = np.sort(involved[np.argsort(-parts[involved], kind="stable")[:MOST_NAMED]])
-    names = [*dict.fromkeys(map(layout.name, most))]
-    if len(involved) > MOST_NAMED:
-        names.append(f"{len(involved) - MOST_NAMED} more")
+    return listing([*dict.fromkeys(map(layout.name, most))], len(involved))
+
+
+def listing(names: list[str], count: int) -> str:
+    """Of the first `names` among so many."""
+    if count > MOST_NAMED:
+        names = [*names, f"{count - MOST_NAMED} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

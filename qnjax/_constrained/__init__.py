@@ -1,0 +1,1 @@
+"""`minimize` with general constraints. docs/architecture.md describes the method."""

@@ -1,0 +1,131 @@
+"""A point with multipliers, and how near it is to a KKT point. No measure here has units.
+
+The Lagrangian is f + multipliers·c. So a multiplier is positive on an upper limit, and what the
+result reports is its negative.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._constrained.task import Sample, Task
+from qnjax._iteration import stopping
+from qnjax._linear.lengths import length
+from qnjax._space.vector import Vector, each, matvec, scatter, select, where
+
+# Differences in so many directions stand in for a Jacobian. With fewer, some row among thousands
+# would by chance seem a hundred times less sensitive than it is.
+DIRECTIONS = 6
+
+
+class Estimate(NamedTuple):
+    sample: Sample
+    multipliers: Array
+    gradient: Vector  # of the Lagrangian
+    magnitudes: Array  # of the terms of each row, against which its digits are counted
+
+    @property
+    def x(self) -> Vector:
+        return self.sample.point.x
+
+    @property
+    def f(self) -> Array:
+        return self.sample.point.f
+
+
+class Units(NamedTuple):
+    """What the start says of the problem."""
+
+    floor: Vector  # as in `Monitor`, and so is the next
+    horizon: Array
+    f: Array
+    rows: Array  # the `row_scales` there
+
+
+def aim(task: Task) -> float:
+    """The solver goes on until the rows hold to this share of their magnitudes."""
+    return max(stopping.step_tolerance(task.setup.layout.dtype), 16 * task.setup.accuracy.eps)
+
+
+def acceptable(task: Task) -> float:
+    """Where it cannot get there, this share will do: about half the digits, or five."""
+    return max(1e-8, 8 * aim(task))
+
+
+def infeasibility(task: Task, at: Estimate) -> Array:
+    return _share(task.range.violation(at.sample.c), at.magnitudes)
+
+
+def gaps(task: Task, at: Estimate) -> Array:
+    """How far each row is from being feasible, and complementary to its multiplier."""
+    return jnp.abs(at.sample.c - task.range.nearest(at.sample.c, at.multipliers))
+
+
+def error(task: Task, at: Estimate) -> Array:
+    return _share(gaps(task, at), at.magnitudes)
+
+
+def is_feasible(task: Task, at: Estimate) -> Array:
+    return infeasibility(task, at) <= acceptable(task)
+
+
+def better(task: Task, old: Estimate, new: Estimate) -> Estimate:
+    """Feasibility comes first: then the lower f, and until then the lower violation."""
+    was, now = is_feasible(task, old), is_feasible(task, new)
+    nearer = jnp.max(task.range.violation(new.sample.c)) <= jnp.max(
+        task.range.violation(old.sample.c)
+    )
+    return select(jnp.where(was, now & (new.f <= old.f), now | nearer), new, old)
+
+
+def is_beaten(task: Task, at: Estimate, rival: Estimate, margin: Any) -> Array:
+    """Whether the `rival` is feasible, and lower by a `margin` beyond what tolerances explain."""
+    bought = jnp.sum(jnp.abs(at.multipliers) * at.magnitudes) * acceptable(task)
+    slack = 4 * (bought + stopping.allowed_noise(task.problem, at.f, 0.0)) + margin
+    return is_feasible(task, rival) & (rival.f < at.f - slack)
+
+
+def terms(at: Estimate, weights: Array) -> Array:
+    """The size of what cancels in f plus the rows with those `weights`, beside f itself."""
+    return abs(at.sample.point.g) @ abs(at.x) + jnp.sum(jnp.abs(weights) * at.magnitudes)
+
+
+def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
+    """For x as it is. A variable near zero counts with its floor, but no infinite slope does."""
+    x, J = sample.point.x, sample.jacobian
+    if J is None:
+        return jnp.abs(sample.c) + _responses(task, sample, stopping.sizes(x, units.floor))
+    at_floor = matvec(jnp.abs(J), units.floor.blocks[0])
+    at_floor = jnp.where(units.rows > 0, jnp.minimum(at_floor, units.rows), at_floor)
+    return jnp.abs(sample.c) + matvec(jnp.abs(J), jnp.abs(x.blocks[0])) + at_floor
+
+
+def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:
+    """The change in each row over the scales of the variables, or its violation if that is more."""
+    scales, J = stopping.scales(sample.point.x, floor), sample.jacobian
+    if J is None:
+        responses = _responses(task, sample, scales)
+    else:
+        responses = jax.vmap(length)(J * scales.blocks[0][None])
+    return jnp.maximum(responses, task.range.violation(sample.c))
+
+
+def _responses(task: Task, sample: Sample, sizes: Vector) -> Array:
+    """About the length of each row of J diag(sizes), from values alone."""
+    x, share = sample.point.x, task.setup.accuracy.eps ** (1 / 3)
+
+    def response(number: Array) -> Array:
+        step = sizes * scatter(x, number) * share
+        step = where(each(jnp.equal, task.region.restrict(x, step), 0), -step, step)
+        change = task.functions.rows(task.data[1], task.region.project(x + step)) - sample.c
+        return jnp.where(jnp.isfinite(change), jnp.abs(change) / share, 0)
+
+    return jnp.max(jax.lax.map(response, jnp.arange(DIRECTIONS, dtype=jnp.int32)), axis=0)
+
+
+def _share(parts: Array, wholes: Array) -> Array:
+    """The largest; infinite if any is NaN."""
+    shares = jnp.where(parts == 0, 0, parts / wholes)
+    return jnp.max(jnp.where(jnp.isnan(shares), jnp.inf, shares))

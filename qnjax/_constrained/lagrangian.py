@@ -1,0 +1,90 @@
+"""The subproblem that the bounded descent and the verdict are given: an augmented Lagrangian,
+
+    Φ(x) = f + Σ λ gap + ρ gap²/2,    gap = c - clip(c + λ/ρ, lower, upper)
+
+(Rockafellar 1973; Nocedal and Wright 2006, section 17.4). At a feasible point Φ ≤ f. So where the
+gaps are zero, a local minimiser of Φ is one of the constrained problem.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._constrained.constraint import Range
+from qnjax._constrained.estimate import Estimate
+from qnjax._constrained.plane import Plane
+from qnjax._constrained.task import Functions, Sample
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, each, where
+
+
+class Subproblem(NamedTuple):
+    multipliers: Array  # λ
+    scales: Array  # of the rows. ρ is the stiffness over their squares
+    stiffness: Array
+    offset: Array  # added to Φ, so that its rounding is that of the terms which cancel in it
+    restoring: Array  # whether f is left out, to find any feasible point
+    plane: Plane | None  # in whose coordinates it is posed, where SQP runs
+
+    @property
+    def is_on_plane(self) -> Array:
+        return jnp.bool_(False) if self.plane is None else self.plane.placed.any()
+
+    def penalty(self, c: Array, limits: Range) -> tuple[Array, Array]:
+        """Φ - f, and its derivative in c, which is the next estimate of the multipliers."""
+        # In units of the scales, whose squares may overflow.
+        shift = self.multipliers * self.scales / self.stiffness
+        above, below = (c - limits.upper) / self.scales, (c - limits.lower) / self.scales
+        gap = jnp.clip(-shift, above, below)
+        value = self.stiffness * jnp.sum(gap * (shift + gap / 2))
+        return value, self.stiffness * (shift + gap) / self.scales
+
+
+class Posed(NamedTuple):
+    """The `data` of the descent."""
+
+    data: Any
+    region: Any
+    range: Range
+    subproblem: Subproblem
+
+
+class Known(NamedTuple):
+    """The `aux` of the descent."""
+
+    sample: Sample
+    multipliers: Array
+    gradient: Vector  # of the Lagrangian in x
+
+
+def evaluate(functions: Functions, posed: Posed, z: Vector) -> Point:
+    plane = posed.subproblem.plane
+    x = z if plane is None else posed.region.project(plane.x(z))
+    return point_of(posed, z, *functions.linearised(posed.data, x))
+
+
+def point_of(posed: Posed, z: Vector, sample: Sample, pulled: Any) -> Point:
+    """Φ at `z`, from the `sample` there, and the product with its Jᵀ."""
+    subproblem, plane, own = posed.subproblem, posed.subproblem.plane, sample.point
+    limits = posed.range if plane is None else plane.range(z, posed.range)
+    penalty, multipliers = subproblem.penalty(sample.c, limits)
+    # A product keeps a NaN, so that restoring stays where f is defined.
+    weight = (~subproblem.restoring).astype(z.dtype)
+    g = gradient = own.g * weight + pulled(multipliers)
+    if plane is not None:
+        g = plane.gradient(where(each(jnp.equal, own.x, plane.x(z)), g, 0), multipliers)
+    known = Known(sample=sample, multipliers=multipliers, gradient=gradient)
+    return Point(x=z, f=own.f * weight + penalty + subproblem.offset, g=g, fun=own.fun, aux=known)
+
+
+def estimate_at(subproblem: Subproblem, region: Any, point: Point, magnitudes: Array) -> Estimate:
+    """From a point of the descent, whose bounds are the `region`."""
+    (sample, multipliers, gradient), plane = point.aux, subproblem.plane
+    if plane is not None:
+        held = plane.multipliers(where(region.held(point.x, point.g), point.g, 0))
+        multipliers = jnp.where(plane.placed, held, multipliers)
+        gradient = sample.point.g + sample.pulled(multipliers)
+    return Estimate(
+        sample=sample, multipliers=multipliers, gradient=gradient, magnitudes=magnitudes
+    )

@@ -1,0 +1,219 @@
+"""The method of multipliers: each lap gives one subproblem to the descent of `minimize`.
+
+Only a lap ends a run in success, by the verdict on a point whose gaps are zero. After SQP has
+reached a KKT point, that is all that the lap does. If the gaps stop shrinking and no feasible
+point is known, a lap leaves f out: its verdict is then the evidence for INFEASIBLE.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._constrained import estimate, lagrangian, step
+from qnjax._constrained.lagrangian import Posed, Subproblem
+from qnjax._constrained.plane import tangent_plane
+from qnjax._constrained.run import Run, after_step, is_going, logged, pull_of, with_budgets
+from qnjax._constrained.task import Task
+from qnjax._iteration import start, stopping, trend
+from qnjax._iteration.problem import Limits
+from qnjax._iteration.status import Status, first_of, is_success
+from qnjax._linear.lengths import length
+from qnjax._minimize import loop
+from qnjax._minimize import run as unconstrained
+from qnjax._space.objective import Point
+from qnjax._space.vector import Vector, select
+from qnjax._verdict.finding import Reason, no_finding
+from qnjax.hessian._model import restart
+
+Evaluate = Callable[[Posed, Vector], Point]
+
+# The stiffness starts at this multiple of the scale of f, and grows by as much after a lap that
+# has not cut the error to the share below (Nocedal and Wright 2006, section 17.4).
+GROWTH, FAST = 10.0, 0.1
+# A lap is slow if it does not halve the error. After so many in a row, feasibility is in doubt.
+SLOW, DOUBT = 0.5, 3
+# No run has more laps: by then the stiffness has had time to cross the range of float64.
+MOST_LAPS = 40
+# A subproblem is solved well enough for the next multipliers once its gradient is this share of
+# what their change will add to it, and the square of that share of what it was at first.
+INEXACT = 0.1
+# On a tangent plane the stiffness is the rounding unit to this power. Probes that measure the
+# curvature then feel nothing of it.
+ON_PLANE = -0.25
+
+
+def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
+    """Pose the next subproblem, and place the descent at its start."""
+    run, on_plane = _with_subproblem(run, task)
+    lap, here, inner = run.lap, run.here, _inner(run, task, evaluate)
+    state = run.descent.state._replace(nit=run.nit, nfev=run.nfev)
+    if run.sqp is None:
+        point = inner.evaluate(here.x)
+        state = state._replace(nfev=state.nfev + 1)
+    else:
+        point = lagrangian.point_of(inner.data, here.x, here.sample, here.sample.pulled)
+    # The model goes on learning, unless the subproblem is of another kind than the last.
+    state = state._replace(
+        model=restart(state.model, state.model.diagonal, on_plane | (lap.slow >= DOUBT))
+    )
+    state = start.begin(inner.problem, state, point)
+    monitor = state.monitor._replace(
+        floor=run.units.floor, horizon=run.units.horizon, probing=state.monitor.probing | on_plane
+    )
+    if run.sqp is not None:
+        guess = Vector((jnp.diagonal(step.matrix_of(run.sqp.model, here.x.blocks[0])),))
+        state = state._replace(model=restart(state.model, guess, on_plane))
+    descent = run.descent._replace(finding=no_finding(here.x))
+    descent = loop.started_at(descent, inner, state._replace(monitor=monitor), point)
+    run = run._replace(descent=descent, nfev=state.nfev)
+    return run._replace(lap=lap._replace(going=jnp.bool_(True), start=here, gnorm=_slope(run)))
+
+
+def is_descending(run: Run, task: Task) -> Array:
+    return is_going(run, task) & run.lap.going & ~has_ended(run, task)
+
+
+def descend(run: Run, task: Task, evaluate: Evaluate, apart: bool) -> Run:
+    """One iteration of the descent, or its verdict."""
+    inner, before = _inner(run, task, evaluate), run.here
+    descent = loop.go_on(run.descent, inner, apart)
+    point = unconstrained.reported(inner.problem, descent)
+    here = lagrangian.estimate_at(run.lap.subproblem, run.lap.region, point, before.magnitudes)
+    if run.sqp is not None:
+        here = here._replace(magnitudes=estimate.magnitudes(task, run.units, here.sample))
+    moved = descent.state.nit > run.nit
+    run = run._replace(descent=descent, here=here, nit=descent.state.nit, nfev=descent.state.nfev)
+    return select(
+        run.lap.subproblem.restoring, logged(run, task), after_step(run, task, before, moved)
+    )
+
+
+def has_ended(run: Run, task: Task) -> Array:
+    """Whether the descent has stopped, or the subproblem is of no further use."""
+    lap, here, subproblem = run.lap, run.here, run.lap.subproblem
+    change = length((here.multipliers - subproblem.multipliers) * subproblem.scales)
+    good_enough = _slope(run) <= INEXACT * jnp.minimum(change, INEXACT * lap.gnorm)
+    spent = good_enough | loop.has_settled(run.descent) | subproblem.is_on_plane
+    outdated = (estimate.error(task, here) > lap.goal) & spent
+    restored = estimate.infeasibility(task, here) <= estimate.aim(task)
+    stopped = run.descent.state.status != Status.RUNNING.value
+    return stopped | jnp.where(subproblem.restoring, restored, outdated)
+
+
+def conclude(run: Run, task: Task) -> Run:
+    """After a lap: a status, or what the next one needs to know."""
+    lap, inner, finding = run.lap, run.descent.state.status, run.descent.finding
+    assert finding is not None
+    here = run.here._replace(magnitudes=estimate.magnitudes(task, run.units, run.here.sample))
+    error, feasible = estimate.error(task, here), estimate.is_feasible(task, here)
+    restoring, best = lap.subproblem.restoring, estimate.better(task, run.best, here)
+    beaten = estimate.is_beaten(task, here, best, 4 * (finding.noise + finding.gain))
+    arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten
+    away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
+    # A violation that vanishes along with its curvature is on its way to zero.
+    least = is_success(inner) & (finding.reason != Reason.VANISHING.value)
+    nonfinite = (inner == Status.NONFINITE_VALUE.value) | (inner == Status.NONFINITE_GRADIENT.value)
+    status = first_of(
+        (arrived & is_success(inner) & (task.limits.gtol is not None), Status.GTOL_NOT_MET),
+        (arrived & (inner == Status.CONVERGED.value), Status.CONVERGED),
+        (arrived & is_success(inner), Status.PRECISION_LIMIT),
+        (away & feasible & ~restoring, Status.UNBOUNDED),
+        (restoring & ~feasible & least, Status.INFEASIBLE),
+        (
+            stalled & ((arrived & ~lap.subproblem.is_on_plane) | (restoring & ~feasible)),
+            Status.STALLED,
+        ),
+        (nonfinite | (lap.number >= MOST_LAPS), Status.STALLED),
+    )
+
+    fast, slow = error <= FAST * lap.error, ~(error <= SLOW * lap.error) | away
+    stiffer = (
+        ~restoring & ~arrived & (~fast | away | (beaten & (error <= estimate.acceptable(task))))
+    )
+    lap = lap._replace(
+        going=jnp.bool_(False),
+        factor=jnp.where(stiffer, GROWTH * lap.factor, lap.factor),
+        error=jnp.where(restoring | away, jnp.inf, error),
+        slow=jnp.where(slow & ~restoring, lap.slow + 1, 0),
+    )
+    goes_on = status == Status.RUNNING.value
+    here = here._replace(multipliers=jnp.where(restoring & goes_on, 0, here.multipliers))
+    # Φ is below f at a feasible point, so from there no lap can end higher than that.
+    returns = ~restoring & estimate.is_beaten(
+        task, here, best, here.f - (run.descent.point.f - lap.subproblem.offset)
+    )
+    returns |= beaten & (error <= estimate.acceptable(task))
+    here = select(goes_on & returns, best, select(goes_on & away, lap.start, here))
+    sqp = run.sqp and run.sqp._replace(failed_at=jnp.where(stalled, 0, run.sqp.failed_at))
+    run = run._replace(status=status, here=here, best=best, lap=lap, sqp=sqp)
+    return with_budgets(run, task)
+
+
+def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
+    """Also says whether SQP has just reached a KKT point, so that only a verdict is wanted."""
+    lap, here, sqp, plane, region = run.lap, run.here, run.sqp, None, task.region
+    error, on_plane, eps = estimate.error(task, here), jnp.bool_(False), task.setup.accuracy.eps
+    if sqp is not None:
+        fresh = sqp.steps > 0
+        on_plane = fresh & (error <= estimate.acceptable(task))
+        failed = fresh & ~on_plane
+        # Where SQP has failed, its multipliers may be its weights, and its point far out.
+        here = select(failed, run.best._replace(multipliers=jnp.zeros_like(here.multipliers)), here)
+        scales, held = (
+            stopping.scales(here.x, run.units.floor),
+            step.held_by_bounds(sqp, len(here.sample.c)),
+        )
+        plane = tangent_plane(task, here, scales, held, on_plane)
+        region = plane.box(task.sides(here.x), task.range)
+        failed_at = jnp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
+        sqp = sqp._replace(
+            steps=jnp.int32(0), failed_at=jnp.where(failed, failed_at, sqp.failed_at)
+        )
+    run = run._replace(here=here, sqp=sqp)
+    restoring = (lap.slow >= DOUBT) & ~estimate.is_feasible(task, run.best) & ~on_plane
+    scales = estimate.row_scales(task, run.units.floor, here.sample)
+    pull = jnp.maximum(pull_of(run), lap.pull / GROWTH)
+    stiffness = lap.factor * pull
+    if sqp is not None:  # A lower point off the constraints would be of no use.
+        stiffness = jnp.where(on_plane, sqp.pull * eps**ON_PLANE, stiffness)
+    terms = estimate.terms(here, here.multipliers)
+    terms += trend.zero_level(jnp.abs(run.units.f - here.f)) / eps
+    subproblem = Subproblem(
+        multipliers=jnp.where(restoring, 0, here.multipliers),
+        scales=jnp.where(scales > 0, scales, jnp.where(run.units.rows > 0, run.units.rows, 1)),
+        stiffness=jnp.where(restoring, 1, stiffness),
+        offset=jnp.where(restoring, 0, jnp.copysign(terms, here.f)),
+        restoring=restoring,
+        plane=plane,
+    )
+    goal = jnp.where(on_plane | (lap.slow > 0), estimate.acceptable(task), estimate.aim(task))
+    lap = lap._replace(
+        number=lap.number + 1,
+        subproblem=subproblem,
+        region=region,
+        pull=pull,
+        goal=goal.astype(pull.dtype),
+    )
+    return run._replace(lap=lap), on_plane
+
+
+def _inner(run: Run, task: Task, evaluate: Evaluate) -> unconstrained.Task:
+    """The descent pauses after each step. A member of a batch that only waits takes none."""
+    return unconstrained.Task(
+        setup=task.setup,
+        objective=evaluate,
+        data=Posed(
+            data=task.data, region=task.region, range=task.range, subproblem=run.lap.subproblem
+        ),
+        region=run.lap.region,
+        limits=Limits(maxiter=task.limits.maxiter, maxfev=task.limits.maxfev),
+        until=run.nit + is_descending(run, task).astype(jnp.int32),
+    )
+
+
+def _slope(run: Run) -> Any:
+    """The length of the subproblem's gradient in the free variables, each times its scale."""
+    x, _, g = run.descent.state.window.at()
+    return length(run.lap.region.restrict(x, -g) * stopping.scales(x, run.units.floor))

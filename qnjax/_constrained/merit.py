@@ -1,0 +1,132 @@
+"""The line search of SQP: backtracking on the ℓ1 merit function f + Σ penalty violation.
+
+Along curved constraints that function may refuse a good step (the Maratos effect). The search
+then follows the arc x + α d + α² e, where e is the second-order correction (Mayne and Polak 1982).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._constrained import estimate
+from qnjax._constrained.estimate import Estimate
+from qnjax._constrained.step import Direction
+from qnjax._constrained.task import Sample, Task
+from qnjax._space.batch import while_loop
+from qnjax._space.vector import Vector, all_finite, matvec, select
+from qnjax.secant._window import ROUNDING
+
+# The share of the predicted fall that a step must deliver (Nocedal and Wright 2006, section 3.1).
+DECREASE = 1e-4
+# A shorter step is between these shares of the last (Dennis and Schnabel 1983, section 6.3).
+LEAST, MOST = 0.1, 0.5
+# Enough to shorten a step by twenty orders of magnitude.
+MOST_TRIALS = 20
+
+
+class Merit(NamedTuple):
+    penalties: Array
+    value: Array
+    fall: Array  # that the linearisation predicts for the whole step
+    noise: Array
+
+
+class Search(NamedTuple):
+    alpha: Array  # of the next trial, or of the accepted one
+    correction: Array
+    sample: Sample  # the last
+    trials: Array
+    accepted: Array
+    done: Array
+
+
+def merit_of(task: Task, here: Estimate, direction: Direction, penalties: Array) -> Merit:
+    (g,), c = here.sample.point.g.blocks, here.sample.c
+    before, after = task.range.violation(c), task.range.violation(_linear(here, direction.d))
+    counted = jnp.where((direction.multipliers != 0) | (before > 0), penalties, 0)
+    return Merit(
+        penalties=penalties,
+        value=here.f + jnp.sum(penalties * before),
+        fall=jnp.sum(penalties * (before - after)) - jnp.sum(g * direction.d),
+        noise=ROUNDING
+        * task.setup.accuracy.eps
+        * (jnp.abs(here.f) + estimate.terms(here, counted)),
+    )
+
+
+def search(
+    task: Task,
+    evaluate: Callable[[Vector], Sample],
+    correct: Callable[[Array], Array],
+    here: Estimate,
+    direction: Direction,
+    merit: Merit,
+    first: Array,
+    budget: Array,
+) -> Search:
+    """From the step length `first`. `correct` gives the correction for the rows' curvature."""
+    (x,), d = here.x.blocks, direction.d
+
+    def attempt(old: Search) -> Search:
+        alpha = old.alpha
+        moved = x + alpha * d + alpha**2 * old.correction
+        on_bound = ~jnp.isnan(direction.bound) & ((alpha == 1) | (d == 0))
+        sample = evaluate(
+            task.region.project(Vector((jnp.where(on_bound, direction.bound, moved),)))
+        )
+        rise = (
+            sample.point.f + jnp.sum(merit.penalties * task.range.violation(sample.c)) - merit.value
+        )
+        allowed = merit.noise - DECREASE * alpha * merit.fall
+        finite = jnp.isfinite(rise) & is_finite(sample)
+        accepted = finite & (rise <= allowed)
+
+        # The multipliers tell what f will be once the rows are back on their linearisation.
+        linear = _linear(here, alpha * d)
+        curved = sample.c - linear
+        corrected = sample.point.f + jnp.sum(direction.multipliers * curved) - merit.value
+        corrected += jnp.sum(merit.penalties * task.range.violation(linear))
+        correction = correct(curved)
+        corrects = finite & (old.trials == 0) & (corrected <= allowed)
+        corrects &= jnp.max(jnp.abs(correction)) < alpha * jnp.max(jnp.abs(d))
+        corrects &= jnp.any(correction != 0) & ~accepted
+
+        share = alpha * merit.fall / (2 * (rise + alpha * merit.fall))  # the least of a parabola
+        share = jnp.where(
+            finite, jnp.clip(share, LEAST, MOST), jnp.where(old.trials < 2, MOST, LEAST)
+        )
+        shorter = jnp.where(accepted | corrects, alpha, share * alpha)
+        hopeless = (shorter * merit.fall <= merit.noise) & ~corrects & finite
+        return Search(
+            alpha=shorter,
+            correction=jnp.where(corrects, correction / alpha**2, old.correction),
+            sample=sample,
+            trials=old.trials + 1,
+            accepted=accepted,
+            done=accepted | hopeless | (old.trials + 1 >= MOST_TRIALS),
+        )
+
+    no = jnp.bool_(False)
+    start = Search(
+        alpha=first,
+        correction=jnp.zeros_like(x),
+        sample=here.sample,
+        trials=jnp.int32(0),
+        accepted=no,
+        done=no,
+    )
+    end = while_loop(lambda search: ~search.done & (search.trials < budget), attempt, start)
+    return end._replace(sample=select(end.accepted, end.sample, here.sample))
+
+
+def is_finite(sample: Sample) -> Array:
+    assert sample.jacobian is not None
+    rows = jnp.isfinite(sample.c).all() & jnp.isfinite(sample.jacobian).all()
+    return rows & jnp.isfinite(sample.point.f) & all_finite(sample.point.g)
+
+
+def _linear(here: Estimate, step: Array) -> Array:
+    assert here.sample.jacobian is not None
+    return here.sample.c + matvec(here.sample.jacobian, step)

@@ -1,0 +1,136 @@
+"""The elastic quadratic program of an SQP step, in coordinates where its Hessian is the identity:
+
+    minimise  ½ u·u + g·u + Σ weight max(0, normal·u - room)
+
+Its dual has only the bounds 0 ≤ multiplier ≤ weight. So it always has a solution, and the dual
+active-set method of Goldfarb and Idnani (1983) can start from any working set. A row that is not
+in that set has the multiplier zero, or has given way and has its weight.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._space.vector import matvec
+
+# A unit normal depends on others if it is this many rounding units from their span.
+DEPENDENT = 50
+# Trips for each row. The method seldom needs one, but rounding can make it cycle.
+TRIPS = 4
+
+
+class QP(NamedTuple):
+    g: Array
+    normals: Array  # one in each row, of length one or zero
+    room: Array  # infinite for a row without a limit
+    weights: Array  # infinite for a row that must hold
+    slack: Array  # by which a row may be off
+
+
+class Solution(NamedTuple):
+    u: Array
+    multipliers: Array
+    working: Array  # which rows hold with equality. They are independent
+    basis: Array  # the QR factors of their normals
+    triangle: Array
+    trips: Array
+    solved: Array
+
+
+def begin(qp: QP, working: Array) -> Solution:
+    n = len(qp.g)
+    return Solution(
+        u=jnp.zeros_like(qp.g),
+        multipliers=jnp.zeros_like(qp.room),
+        working=working & jnp.isfinite(qp.room),
+        basis=jnp.zeros((n, n), qp.g.dtype),
+        triangle=jnp.zeros((n, n), qp.g.dtype),
+        trips=jnp.int32(0),
+        solved=jnp.bool_(False),
+    )
+
+
+def is_going(solution: Solution) -> Array:
+    return ~solution.solved & (solution.trips < TRIPS * len(solution.working))
+
+
+def improve(qp: QP, old: Solution) -> Solution:
+    """Solve with the working set as equalities. Unless that is optimal, change the set by a row."""
+    n, eps = len(qp.g), jnp.finfo(qp.g.dtype).eps
+    places = _places(old.working, n)
+    used = places.any(axis=1)
+    rows = jnp.argmax(places, axis=1)
+    Q, R = jnp.linalg.qr(jnp.where(used[:, None], qp.normals[rows], 0).T)
+    # A working set from another point may have become dependent.
+    dependent = _spread(places, jnp.abs(jnp.diagonal(R)) <= DEPENDENT * eps / 2) > 0
+    R += jnp.diag(~used).astype(R.dtype)
+
+    pull = matvec(Q.T, qp.g + matvec(qp.normals.T, jnp.where(old.working, 0, old.multipliers)))
+    along = _solve(R, jnp.where(used, qp.room[rows], 0), transposed=True)
+    u = matvec(Q, jnp.where(used, along, -pull))
+    target = _spread(places, _solve(R, jnp.where(used, -pull - along, 0)))
+    target = jnp.where(old.working, target, old.multipliers)
+    within = jnp.all((target >= 0) & (target <= qp.weights))
+
+    excess = matvec(qp.normals, u) - qp.room
+    rounding = qp.slack + DEPENDENT * eps * jnp.max(jnp.abs(u))
+    wrong = jnp.where(target > 0, -excess, excess) - rounding
+    wrong = jnp.where(old.working | ~(wrong > 0), 0, wrong)
+    worst, solved = jnp.argmax(wrong), within & ~jnp.any(wrong > 0) & ~dependent.any()
+    entering = (np.arange(len(excess), dtype=worst.dtype) == worst) & within
+    # Its multiplier moves until its row holds, and those of the working set keep theirs holding.
+    parts = matvec(Q.T, qp.normals[worst])
+    outside = jnp.sum(jnp.where(used, 0, parts) ** 2)
+    made_up = _spread(places, _solve(R, jnp.where(used, parts, 0)))
+    made_up = jnp.where(jnp.abs(made_up) > DEPENDENT * eps * jnp.max(jnp.abs(made_up)), made_up, 0)
+    change = jnp.sign(excess[worst]) * jnp.where(entering, 1, -made_up)
+    full = jnp.where(outside > (DEPENDENT * eps) ** 2, jnp.abs(excess[worst]) / outside, jnp.inf)
+
+    start = jnp.where(within, target, old.multipliers)
+    change = jnp.where(within, change, target - start)
+    moved, leaving = _ratio_test(start, change, jnp.where(within, full, jnp.inf), qp.weights)
+    working = jnp.where(solved, old.working, (old.working | entering) & ~leaving)
+    return Solution(
+        u=u,
+        multipliers=jnp.where(solved, target, jnp.where(dependent.any(), 0, moved)),
+        working=jnp.where(dependent.any(), old.working & ~dependent, working),
+        basis=Q,
+        triangle=R,
+        trips=old.trips + 1,
+        solved=solved,
+    )
+
+
+def least_change(solution: Solution, changes: Array) -> Array:
+    """The shortest u that changes the rows of the working set by their `changes`."""
+    places = _places(solution.working, len(solution.u))
+    wanted = jnp.sum(jnp.where(places, changes[None], 0), axis=1)
+    return matvec(solution.basis, _solve(solution.triangle, wanted, transposed=True))
+
+
+def _ratio_test(start: Array, change: Array, most: Array, weights: Array) -> tuple[Array, Array]:
+    """Move by at `most` that multiple of the `change`, and mark a multiplier that stops it."""
+    end = jnp.where(change > 0, weights, 0)
+    reach = jnp.where(change != 0, (end - start) / change, jnp.inf)
+    first = jnp.argmin(reach)
+    stops = (np.arange(len(reach), dtype=first.dtype) == first) & (reach < most)
+    moved = jnp.clip(start + jnp.minimum(reach[first], most) * change, 0, weights)
+    return jnp.where(stops, end, moved), stops
+
+
+def _places(working: Array, n: int) -> Array:
+    """Entry (j, i) says whether row i is number j of the working set."""
+    numbers = jnp.cumsum(working, dtype=jnp.int32) - 1
+    return working[None] & (numbers[None] == np.arange(n, dtype=np.int32)[:, None])
+
+
+def _spread(places: Array, entries: Array) -> Array:
+    """From one entry for each row of the working set to one for each row."""
+    return jnp.sum(jnp.where(places, entries[:, None], 0), axis=0)
+
+
+def _solve(R: Array, b: Array, transposed: bool = False) -> Array:
+    return jax.scipy.linalg.solve_triangular(R, b, trans=int(transposed))

@@ -1,0 +1,69 @@
+"""What a constrained solve returns, and its message."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from qnjax._constrained.constraint import Shapes
+from qnjax._iteration.status import Status
+from qnjax._minimize.result import Result
+from qnjax._space.program import is_traced
+from qnjax._verdict import words
+
+_GO_ON = "Raise it, or continue from res.x."
+STATUSES = {
+    Status.INFEASIBLE: (
+        "Infeasible: the violation has a local minimum, but is not zero. The constraints may "
+        "conflict, with each other or with the bounds; if they do not, try another start."
+    ),
+    Status.MAX_ITERATIONS: f"Reached maxiter. {_GO_ON}",
+    Status.MAX_EVALUATIONS: f"Reached maxfev. {_GO_ON}",
+    Status.NONFINITE_VALUE: (
+        "The objective or a constraint is NaN or infinite at the start. Check x0 and the data."
+    ),
+    Status.NONFINITE_GRADIENT: words.STATUSES[Status.NONFINITE_GRADIENT].replace(
+        "The gradient", "The gradient of the objective or of a constraint"
+    ),
+    Status.INVALID_BOUNDS: "A bound or limit is NaN, or a lower one is above its upper.",
+    Status.STALLED: (
+        "Stalled: the multipliers do not settle, however stiff the penalty. The active constraints "
+        "may be degenerate or noisy here."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ConstrainedResult(Result):
+    """A `Result` with constraints. `jac` is the gradient of f, not that of the Lagrangian.
+
+    Attributes:
+      multipliers: a list with one for each constraint, shaped like its value: the change in the
+        least f per unit of the limit that is active, and zero where none is.
+      violation: the largest, in the units of its constraint.
+    """
+
+    multipliers: Any = None
+    violation: Any = None
+    _unmet: Any = None  # the violation of each row that is beyond its tolerance
+    _shapes: Shapes = field(metadata={"static": True})
+    _norm = ("max|∇L|", "gtol")
+
+    @property
+    def message(self) -> Any:
+        if is_traced(self.status):
+            return super().message
+        text = words.messages(self._facts, self._layout, *self._norm, words.STATUSES | STATUSES)
+        if not np.ndim(self.status):
+            return text + self._naming(np.asarray(self._unmet))
+        for member in np.ndindex(text.shape):
+            text[member] += self._naming(np.asarray(self._unmet)[member])
+        return text
+
+    def _naming(self, unmet: np.ndarray) -> str:
+        rows = np.flatnonzero(unmet != 0)
+        worst = rows[np.argsort(-np.nan_to_num(unmet[rows], nan=np.inf))[: words.MOST_NAMED]]
+        names = [f"{self._shapes.name(row)} by {unmet[row]:.3g}" for row in np.sort(worst)]
+        return f" Violated: {words.listing(names, len(rows))}." if len(rows) else ""

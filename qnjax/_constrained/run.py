@@ -1,0 +1,123 @@
+"""What a constrained solve carries through its loops."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._constrained import estimate
+from qnjax._constrained.estimate import Estimate, Units
+from qnjax._constrained.lagrangian import Subproblem
+from qnjax._constrained.task import Sample, Task
+from qnjax._iteration import stopping
+from qnjax._iteration.status import Status, first_of
+from qnjax._minimize import run as unconstrained
+from qnjax._space.vector import largest
+from qnjax._watching.history import History, Log, noted
+
+
+class SQP(NamedTuple):
+    going: Array
+    model: Any  # of the inverse Hessian of the Lagrangian
+    samples: tuple[Sample, ...]  # at the latest iterates, oldest first, with no aux
+    steps: Array  # since it last began
+    working: Array  # the set of the last QP
+    penalties: Array  # of the merit function, one for each row
+    pull: Array  # the largest change in f over the scales of x that a gradient has foretold
+    elastic: Array  # the steps in which some row has given way
+    shortest: Array  # step since the merit function has stopped telling
+    idle: Array  # steps since that one
+    failed_at: Array  # the error at which it last gave up
+
+
+class Lap(NamedTuple):
+    """One subproblem, and what those before it have shown."""
+
+    going: Array
+    number: Array
+    subproblem: Subproblem
+    region: Any  # of its variables
+    start: Estimate
+    gnorm: Array  # the scaled length of its first gradient
+    goal: Array  # the error at which its solution is that of the problem
+    pull: Array  # the scale of f
+    factor: Array  # the stiffness over that
+    error: Array  # at the end of the last one
+    slow: Array  # how many in a row have not halved it
+
+
+class Run(NamedTuple):
+    status: Array
+    nit: Array
+    nfev: Array
+    started: Array
+    here: Estimate
+    best: Estimate
+    units: Units
+    sqp: SQP | None
+    lap: Lap
+    descent: unconstrained.Run
+    log: Log | None
+
+    def with_status(self, status: Any) -> "Run":
+        return self._replace(status=status)
+
+    @property
+    def is_running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+
+def is_going(run: Run, task: Task) -> Array:
+    return run.is_running & (run.nit < task.until)
+
+
+def gradient_norm(task: Task, at: Estimate) -> Array:
+    return task.problem.gradient_norm(at.x, at.gradient)
+
+
+def meets_gtol(task: Task, at: Estimate) -> Array | bool:
+    if task.limits.gtol is None:
+        return False
+    arrived = estimate.error(task, at) <= estimate.acceptable(task)
+    return arrived & (gradient_norm(task, at) <= task.limits.gtol)
+
+
+def after_step(run: Run, task: Task, before: Estimate, moved: Array) -> Run:
+    """The run with the status that the user's tolerances give it, and its row of the history."""
+    here = run.here
+    step = largest((here.x - before.x) / stopping.sizes(here.x, run.units.floor))
+    requested = moved & stopping.small_by_request(task.limits, before.f, here.f, step)
+    requested &= estimate.error(task, here) <= estimate.acceptable(task)
+    stands = run.is_running & ~estimate.is_beaten(task, here, run.best, 0.0)
+    status = first_of(
+        (stands & meets_gtol(task, here), Status.CONVERGED),
+        (stands & requested, Status.CONVERGED if task.limits.gtol is None else Status.GTOL_NOT_MET),
+        default=run.status,
+    )
+    return logged(run.with_status(status), task)
+
+
+def with_budgets(run: Run, task: Task) -> Run:
+    status = first_of(
+        (run.is_running & (run.nfev >= task.limits.maxfev), Status.MAX_EVALUATIONS),
+        (run.is_running & (run.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
+        default=run.status,
+    )
+    return run.with_status(status)
+
+
+def history_row(run: Run, gnorm: Array, with_x: bool) -> History:
+    return History(fun=run.here.f, grad_norm=gnorm, nfev=run.nfev, x=run.here.x if with_x else None)
+
+
+def logged(run: Run, task: Task) -> Run:
+    if run.log is None:
+        return run
+    row = history_row(run, gradient_norm(task, run.here), run.log.rows.x is not None)
+    return run._replace(log=noted(run.log, run.nit, row))
+
+
+def pull_of(run: Run) -> Array:
+    """The change in f over the scales of x, by its gradient; or one, if there is none."""
+    pull = largest(run.here.sample.point.g * stopping.scales(run.here.x, run.units.floor))
+    return jnp.where(pull > 0, pull, jnp.where(run.lap.pull > 0, run.lap.pull, 1))

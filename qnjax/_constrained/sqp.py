@@ -1,0 +1,205 @@
+"""Line-search SQP with a quasi-Newton model of the Lagrangian (Nocedal and Wright 2006, 18.4).
+
+It gets a small problem to a KKT point in few evaluations. It proves nothing, and may give up:
+whatever point it ends at is the start of a subproblem.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._constrained import estimate, merit, qp, step
+from qnjax._constrained.estimate import Estimate
+from qnjax._constrained.run import SQP, Run, after_step, is_going, pull_of, with_budgets
+from qnjax._constrained.step import Direction, Local
+from qnjax._constrained.task import Sample, Task
+from qnjax._iteration import stopping, trend
+from qnjax._iteration.direction import first_trial
+from qnjax._iteration.learn import is_positive, learn, pairs_of
+from qnjax._iteration.status import Status, first_of
+from qnjax._space.crews import Inner, repeat_nested
+from qnjax._space.vector import Vector, full_like, largest, select
+from qnjax.hessian._model import restart
+from qnjax.hessian._scaling import from_sizes
+from qnjax.secant import Powell
+from qnjax.secant._window import ROUNDING, Pair, Rule, Window
+
+Evaluate = Callable[[Any, Vector], Sample]
+Planned = tuple[Local, qp.Solution]
+
+# It gives up after so many steps in which the rows conflict, or so many and ten for each variable.
+MOST_ELASTIC, MOST_STEPS = 25, 200
+# Or after so many that neither lower the merit function nor are shorter than those before.
+MOST_IDLE = 3
+# A first trial moves x by at most this many times its size.
+LONGEST = 10.0
+# A step that gains less than the rounding of f is not taken if it is shorter than this, relatively.
+SHORT = 1e-6
+# A step's own pair is used if it shows this share of the model's curvature. Powell's 0.2 costs
+# 6% more evaluations on CUTEst, since a model that is too stiff then softens only fivefold a step.
+CURVED = 1e-6
+
+
+def begin(run: Run, task: Task, wanted: Array) -> Run:
+    """If `wanted`, SQP goes on from here with a new model, whose first step is a modest one."""
+    assert run.sqp is not None
+    x, g = run.here.x, run.here.sample.point.g
+    diagonal = from_sizes(x) if task.setup.plan.sized else full_like(x, 1)
+    diagonal *= first_trial(largest(x), largest(diagonal * g))
+    new = run.sqp._replace(
+        going=jnp.bool_(True),
+        model=restart(run.sqp.model, diagonal, jnp.bool_(True)),
+        samples=(_without_aux(run.here.sample),) * len(run.sqp.samples),
+        steps=jnp.int32(0),
+        penalties=jnp.zeros_like(run.sqp.penalties),
+        pull=pull_of(run),
+        elastic=jnp.int32(0),
+        shortest=jnp.full_like(run.here.f, jnp.inf),
+        idle=jnp.int32(0),
+    )
+    return run._replace(sqp=select(wanted, new, run.sqp))
+
+
+def advance(run: Run, task: Task, evaluate: Evaluate, apart: bool) -> Run:
+    """Go on until SQP ends, or the run stops or pauses."""
+    solving = Inner(begin=_open_qp, going=_is_solving, body=_improve)
+    take_step = functools.partial(_take_step, evaluate)
+    return repeat_nested(_is_going, solving, take_step, run, task, apart)
+
+
+def _is_going(run: Run, task: Task) -> Array:
+    assert run.sqp is not None
+    return is_going(run, task) & run.sqp.going
+
+
+def _open_qp(run: Run, task: Task) -> Planned:
+    assert run.sqp is not None
+    local = step.linearise(run, run.sqp, task)
+    return local, qp.begin(local.program, run.sqp.working)
+
+
+def _is_solving(planned: Planned, run: Run, task: Task) -> Array:
+    return qp.is_going(planned[1])
+
+
+def _improve(planned: Planned, run: Run, task: Task) -> Planned:
+    return planned[0], qp.improve(planned[0].program, planned[1])
+
+
+def _take_step(evaluate: Evaluate, planned: Planned, run: Run, task: Task) -> Run:
+    (local, solution), sqp = planned, run.sqp
+    assert sqp is not None
+    direction = step.direction_of(run, task, local, solution)
+    usable = solution.solved & jnp.isfinite(direction.d).all()
+    multipliers = jnp.where(usable, direction.multipliers, 0)
+    here = _estimate(run, task, run.here.sample, multipliers)
+
+    # Powell's (1978) rule, below the weights, for which the step is sure to be one of descent.
+    penalties = jnp.maximum(jnp.abs(multipliers), (sqp.penalties + jnp.abs(multipliers)) / 2)
+    line = merit.merit_of(task, here, direction, jnp.minimum(penalties, local.weights))
+    d = Vector((direction.d,))
+    length = largest(d / stopping.sizes(here.x, run.units.floor))
+    wanted = usable & _is_going(run, task) & ~_has_settled(run, task, here, direction, line, length)
+    reach = LONGEST * jnp.maximum(largest(stopping.scales(here.x, run.units.floor)), 1)
+    found = merit.search(
+        task,
+        functools.partial(evaluate, task.data),
+        functools.partial(step.correction, local, solution),
+        here,
+        direction,
+        line,
+        first=jnp.minimum(reach / largest(d), 1),
+        budget=jnp.where(wanted, task.limits.maxfev - run.nfev, 0),
+    )
+
+    moved, there = found.accepted, _estimate(run, task, found.sample, multipliers)
+    run = run._replace(
+        here=there,
+        best=estimate.better(task, run.best, there),
+        nit=run.nit + moved.astype(jnp.int32),
+        nfev=run.nfev + found.trials,
+    )
+    progress = (found.alpha * line.fall > line.noise) | (length < sqp.shortest / 2)
+    sqp = sqp._replace(
+        samples=(*sqp.samples[1:], _without_aux(found.sample)),
+        steps=sqp.steps + 1,
+        working=solution.working,
+        penalties=line.penalties,
+        pull=jnp.maximum(
+            sqp.pull, largest(there.sample.point.g * stopping.scales(there.x, run.units.floor))
+        ),
+        elastic=sqp.elastic + direction.gave_way.astype(jnp.int32),
+        shortest=jnp.where(progress, length, sqp.shortest),
+        idle=jnp.where(progress, 0, sqp.idle + 1),
+    )
+    sqp = sqp._replace(model=_learnt(task, sqp, local, multipliers, found))
+    # Where rows have given way, heavier weights may yet move x.
+    going = (moved | (usable & direction.gave_way)) & (sqp.elastic < MOST_ELASTIC)
+    going &= (sqp.idle < MOST_IDLE) | direction.gave_way
+    going &= sqp.steps < MOST_STEPS + 10 * d.size
+    away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)
+    status = first_of(
+        (away & estimate.is_feasible(task, there), Status.UNBOUNDED), default=run.status
+    )
+    run = run._replace(sqp=sqp._replace(going=going & ~away), status=status)
+    run = after_step(run, task, here, moved)
+    return select(going, with_budgets(run, task), run)
+
+
+def _estimate(run: Run, task: Task, sample: Sample, multipliers: Array) -> Estimate:
+    return Estimate(
+        sample=sample,
+        multipliers=multipliers,
+        gradient=sample.point.g + sample.pulled(multipliers),
+        magnitudes=estimate.magnitudes(task, run.units, sample),
+    )
+
+
+def _has_settled(
+    run: Run, task: Task, here: Estimate, direction: Direction, line: merit.Merit, length: Array
+) -> Array:
+    """Whether the step, of that relative `length`, is not worth an evaluation."""
+    arrived = estimate.error(task, here) <= estimate.aim(task)
+    arrived &= jnp.all(jnp.isnan(direction.bound) | (direction.d == 0))
+    nothing = jnp.abs(here.f) + line.fall <= trend.zero_level(jnp.abs(run.units.f))
+    gains = -(here.gradient @ Vector((direction.d,))) > line.noise / ROUNDING
+    short = length <= jnp.where(gains, estimate.aim(task), max(estimate.aim(task), SHORT))
+    return (length == 0) | (arrived & (short | nothing))
+
+
+def _learnt(task: Task, sqp: SQP, local: Local, multipliers: Array, found: merit.Search) -> Any:
+    """The model after a step, from the latest values and gradients of today's Lagrangian."""
+    window = Window(
+        x=tuple(sample.point.x for sample in sqp.samples),
+        f=tuple(sample.point.f + jnp.sum(multipliers * sample.c) for sample in sqp.samples),
+        g=tuple(sample.point.g + sample.pulled(multipliers) for sample in sqp.samples),
+        steps=jnp.minimum(sqp.steps, len(sqp.samples) - 1),
+        alpha=found.alpha,
+    )
+    Bs = Vector((jax.scipy.linalg.cho_solve((local.root, True), window.s.blocks[0]),))
+    stiffness = (window.s @ Bs) / (window.s @ window.y)
+    plan = task.setup.plan
+    problem = task.problem._replace(plan=dataclasses.replace(plan, secant=_damped(plan.secant)))
+    model = restart(sqp.model, Vector((jnp.diagonal(local.root) ** 2,)), ~local.definite)
+    stiffness = jnp.where(is_positive(stiffness), stiffness, 1)
+    return learn(problem, model, window._replace(Bs=Bs), stiffness, found.accepted)
+
+
+def _damped(rule: Rule) -> Rule:
+    """The Lagrangian may have no curvature along a step, or less than none. Then Powell's pair."""
+
+    def damped(window: Window) -> list[Pair]:
+        s, y, pairs = window.s, window.y, rule(window)
+        curved = s @ y > CURVED * (s @ window.Bs)
+        return [select(curved, pair, Powell()(window)) for pair in pairs_of(pairs)]
+
+    return damped
+
+
+def _without_aux(sample: Sample) -> Sample:
+    return sample._replace(point=sample.point._replace(fun=None, aux=None))
