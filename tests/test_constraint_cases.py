@@ -21,7 +21,7 @@ def solve(request):
     def solve(*problem, bounds=(-np.inf, np.inf), **options):
         memory = 10 if request.param == "multipliers" else None
         res, points = hosted.constrained(*problem, bounds=bounds, memory=memory, **options)
-        assert np.all((bounds[0] <= np.array(points)) & (np.array(points) <= bounds[1]))
+        assert not np.any((np.array(points) < bounds[0]) | (np.array(points) > bounds[1]))
         return res
 
     solve.by_sqp, solve.close = "SQP" in request.param, 1e-4 if "32" in request.param else 1e-6

@@ -56,7 +56,7 @@ def run(
         going=no,
         number=none,
         subproblem=Subproblem(
-            multipliers=c, scales=c, stiffness=zero, offset=zero, restoring=no, plane=plane
+            multipliers=c, scales=c, stiffness=c, offset=zero, restoring=no, plane=plane
         ),
         region=Box.without_bounds(x) if dense else region,
         start=here,

@@ -95,11 +95,12 @@ def terms(at: Estimate, weights: Array) -> Array:
 def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
     """For x as it is. A variable near zero counts with its floor, but no infinite slope does."""
     x, J = sample.point.x, sample.jacobian
+    own = jnp.maximum(jnp.abs(sample.c), task.range.violation(sample.c))
     if J is None:
-        return jnp.abs(sample.c) + _responses(task, sample, stopping.sizes(x, units.floor))
+        return own + _responses(task, sample, stopping.sizes(x, units.floor))
     at_floor = matvec(jnp.abs(J), units.floor.blocks[0])
     at_floor = jnp.where(units.rows > 0, jnp.minimum(at_floor, units.rows), at_floor)
-    return jnp.abs(sample.c) + matvec(jnp.abs(J), jnp.abs(x.blocks[0])) + at_floor
+    return own + matvec(jnp.abs(J), jnp.abs(x.blocks[0])) + at_floor
 
 
 def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:

@@ -22,7 +22,7 @@ from qnjax._space.vector import Vector, each, where
 class Subproblem(NamedTuple):
     multipliers: Array  # λ
     scales: Array  # of the rows. ρ is the stiffness over their squares
-    stiffness: Array
+    stiffness: Array  # of each row
     offset: Array  # added to Φ, so that its rounding is that of the terms which cancel in it
     restoring: Array  # whether f is left out, to find any feasible point
     plane: Plane | None  # in whose coordinates it is posed, where SQP runs
@@ -34,11 +34,12 @@ class Subproblem(NamedTuple):
     def penalty(self, c: Array, limits: Range) -> tuple[Array, Array]:
         """Φ - f, and its derivative in c, which is the next estimate of the multipliers."""
         # In units of the scales, whose squares may overflow.
-        shift = self.multipliers * self.scales / self.stiffness
+        pull, equal = self.multipliers * self.scales, limits.lower == limits.upper
         above, below = (c - limits.upper) / self.scales, (c - limits.lower) / self.scales
-        gap = jnp.clip(-shift, above, below)
-        value = self.stiffness * jnp.sum(gap * (shift + gap / 2))
-        return value, self.stiffness * (shift + gap) / self.scales
+        upper, lower = (pull + self.stiffness * gap for gap in (above, below))
+        gap = jnp.where(equal, above, jnp.clip(-pull / self.stiffness, above, below))
+        value = jnp.sum(gap * (pull + self.stiffness * gap / 2))
+        return value, (jnp.maximum(upper, 0) + jnp.minimum(lower, 0)) / self.scales
 
 
 class Posed(NamedTuple):

@@ -39,9 +39,10 @@ MOST_LAPS = 40
 # A subproblem is solved well enough for the next multipliers once its gradient is this share of
 # what their change will add to it, and the square of that share of what it was at first.
 INEXACT = 0.1
-# On a tangent plane the stiffness is the rounding unit to this power. Probes that measure the
-# curvature then feel nothing of it.
-ON_PLANE = -0.25
+# On a tangent plane a row that is not active has the rounding unit to this power for its factor,
+# since a lower point beyond its limit is of no use. An active row at first has no penalty, which
+# would hide a gentle slope along it. It gets more with each lap that has led nowhere.
+FIRM = -0.25
 
 
 def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
@@ -175,9 +176,11 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     restoring = (lap.slow >= DOUBT) & ~estimate.is_feasible(task, run.best) & ~on_plane
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     pull = jnp.maximum(pull_of(run), lap.pull / GROWTH)
-    stiffness = lap.factor * pull
-    if sqp is not None:  # A lower point off the constraints would be of no use.
-        stiffness = jnp.where(on_plane, sqp.pull * eps**ON_PLANE, stiffness)
+    stiffness = jnp.full_like(scales, lap.factor * pull)
+    if sqp is not None and plane is not None:
+        firm = sqp.pull * eps**FIRM
+        soft = firm * jnp.minimum(eps**0.5 * (100 ** lap.number.astype(pull.dtype) - 1), 1)
+        stiffness = jnp.where(on_plane, jnp.where(plane.placed, soft, firm), stiffness)
     terms = estimate.terms(here, here.multipliers)
     terms += trend.zero_level(jnp.abs(run.units.f - here.f)) / eps
     subproblem = Subproblem(

@@ -22,6 +22,8 @@ from qnjax.secant._window import ROUNDING
 DECREASE = 1e-4
 # A shorter step is between these shares of the last (Dennis and Schnabel 1983, section 6.3).
 LEAST, MOST = 0.1, 0.5
+# Corrections of the first trial, as in IPOPT (Wächter and Biegler 2006).
+MOST_CORRECTIONS = 4
 # Enough to shorten a step by twenty orders of magnitude.
 MOST_TRIALS = 20
 
@@ -88,10 +90,13 @@ def search(
         curved = sample.c - linear
         corrected = sample.point.f + jnp.sum(direction.multipliers * curved) - merit.value
         corrected += jnp.sum(merit.penalties * task.range.violation(linear))
-        correction = correct(curved)
-        corrects = finite & (old.trials == 0) & (corrected <= allowed)
-        corrects &= jnp.max(jnp.abs(correction)) < alpha * jnp.max(jnp.abs(d))
-        corrects &= jnp.any(correction != 0) & ~accepted
+        change = correct(curved)
+        corrects = (
+            finite & (alpha == first) & (old.trials < MOST_CORRECTIONS) & (corrected <= allowed)
+        )
+        size, before = (jnp.max(jnp.abs(v)) for v in (change, alpha**2 * old.correction))
+        most = jnp.where(old.trials == 0, alpha * jnp.max(jnp.abs(d)), before / 2)
+        corrects &= (size > 0) & (size < most) & ~accepted
 
         share = alpha * merit.fall / (2 * (rise + alpha * merit.fall))  # the least of a parabola
         share = jnp.where(
@@ -101,7 +106,7 @@ def search(
         hopeless = (shorter * merit.fall <= merit.noise) & ~corrects & finite
         return Search(
             alpha=shorter,
-            correction=jnp.where(corrects, correction / alpha**2, old.correction),
+            correction=old.correction + jnp.where(corrects, change / alpha**2, 0),
             sample=sample,
             trials=old.trials + 1,
             accepted=accepted,

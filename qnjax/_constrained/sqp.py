@@ -38,6 +38,8 @@ MOST_ELASTIC, MOST_STEPS = 25, 200
 MOST_IDLE = 3
 # A first trial moves x by at most this many times its size.
 LONGEST = 10.0
+# And by at least one part in so many of what the gradient alone would.
+TIMID = 30
 # A step that gains less than the rounding of f is not taken if it is shorter than this, relatively.
 SHORT = 1e-6
 # A step's own pair is used if it shows this share of the model's curvature. Powell's 0.2 costs
@@ -105,6 +107,8 @@ def _take_step(evaluate: Evaluate, planned: Planned, run: Run, task: Task) -> Ru
     d = Vector((direction.d,))
     length = largest(d / stopping.sizes(here.x, run.units.floor))
     wanted = usable & _is_going(run, task) & ~_has_settled(run, task, here, direction, line, length)
+    bolder = _boldness(task, sqp, here, d)
+    wanted &= bolder == 1
     reach = LONGEST * jnp.maximum(largest(stopping.scales(here.x, run.units.floor)), 1)
     found = merit.search(
         task,
@@ -137,9 +141,10 @@ def _take_step(evaluate: Evaluate, planned: Planned, run: Run, task: Task) -> Ru
         shortest=jnp.where(progress, length, sqp.shortest),
         idle=jnp.where(progress, 0, sqp.idle + 1),
     )
-    sqp = sqp._replace(model=_learnt(task, sqp, local, multipliers, found))
+    model = _learnt(task, sqp, local, multipliers, found)
+    sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
     # Where rows have given way, heavier weights may yet move x.
-    going = (moved | (usable & direction.gave_way)) & (sqp.elastic < MOST_ELASTIC)
+    going = (moved | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
     going &= (sqp.idle < MOST_IDLE) | direction.gave_way
     going &= sqp.steps < MOST_STEPS + 10 * d.size
     away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)
@@ -158,6 +163,17 @@ def _estimate(run: Run, task: Task, sample: Sample, multipliers: Array) -> Estim
         gradient=sample.point.g + sample.pulled(multipliers),
         magnitudes=estimate.magnitudes(task, run.units, sample),
     )
+
+
+def _boldness(task: Task, sqp: SQP, here: Estimate, d: Vector) -> Array:
+    """The factor by which to enlarge the first model, and solve the QP again; or one.
+
+    That model has the scale of all of the gradient. If the constraints take up most of it, the
+    step `d` is too short to learn from.
+    """
+    ratio = largest(sqp.model.diagonal * here.sample.point.g) / largest(d)
+    timid = (sqp.steps == 0) & (ratio > TIMID) & (ratio < task.setup.accuracy.eps**-0.75)
+    return jnp.where(timid, ratio, 1)
 
 
 def _has_settled(

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -101,8 +101,8 @@ class Result(Outcome):
     _gnorm: Any = None  # at x; None in a result that an earlier release has pickled
 
     # Fields of a result with constraints.
-    multipliers = None
-    violation = None
+    multipliers = cast(Any, None)
+    violation = cast(Any, None)
 
     @property
     def status(self) -> Array:

@@ -4,6 +4,7 @@ import pickle
 
 from jax import export
 
+from qnjax._constrained.result import ConstrainedResult
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.ring import Ring
 from qnjax._iteration.state import Monitor, State
@@ -28,7 +29,8 @@ def register() -> None:
     states = Vector, Ring, Monitor, State, Dense, Rebased, Limited, Memoryless
     parts = Limits, Point, Seen, Trend, Finding, History, Spread, Box, Everywhere
     named_tuples = *states, *parts, OptimizerState, PreconditionerState
-    dataclasses = Result, LeastSquaresResult, RootResult, InverseHessian, Stepper, Uncertainty
+    results = Result, ConstrainedResult, LeastSquaresResult, RootResult
+    dataclasses = *results, InverseHessian, Stepper, Uncertainty
     for kind in named_tuples:
         export.register_namedtuple_serialization(kind, serialized_name=f"qnjax.{kind.__name__}")
     for node in dataclasses:

@@ -29,16 +29,24 @@ class Scheme(NamedTuple):
         return np.where(x + given == x, usual, given)
 
 
+def floor_of(x0: np.ndarray) -> np.ndarray:
+    """A start such as 1e-6 tells of the scale of its variable. SciPy's steps would be too long."""
+    return np.where(x0 == 0, 1, np.clip(np.abs(x0), 1e-6, 1))
+
+
 def gradient(
-    fun: Callable[[np.ndarray], float],
+    fun: Callable[[np.ndarray], Any],
     x: np.ndarray,
-    f: float,
+    f: Any,
     steps: np.ndarray,
     order: int,
     box: Any,
 ) -> np.ndarray:
-    """The slope at x of the line or parabola through nearby values, along each axis."""
-    g = np.zeros_like(x)
+    """The slope at x of the line or parabola through nearby values, along each axis.
+
+    For a vector `f` that is the transpose of the Jacobian.
+    """
+    g = np.zeros((len(x), *np.shape(f)))
     for i, (step, low, high) in enumerate(zip(steps, *box)):
         above, below = high - x[i], x[i] - low
         if order == 2 and min(above, below) >= step:
@@ -48,16 +56,14 @@ def gradient(
             step = np.sign(room) * min(step, abs(room) / order)
             offsets = [step * (k + 1) for k in range(order)]
         g[i] = _slope(fun, x, f, i, np.clip(x[i] + np.array(offsets), low, high))
-        if not np.isfinite(g[i]):  # at the edge of the domain, one side may still do
+        if not np.isfinite(g[i]).all():  # at the edge of the domain, one side may still do
             sides = (np.clip([x[i] + side], low, high) for side in (-offsets[0], offsets[0]))
             slopes = (_slope(fun, x, f, i, place) for place in sides if place[0] != x[i])
-            g[i] = next(filter(np.isfinite, slopes), np.nan)
+            g[i] = next((slope for slope in slopes if np.isfinite(slope).all()), np.nan)
     return g
 
 
-def _slope(
-    fun: Callable[[np.ndarray], float], x: np.ndarray, f: float, i: int, places: Any
-) -> float:
+def _slope(fun: Callable[[np.ndarray], Any], x: np.ndarray, f: Any, i: int, places: Any) -> Any:
     chords = []
     for place in dict.fromkeys(place for place in places if place != x[i]):
         there = x.copy()

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from qnjax._constrained.solve import refuse
 from qnjax._iteration.method import Method, choose
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.status import Status
 from qnjax._minimize.result import Result
 from qnjax._region.parse import from_pairs
+from qnjax._scipy import constraints as scipy_constraints
 from qnjax._scipy import routes
 from qnjax._scipy.routes import Counted, Job
 from qnjax._watching.driver import Iterate
@@ -73,13 +75,6 @@ def scipy_method(
 
     from qnjax._scipy.operator import InverseHessian
 
-    if constraints is not None and (
-        not isinstance(constraints, tuple | list | dict) or constraints
-    ):
-        raise ValueError(
-            "qnjax handles box bounds but no other constraints. Pass them as bounds= if they are "
-            "a box, or use method='SLSQP' or 'trust-constr'."
-        )
     if unused := [k for k, v in {"hess": hess, "hessp": hessp, **unknown}.items() if v is not None]:
         message = f"qnjax does not use the options: {', '.join(unused)}"
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
@@ -89,6 +84,10 @@ def scipy_method(
         if line_search is not None:
             raise ValueError("Pass either line_search, or c1, c2 and maxls, but not both.")
         line_search = Wolfe(**search)  # type: ignore[arg-type]
+    if given := scipy_constraints.listed(constraints):
+        refuse(line_search=line_search)
+        if hess_inv0 is not None:
+            raise ValueError("hess_inv0 cannot be combined with constraints. Leave it out.")
     memory = maxcor if memory is None else memory
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     x0 = np.array(x0, float).ravel()
@@ -109,6 +108,7 @@ def scipy_method(
 
     watcher = watch if callback is not None or return_all else None
     job = Job(x0, chosen, box, limits, watcher, _checked_matrix(hess_inv0, x0.size))
+    job = job._replace(rows=scipy_constraints.rows_of(given, job)) if given else job
     counted = Counted(
         fun, args if isinstance(args, tuple) else (args,), jax.config.read("jax_enable_x64")
     )
@@ -135,6 +135,8 @@ def scipy_method(
         hess_inv=InverseHessian(res.hess_inv),
         **({"allvecs": path} if return_all else {}),
     )
+    if res.multipliers is not None:
+        result.update(multipliers=np.array(res.multipliers[0]), maxcv=float(res.violation))
     if box is not None and counted.differenced:  # no difference can be taken within equal bounds
         result.jac[box[0] == box[1]] = np.nan
     if disp and not result.success:
@@ -150,6 +152,13 @@ def _solve(fun: Counted, jac: Any, job: Job, absolute: Any, relative: Any) -> Re
         return routes.with_jac(fun, jac, job)
     fun(job.x0)
     may_trace = absolute is None and relative is None and job.matrix is None
+    if job.rows is not None:
+        gradient = routes.gradient_by_jax(fun, job.x0) if may_trace and fun.is_jax else None
+        return (
+            routes.with_jac(fun, gradient, job)
+            if gradient
+            else routes.by_differences(fun, job, absolute, relative)
+        )
     if may_trace and fun.is_jax and (res := routes.traced(fun, job)):
         return res
     res = routes.by_differences(fun, job, absolute, relative)

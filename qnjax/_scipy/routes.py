@@ -15,7 +15,7 @@ from qnjax._minimize.result import Result
 from qnjax._minimize.run import Accuracy
 from qnjax._scipy import differences
 from qnjax._scipy.differences import Scheme
-from qnjax._scipy.untraced import minimize_untraced
+from qnjax._scipy.untraced import Rows, minimize_untraced
 from qnjax._watching.guards import x64
 
 # A trace in float64 is the user's function if their values agree to this share: float32's
@@ -30,6 +30,11 @@ class Job(NamedTuple):
     limits: Limits
     callback: Any
     matrix: np.ndarray | None  # the inverse Hessian to start from
+    rows: Rows | None = None
+
+    @property
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.box or (np.full(self.x0.size, -np.inf), np.full(self.x0.size, np.inf))
 
 
 @dataclasses.dataclass
@@ -83,7 +88,14 @@ def with_jac(fun: Counted, jac: Callable[..., Any], job: Job) -> Result:
         fun(job.x0)
     limits = job.limits._replace(maxfev=_left(job, fun, 1, paid=1))
     accuracy = Accuracy(eps=fun.eps, gradient_eps=fun.eps, own_jac=True)
-    return minimize_untraced(evaluate, accuracy, *job._replace(limits=limits))
+    return _untraced(evaluate, accuracy, job._replace(limits=limits))
+
+
+def _untraced(evaluate: Any, accuracy: Accuracy, job: Job, saved: Any = None) -> Result:
+    if job.rows is not None:
+        eps, error = (max(pair) for pair in zip(accuracy[:2], job.rows.accuracy[:2]))
+        accuracy = accuracy._replace(eps=eps, gradient_eps=error)
+    return minimize_untraced(evaluate, accuracy, *job, saved)
 
 
 def traced(fun: Counted, job: Job) -> Result | None:
@@ -113,9 +125,7 @@ def traced(fun: Counted, job: Job) -> Result | None:
 def by_differences(fun: Counted, job: Job, absolute: Any, relative: Any) -> Result:
     """Forward differences, and once they have done what they can, central ones."""
     n, res, fun.differenced = job.x0.size, None, True
-    box = job.box or (np.full(n, -np.inf), np.full(n, np.inf))
-    # A start such as 1e-6 tells of the scale of its variable. SciPy's steps would be too long.
-    floor = np.where(job.x0 == 0, 1, np.clip(np.abs(job.x0), 1e-6, 1))
+    box, floor = job.sides, differences.floor_of(job.x0)
     eps = max(fun.eps, _hidden_eps(fun, job.x0, box))
 
     def run(scheme: Scheme, limits: Limits) -> Result:
@@ -130,10 +140,10 @@ def by_differences(fun: Counted, job: Job, absolute: Any, relative: Any) -> Resu
         if res is not None and limits.maxiter is not None:
             limits = limits._replace(maxiter=max(limits.maxiter - int(res.nit), 0))
         accuracy = Accuracy(eps=eps, gradient_eps=max(eps, scheme.error), own_jac=False)
-        return minimize_untraced(
-            evaluate, accuracy, *job._replace(limits=limits), res and res.state
-        )
+        return _untraced(evaluate, accuracy, job._replace(limits=limits), res and res.state)
 
+    if job.rows is not None:  # such a run cannot be resumed
+        return run(Scheme(2, eps, absolute, relative), job.limits)
     # With no gtol the first run needs no verdict: one that cannot be met lets it settle.
     rough = job.limits if job.limits.gtol is not None else job.limits._replace(gtol=0.0)
     res = run(Scheme(1, eps, absolute, relative), rough)
@@ -186,6 +196,15 @@ def _traces_to(fun: Counted, x: np.ndarray, own: float, wide: bool) -> bool:
         return _agree(float(both(x)[0]), own, 0) and len(program.jaxpr.eqns) > 1
     except Exception:  # whatever NumPy code does with a tracer
         return False
+
+
+def gradient_by_jax(fun: Counted, x: np.ndarray) -> Callable[..., Any] | None:
+    """A `jac`, if the function can be differentiated."""
+    with x64(fun.x64):
+        if not _traces_to(fun, x, fun(x), fun.x64):
+            return None
+    gradient = jax.jit(jax.grad(lambda x: jax.numpy.reshape(fun.fun(x, *fun.args), ())))
+    return lambda x, *_: gradient(x)
 
 
 def _is_same_in_float64(fun: Counted, x: np.ndarray) -> bool:

@@ -4,6 +4,7 @@ The compiled solver runs on a second thread, and hands each point to the caller'
 runs where its user expects: it can raise, be interrupted, and use JAX itself.
 """
 
+import functools
 import itertools
 import queue
 from collections.abc import Callable
@@ -15,12 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._constrained import solve as constrained
+from qnjax._constrained.constraint import Constraint
 from qnjax._iteration.method import Method
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
 from qnjax._minimize.result import Result
 from qnjax._minimize.run import Accuracy, Run
-from qnjax._minimize.solve import Solve, open_solve
+from qnjax._minimize.solve import open_solve
 from qnjax._space.vector import Vector
 from qnjax._watching.driver import Glance, Host, drive
 from qnjax._watching.guards import x64
@@ -29,9 +32,19 @@ from qnjax.hessian._model import replaced
 Function = Callable[[np.ndarray], tuple[Any, Any]]  # from x to the value and the gradient
 
 
+class Rows(NamedTuple):
+    """Constraints. The function gives a vector and its Jacobian."""
+
+    function: Function
+    lower: np.ndarray
+    upper: np.ndarray
+    accuracy: Accuracy
+
+
 class _Channel:
     def __init__(self) -> None:
-        self.points: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
+        # A request is a point, and whether the constraints are wanted there, or the objective.
+        self.requests: queue.SimpleQueue[tuple[np.ndarray, bool] | None] = queue.SimpleQueue()
         self.answers: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
 
 
@@ -41,8 +54,9 @@ _numbers = itertools.count()
 
 
 class _Solver(NamedTuple):
-    solve: Solve
+    solve: Any
     function: Function
+    rows: Rows | None
     channel: _Channel
     pool: ThreadPoolExecutor
 
@@ -52,11 +66,13 @@ class _Solver(NamedTuple):
                 with x64(True):
                     return jax.block_until_ready(self.solve.advance(run, steps))
             finally:
-                self.channel.points.put(None)
+                self.channel.requests.put(None)
 
         future = self.pool.submit(work)
-        while (x := self.channel.points.get()) is not None:
-            self.channel.answers.put(np.append(*self.function(x)).astype(np.float64))
+        while (request := self.channel.requests.get()) is not None:
+            x, of_rows = request
+            function = self.rows.function if self.rows and of_rows else self.function
+            self.channel.answers.put(np.append(*function(x)).astype(np.float64))
         return future.result()
 
     def glance(self, run: Run, with_iterate: bool) -> Glance:
@@ -75,21 +91,20 @@ def minimize_untraced(
     limits: Limits,
     callback: Any,
     matrix: np.ndarray | None = None,
+    rows: Rows | None = None,
     saved: State | None = None,
 ) -> Result:
     """`matrix` is an inverse Hessian to start from."""
     number = next(_numbers)
-    solve, run = open_solve(
-        _objective,
-        x0,
-        (jnp.uint32(number),),
-        method,
-        limits,
-        jac=True,
-        bounds=bounds,
-        saved=saved,
-        accuracy=accuracy,
-    )
+    args = (jnp.uint32(number),)
+    solve: Any
+    common: dict[str, Any] = {"jac": True, "bounds": bounds, "accuracy": accuracy}
+    run: Any
+    if rows is None:
+        solve, run = open_solve(_objective, x0, args, method, limits, saved=saved, **common)
+    else:
+        listed = [Constraint(functools.partial(_rows, len(rows.lower)), rows.lower, rows.upper)]
+        solve, run = constrained.open_solve(_objective, x0, args, listed, method, limits, **common)
     if matrix is not None and saved is None:
         diagonal = Vector((jnp.diagonal(matrix),))
         model = replaced(run.state.model, jnp.asarray(matrix), diagonal, jnp.bool_(True))
@@ -97,7 +112,9 @@ def minimize_untraced(
     with ThreadPoolExecutor(1) as pool:
         channel = _channels[number] = _Channel()
         try:
-            run = drive(_Solver(solve, function, channel, pool), run, Host(callback, False), False)
+            run = drive(
+                _Solver(solve, function, rows, channel, pool), run, Host(callback, False), False
+            )
         finally:  # a solver that is still running gets NaN from now on, and soon gives up
             del _channels[number]
             channel.answers.put(None)
@@ -105,15 +122,38 @@ def minimize_untraced(
 
 
 def _objective(x: Array, number: Array) -> tuple[Array, Array]:
-    # Numbers travel as pairs of words, since JAX's own threads would round them to float32.
-    words = jax.ShapeDtypeStruct((2 * (x.size + 1),), np.uint32)
-    both = jax.pure_callback(_ask, words, x.view(np.uint32), number).view(np.float64)
+    both = _from_host(x, number, x.size + 1, of_rows=False)
     return both[0], both[1:]
 
 
-def _ask(words: Any, number: Any) -> np.ndarray:
-    x, answer = np.array(words).view(np.float64), None
-    if channel := _channels.get(int(number)):
-        channel.points.put(x)
-        answer = channel.answers.get()
-    return (np.full(x.size + 1, np.nan) if answer is None else answer).view(np.uint32)
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _rows(m: int, x: Array, number: Array) -> Array:
+    return _rows_and_jacobian(m, x, number)[0]
+
+
+def _rows_and_jacobian(m: int, x: Array, number: Array) -> tuple[Array, Array]:
+    both = _from_host(x, number, m * (x.size + 1), of_rows=True)
+    return both[:m], both[m:].reshape(m, x.size)
+
+
+_rows.defvjp(_rows_and_jacobian, lambda m, jacobian, weights: (weights @ jacobian, None))
+
+
+def _from_host(x: Array, number: Array, size: int, of_rows: bool) -> Array:
+    # Numbers travel as pairs of words, since JAX's own threads would round them to float32.
+    words = jax.ShapeDtypeStruct((2 * size,), np.uint32)
+    return jax.pure_callback(_asker(size, of_rows), words, x.view(np.uint32), number).view(
+        np.float64
+    )
+
+
+@functools.cache  # the same function each time makes the same program
+def _asker(size: int, of_rows: bool) -> Callable[[Any, Any], np.ndarray]:
+    def ask(words: Any, number: Any) -> np.ndarray:
+        answer = None
+        if channel := _channels.get(int(number)):
+            channel.requests.put((np.array(words).view(np.float64), of_rows))
+            answer = channel.answers.get()
+        return (np.full(size, np.nan) if answer is None else answer).view(np.uint32)
+
+    return ask
