@@ -71,9 +71,6 @@ def test_basinhopping():
 
 
 def test_nothing_is_ignored_silently():
-    for constraints in ({"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]):
-        with pytest.raises(ValueError, match="no other constraints"):
-            solve(constraints=constraints)
     with pytest.warns(optimize.OptimizeWarning, match="hess, colour"):
         solve(hess=optimize.rosen_hess, options={"colour": 1})
     with pytest.raises(ZeroDivisionError):

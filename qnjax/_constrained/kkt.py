@@ -61,15 +61,15 @@ class _Lagrangian(NamedTuple):
     def program(self) -> Any:
         return _Programs(self.functions)
 
-    def __call__(self, data: Any, both: Vector) -> Point:
-        (x, multipliers), (own, limits) = _split(both), data
-        sample, pulled = self.functions._replace(dense=False).linearised(own, x)
+    def __call__(self, data: Any, x: Vector) -> Point:
+        (variables, multipliers), (own, limits) = _split(x), data
+        sample, pulled = self.functions._replace(dense=False).linearised(own, variables)
         point = sample.point
         # A row without a multiplier may have no limit, and no derivative.
         gaps = jnp.where(jnp.isfinite(limits), sample.c - limits, 0)
         fun = point.fun + jnp.sum(multipliers * gaps).astype(point.fun.dtype)
         return Point(
-            x=both, f=point.f, g=_join(point.g + pulled(multipliers), gaps), fun=fun, aux=point.aux
+            x=x, f=point.f, g=_join(point.g + pulled(multipliers), gaps), fun=fun, aux=point.aux
         )
 
 

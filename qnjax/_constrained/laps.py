@@ -14,9 +14,17 @@ from jax import Array
 from qnjax._constrained import estimate, lagrangian, step
 from qnjax._constrained.lagrangian import Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
-from qnjax._constrained.run import Run, after_step, is_going, logged, pull_of, with_budgets
+from qnjax._constrained.run import (
+    Run,
+    after_step,
+    is_going,
+    logged,
+    pull_of,
+    with_budgets,
+    zero_level,
+)
 from qnjax._constrained.task import Task
-from qnjax._iteration import start, stopping, trend
+from qnjax._iteration import start, stopping
 from qnjax._iteration.problem import Limits
 from qnjax._iteration.status import Status, first_of, is_success
 from qnjax._linear.lengths import length
@@ -40,9 +48,11 @@ MOST_LAPS = 40
 # what their change will add to it, and the square of that share of what it was at first.
 INEXACT = 0.1
 # On a tangent plane a row that is not active has the rounding unit to this power for its factor,
-# since a lower point beyond its limit is of no use. An active row at first has no penalty, which
-# would hide a gentle slope along it. It gets more with each lap that has led nowhere.
+# since a lower point beyond its limit is of no use.
 FIRM = -0.25
+# An active row has this power. More would hide a gentle slope along it; with none, the rounding
+# in its multiplier would lead downhill for ever. Each lap that has led nowhere adds the factor.
+SOFT, HARDENING = 0.5, 1e4
 
 
 def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
@@ -162,11 +172,8 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
         failed = fresh & ~on_plane
         # Where SQP has failed, its multipliers may be its weights, and its point far out.
         here = select(failed, run.best._replace(multipliers=jnp.zeros_like(here.multipliers)), here)
-        scales, held = (
-            stopping.scales(here.x, run.units.floor),
-            step.held_by_bounds(sqp, len(here.sample.c)),
-        )
-        plane = tangent_plane(task, here, scales, held, on_plane)
+        held = step.held_by_bounds(sqp, len(here.sample.c))
+        plane = tangent_plane(task, here, stopping.scales(here.x, run.units.floor), held, on_plane)
         region = plane.box(task.sides(here.x), task.range)
         failed_at = jnp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
         sqp = sqp._replace(
@@ -178,11 +185,11 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     pull = jnp.maximum(pull_of(run), lap.pull / GROWTH)
     stiffness = jnp.full_like(scales, lap.factor * pull)
     if sqp is not None and plane is not None:
-        firm = sqp.pull * eps**FIRM
-        soft = firm * jnp.minimum(eps**0.5 * (100 ** lap.number.astype(pull.dtype) - 1), 1)
-        stiffness = jnp.where(on_plane, jnp.where(plane.placed, soft, firm), stiffness)
+        firm = eps**FIRM
+        soft = jnp.minimum(eps**SOFT * HARDENING ** lap.number.astype(pull.dtype), firm)
+        stiffness = jnp.where(on_plane, sqp.pull * jnp.where(plane.placed, soft, firm), stiffness)
     terms = estimate.terms(here, here.multipliers)
-    terms += trend.zero_level(jnp.abs(run.units.f - here.f)) / eps
+    terms += zero_level(run) / eps
     subproblem = Subproblem(
         multipliers=jnp.where(restoring, 0, here.multipliers),
         scales=jnp.where(scales > 0, scales, jnp.where(run.units.rows > 0, run.units.rows, 1)),

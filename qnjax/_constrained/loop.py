@@ -26,8 +26,9 @@ def advance(run: Run, task: Task) -> Run:
     functions, inputs = task.functions, (run, task.data)
     apart = not functions.heavier.effects
     sample = for_many_sites(functions.sample, functions.heavier, inputs)
-    augmented = functools.partial(lagrangian.evaluate, functions)
-    augmented = for_many_sites(augmented, functions.heavier, inputs)
+    augmented = for_many_sites(
+        functools.partial(lagrangian.evaluate, functions), functions.heavier, inputs
+    )
     descend = functools.partial(laps.descend, evaluate=augmented, apart=apart)
 
     def lap(run: Run) -> Run:

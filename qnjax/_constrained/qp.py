@@ -65,7 +65,7 @@ def improve(qp: QP, old: Solution) -> Solution:
     rows = jnp.argmax(places, axis=1)
     Q, R = jnp.linalg.qr(jnp.where(used[:, None], qp.normals[rows], 0).T)
     # A working set from another point may have become dependent.
-    dependent = _spread(places, jnp.abs(jnp.diagonal(R)) <= DEPENDENT * eps / 2) > 0
+    dependent = jnp.any(places & (jnp.abs(jnp.diagonal(R)) <= DEPENDENT * eps / 2)[:, None], axis=0)
     R += jnp.diag(~used).astype(R.dtype)
 
     pull = matvec(Q.T, qp.g + matvec(qp.normals.T, jnp.where(old.working, 0, old.multipliers)))

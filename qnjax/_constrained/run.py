@@ -9,7 +9,7 @@ from qnjax._constrained import estimate
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.lagrangian import Subproblem
 from qnjax._constrained.task import Sample, Task
-from qnjax._iteration import stopping
+from qnjax._iteration import stopping, trend
 from qnjax._iteration.status import Status, first_of
 from qnjax._minimize import run as unconstrained
 from qnjax._space.vector import largest
@@ -121,3 +121,9 @@ def pull_of(run: Run) -> Array:
     """The change in f over the scales of x, by its gradient; or one, if there is none."""
     pull = largest(run.here.sample.point.g * stopping.scales(run.here.x, run.units.floor))
     return jnp.where(pull > 0, pull, jnp.where(run.lap.pull > 0, run.lap.pull, 1))
+
+
+def zero_level(run: Run) -> Array:
+    """What counts as zero for f. At an infeasible start f may be zero too, so slopes count."""
+    pull = run.lap.pull if run.sqp is None else run.sqp.pull
+    return trend.zero_level(jnp.maximum(jnp.abs(run.units.f - run.here.f), pull))

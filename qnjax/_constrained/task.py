@@ -1,6 +1,5 @@
 """What stays fixed in a constrained solve, and its evaluations."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -59,7 +58,11 @@ class Functions(NamedTuple):
         if self.dense:
             sample = self.sample(data, x)
             return sample, sample.pulled
-        rows, point = functools.partial(self.rows, data[1]), self.objective(data[0], x)
+
+        def rows(x: Vector) -> Array:
+            return self.rows(data[1], x)
+
+        point = self.objective(data[0], x)
         if self.forward:
             return Sample(point, rows(x), None), lambda w: jax.jacfwd(lambda x: w @ rows(x))(x)
         c, pull = jax.vjp(rows, x)

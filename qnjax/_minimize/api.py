@@ -84,6 +84,7 @@ def minimize(
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     common: dict[str, Any] = {"has_aux": has_aux, "jac": jac, "bounds": bounds, "history": history}
     solve: Any
+    run: Any
     with unguarded():
         if listed := read_constraints(constraints):
             constrained.refuse(state=state, line_search=line_search)
