@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import qnjax
 from qnjax import problems, study
+from qnjax.study import _questions
+from qnjax.study._ratios import ratio
 from qnjax.study._run import Row
 from tests.common import output_of, python
 
@@ -59,3 +61,24 @@ def test_report_counts_ratios_wins_and_failures():
     base = rows("a", ("CONVERGED", 20), ("CONVERGED", 20), ("CONVERGED", 60))
     text = study.report(base + rows("b", ("CONVERGED", 10), ("STALLED", 2), ("CONVERGED", 58)))
     assert "| b | 70 (70%) | 35 (70%) | 3.00 (100%) | 2 (67%) | 1 | 85% |" in text
+
+
+def test_a_ratio_leaves_failures_out_and_resamples_whole_problems():
+    costs, base = np.array([1, 1, 1, 8, np.inf]), np.array([2.0, 2, 2, 1, 1])
+    assert_allclose(ratio(costs, base, [*"aaabb"]), [1, 0.5, 8])
+    logs = np.random.default_rng(0).standard_normal(400)
+    found = ratio(np.exp(logs), np.ones(400), [*map(str, range(400))])
+    assert_allclose(np.log(found), logs.mean() + np.array([0, -1.96, 1.96]) / 20, atol=0.01)
+
+
+@pytest.mark.slow
+def test_the_open_questions_give_their_tables_and_figure(tmp_path, monkeypatch):
+    monkeypatch.setattr(_questions, "CHOICES", {"unit": {"spacing": "unit"}})
+    monkeypatch.setattr(_questions, "RULES", {"MSBFGS": qnjax.secant.MultiStep})
+    monkeypatch.setattr(_questions, "GAMMAS", (0.0, 1.0))
+    monkeypatch.setattr(_questions, "EVERY", (1,))
+    lines = _questions.spacing(tmp_path, [8]).splitlines()
+    # With γ = 0 the rule is the ordinary one, whichever solver runs it.
+    assert "γ = 0 | 1.00 (1.00–1.00)" in lines[-2] and "γ = 1 | 1.00 (1.00" not in lines[-1]
+    assert (tmp_path / "spacing.png").exists()
+    assert f"| k = 1, MSBFGS |{lines[-1].split('|')[2]}|" in _questions.skipping(tmp_path, [8])

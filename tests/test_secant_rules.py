@@ -12,6 +12,7 @@ from scipy.interpolate import KroghInterpolator
 
 from qnjax import METHODS, secant
 from qnjax._space.vector import Vector
+from qnjax.secant._multi_step import SPACINGS
 from tests import naive
 from tests.common import bowl, quadratic, spd
 
@@ -47,6 +48,19 @@ def test_the_repaired_pair_is_exact_on_quadratics(rng, gamma):
         u, v = arrays(secant.NMBFGS(gamma=gamma, max_delta=10)(window))
         assert not np.allclose(u, x[2] - x[1])
         assert_allclose(v, G @ u, atol=1e-8)
+
+
+@pytest.mark.parametrize("spacing", SPACINGS)
+@pytest.mark.parametrize("metric", ["I", "B"])
+def test_the_repaired_pair_follows_each_spacing(rng, spacing, metric):
+    G, x = spd(rng, 5, 3.0), walk(rng)
+    M, (s_, s) = G if metric == "B" else np.eye(5), np.diff(x, axis=0)
+    new, old, both = (np.sqrt(d @ M @ d) for d in (s, s_, s + s_))
+    delta = 0.5 * {"unit": 1, "accumulative": new / old, "fixed-point": new / (both - new)}[spacing]
+    rule = secant.NMBFGS(spacing=spacing, metric=metric, max_delta=10)
+    u, v = arrays(rule(window_of(lambda x: quadratic(x, G, np.ones(5)), x)))
+    assert_allclose(u, (2 + 1 / delta) * s - delta * s_)
+    assert_allclose(v, G @ u, atol=1e-8)
 
 
 def test_both_forms_of_nmbfgs_match_a_naive_transcription(rng):

@@ -15,16 +15,16 @@ from jax import Array
 
 from qnjax._constrained import estimate, merit, qp, step
 from qnjax._constrained.estimate import Estimate
-from qnjax._constrained.run import SQP, Run, after_step, is_going, pull_of, with_budgets
+from qnjax._constrained.run import SQP, Run, after_step, is_going, pull_of, with_budgets, zero_level
 from qnjax._constrained.step import Direction, Local
 from qnjax._constrained.task import Sample, Task
-from qnjax._iteration import stopping, trend
+from qnjax._iteration import stopping
 from qnjax._iteration.direction import first_trial
-from qnjax._iteration.learn import is_positive, learn, pairs_of
+from qnjax._iteration.learn import is_positive, learn, pairs_of, when_due
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.crews import Inner, repeat_nested
 from qnjax._space.vector import Vector, full_like, largest, select
-from qnjax.hessian._model import restart
+from qnjax.hessian._model import Model, restart
 from qnjax.hessian._scaling import from_sizes
 from qnjax.secant import Powell
 from qnjax.secant._window import ROUNDING, Pair, Rule, Window
@@ -141,7 +141,9 @@ def _take_step(evaluate: Evaluate, planned: Planned, run: Run, task: Task) -> Ru
         shortest=jnp.where(progress, length, sqp.shortest),
         idle=jnp.where(progress, 0, sqp.idle + 1),
     )
-    model = _learnt(task, sqp, local, multipliers, found)
+    update = functools.partial(_learnt, task, sqp, local, multipliers, found.alpha)
+    model = restart(sqp.model, Vector((jnp.diagonal(local.root) ** 2,)), ~local.definite)
+    model = when_due(task.setup.plan, run.nit, update, model, moved)
     sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
     # Where rows have given way, heavier weights may yet move x.
     going = (moved | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
@@ -182,28 +184,35 @@ def _has_settled(
     """Whether the step, of that relative `length`, is not worth an evaluation."""
     arrived = estimate.error(task, here) <= estimate.aim(task)
     arrived &= jnp.all(jnp.isnan(direction.bound) | (direction.d == 0))
-    nothing = jnp.abs(here.f) + line.fall <= trend.zero_level(jnp.abs(run.units.f))
+    nothing = jnp.abs(here.f) + line.fall <= zero_level(run)
     gains = -(here.gradient @ Vector((direction.d,))) > line.noise / ROUNDING
     short = length <= jnp.where(gains, estimate.aim(task), max(estimate.aim(task), SHORT))
     return (length == 0) | (arrived & (short | nothing))
 
 
-def _learnt(task: Task, sqp: SQP, local: Local, multipliers: Array, found: merit.Search) -> Any:
+def _learnt(
+    task: Task,
+    sqp: SQP,
+    local: Local,
+    multipliers: Array,
+    alpha: Array,
+    model: Model,
+    wanted: Array,
+) -> Model:
     """The model after a step, from the latest values and gradients of today's Lagrangian."""
     window = Window(
         x=tuple(sample.point.x for sample in sqp.samples),
         f=tuple(sample.point.f + jnp.sum(multipliers * sample.c) for sample in sqp.samples),
         g=tuple(sample.point.g + sample.pulled(multipliers) for sample in sqp.samples),
         steps=jnp.minimum(sqp.steps, len(sqp.samples) - 1),
-        alpha=found.alpha,
+        alpha=alpha,
     )
     Bs = Vector((jax.scipy.linalg.cho_solve((local.root, True), window.s.blocks[0]),))
     stiffness = (window.s @ Bs) / (window.s @ window.y)
     plan = task.setup.plan
     problem = task.problem._replace(plan=dataclasses.replace(plan, secant=_damped(plan.secant)))
-    model = restart(sqp.model, Vector((jnp.diagonal(local.root) ** 2,)), ~local.definite)
     stiffness = jnp.where(is_positive(stiffness), stiffness, 1)
-    return learn(problem, model, window._replace(Bs=Bs), stiffness, found.accepted)
+    return learn(problem, model, window._replace(Bs=Bs), stiffness, wanted)
 
 
 def _damped(rule: Rule) -> Rule:

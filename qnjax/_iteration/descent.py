@@ -1,17 +1,19 @@
 """The end of an iteration: move to where the line search ended, and update the model."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._iteration import retry, separable, stopping
-from qnjax._iteration.learn import is_positive, learn
+from qnjax._iteration.learn import is_positive, learn, when_due
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
 from qnjax._space.objective import Point
 from qnjax._space.vector import select
+from qnjax.hessian._model import Model
 from qnjax.secant._window import Window, products
 
 # A first trial much shorter than this would fail the curvature condition if the model is right.
@@ -35,9 +37,8 @@ def take_step(
     stiffness = _stiffness(window, direction)
     # A run that has settled keeps its model, for the result, unless it makes progress again.
     telling = moved & (~state.monitor.probing | (new.monitor.idle == 0))
-    model = learn(problem, state.model, window, stiffness, telling)
-    if problem.plan.adaptive and problem.plan.scaling == "diagonal":
-        model = model._replace(diagonal=separable.repaired(model.diagonal, window, telling))
+    update = functools.partial(_updated, problem, window, stiffness)
+    model = when_due(problem.plan, new.nit, update, state.model, telling)
     # A model that is still blank has not learnt the scale of f, but its last step length has.
     guess = jnp.where(direction.multiple == 0, 0, end.alpha)
     trial = jnp.where(model.pairs > 0, _next_trial(problem, state, end.alpha, stiffness), guess)
@@ -63,6 +64,15 @@ def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> Stat
     # The three-point rules must not take this step for part of a smooth path.
     steps = jnp.where(wanted, 0, state.window.steps)
     return moved._replace(window=state.window.pushed(point[:3], wanted)._replace(steps=steps))
+
+
+def _updated(
+    problem: Problem, window: Window, stiffness: Array, model: Model, wanted: Array
+) -> Model:
+    model = learn(problem, model, window, stiffness, wanted)
+    if problem.plan.adaptive and problem.plan.scaling == "diagonal":
+        model = model._replace(diagonal=separable.repaired(model.diagonal, window, wanted))
+    return model
 
 
 def _window(state: State, direction: Direction, step: Step) -> Window:

@@ -1,10 +1,14 @@
 """From a window to an updated Hessian model: where the secant rule meets the update formula."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Problem
+from qnjax._space.batch import branch, count
 from qnjax._space.vector import Vector, select, stored, totals
 from qnjax.hessian._model import Model
 from qnjax.hessian._updates import Secant
@@ -28,6 +32,16 @@ def learn(problem: Problem, model: Model, window: Window, stiffness: Array, want
         model = model.update(plan.update, scaling, pair, wanted & is_positive(uv))
         scaling = "none"  # extra updates refine the model; the first has scaled it
     return model
+
+
+def when_due(
+    plan: Plan, nit: Array, update: Callable[[Model, Array], Model], model: Model, wanted: Array
+) -> Model:
+    """`update(model, wanted)`, unless the method skips the update after iteration `nit`."""
+    if plan.update_every == 1:
+        return update(model, wanted)
+    due = wanted & (nit % plan.update_every == 0)
+    return branch(count(due) > 0, lambda model: update(model, due), model)
 
 
 def is_positive(number: Array) -> Array:

@@ -45,6 +45,8 @@ class Method:
         matrix and otherwise "latest". "adaptive" is "diagonal", or "self" for a large dense
         matrix; in a small problem it starts from the sizes of the variables.
       line_search: a search from `qnjax.linesearch`, or "wolfe", "paper" or "yuan-wei-lu".
+      update_every: k, to update the model only after iterations k, 2k, and so on. The others run
+        neither the rule nor the update. The rule's window still holds the latest iterates.
     """
 
     secant: Rule = secant.ordinary
@@ -52,6 +54,7 @@ class Method:
     memory: int | str | None = None
     scaling: str | None = None
     line_search: LineSearch | str = "wolfe"
+    update_every: int = 1
 
     def __post_init__(self) -> None:
         if not callable(self.secant) or isinstance(self.secant, type):
@@ -61,8 +64,7 @@ class Method:
             )
         if not isinstance(self.update, Update):
             raise TypeError(f"update={self.update!r} is not a formula from qnjax.hessian.")
-        is_count = isinstance(self.memory, numbers.Integral) and not isinstance(self.memory, bool)
-        if not (self.memory in (None, "dense") or (is_count and int(self.memory or 0) >= 0)):
+        if not (self.memory in (None, "dense") or _is_count(self.memory, least=0)):
             raise ValueError(
                 f"memory={self.memory!r} is not known. Pass 'dense', a number of pairs, or None."
             )
@@ -70,6 +72,10 @@ class Method:
             known("scaling", self.scaling, (*SCALINGS, "adaptive"))
         if not isinstance(self.line_search, LineSearch):
             known("line_search", self.line_search, tuple(LINE_SEARCHES))
+        if not _is_count(self.update_every, least=1):
+            raise ValueError(
+                f"update_every={self.update_every!r} must be a whole number, 1 or more."
+            )
         _check_combination(self)
 
 
@@ -84,9 +90,11 @@ class Plan:
     line_search: LineSearch
     sized: bool  # whether the initial matrix comes from the sizes of the start
     adaptive: bool = False  # whether the default's safeguards are on
+    update_every: int = 1
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Release 0.2.0 pickled `adaptive` under another name."""
+        """Release 0.2.0 pickled `adaptive` under another name, and no `update_every`."""
+        fields.setdefault("update_every", 1)
         fields.setdefault("adaptive", fields.get("careful", False))
         vars(self).update((field.name, fields[field.name]) for field in dataclasses.fields(self))
 
@@ -105,6 +113,11 @@ def known(option: str, value: Any, choices: tuple[str, ...]) -> None:
         close = difflib.get_close_matches(str(value), choices, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise ValueError(f"Unknown {option} {value!r}.{hint} Choose from {', '.join(choices)}.")
+
+
+def _is_count(value: Any, least: int) -> bool:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return is_whole and int(value) >= least
 
 
 def _check_combination(method: Method) -> None:
@@ -213,4 +226,5 @@ def plan(method: Method, n: int, costly: bool = False) -> Plan:
         line_search=LINE_SEARCHES[search] if isinstance(search, str) else search,
         sized=sized,
         adaptive=method.scaling == "adaptive",
+        update_every=int(method.update_every),
     )

@@ -9,7 +9,7 @@ from jax import Array
 
 from qnjax._iteration import start
 from qnjax._iteration.direction import first_trial
-from qnjax._iteration.learn import learn
+from qnjax._iteration.learn import learn, when_due
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Limits, Problem
 from qnjax._iteration.ring import Ring
@@ -22,6 +22,7 @@ from qnjax._space.layout import Layout
 from qnjax._space.objective import Jac, Objective, Point
 from qnjax._space.program import compiled
 from qnjax._space.vector import select, totals
+from qnjax.hessian._model import Model
 
 
 class PreconditionerState(NamedTuple):
@@ -125,7 +126,11 @@ def _apply(
     window = ring.window((x, f, g))
     if value is None:  # a rule ignores values that are NaN, as it does those lost in rounding
         window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
-    model = learn(problem, state.model, window._replace(Bs=window.y), jnp.ones_like(f), ~first)
+
+    def update(model: Model, wanted: Array) -> Model:
+        return learn(problem, model, window._replace(Bs=window.y), jnp.ones_like(f), wanted)
+
+    model = when_due(plan, state.nfev, update, state.model, ~first)
     state = state._replace(window=ring, model=model)
     state = select(first, start.begin(problem, state, Point(x, f, g)), state)
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,9 @@ from qnjax.secant._window import Pair, Window, ordinary
 # A pair is trusted only if the cosine of its angle exceeds this (Ford and Moghrabi 1994).
 LEAST_COSINE = 1e-4
 
-SPACINGS = ("unit", "accumulative", "fixed-point")
+Spacing = Literal["unit", "accumulative", "fixed-point"]
+Metric = Literal["I", "B"]
+SPACINGS = get_args(Spacing)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,18 +36,15 @@ class MultiStep:
     """
 
     m: int = 2
-    spacing: Literal["unit", "accumulative", "fixed-point"] = "accumulative"
-    metric: Literal["I", "B"] = "I"
+    spacing: Spacing = "accumulative"
+    metric: Metric = "I"
     gamma: float = 1.0
     extra_updates: bool = False
 
     def __post_init__(self) -> None:
-        known = self.m in (2, 3) and self.spacing in SPACINGS and self.metric in ("I", "B")
-        if not (known and self.gamma >= 0):
-            raise ValueError(
-                f"{self} needs m of 2 or 3, a spacing in {SPACINGS}, metric 'I' or 'B', "
-                "and gamma >= 0."
-            )
+        if self.m not in (2, 3) or not self.gamma >= 0:
+            raise ValueError(f"{self} needs m of 2 or 3, and gamma >= 0.")
+        check_spacing(self)
 
     @property
     def points(self) -> int:
@@ -63,19 +62,27 @@ class MultiStep:
 
     def _nodes(self, window: Window, m: int) -> list[Any]:
         """τ of the m points before the newest, which has τ = 0; nearest first."""
+        away = distances(window, m, self.spacing, self.metric)
+        return [1 - self.gamma - distance / away[0] for distance in away]
 
-        def length(s: Vector, y: Vector) -> Array:
-            return jnp.sqrt(s @ (s if self.metric == "I" else y))
 
-        distances: list[Any]
-        if self.spacing == "unit":
-            distances = [age + 1.0 for age in range(m)]
-        elif self.spacing == "accumulative":
-            distances = list(accumulate(length(*window.step(age)) for age in range(m)))
-        else:
-            x, g = window.x, window.g
-            distances = [length(x[-1] - x[-2 - age], g[-1] - g[-2 - age]) for age in range(m)]
-        return [1 - self.gamma - distance / distances[0] for distance in distances]
+def check_spacing(rule: Any) -> None:
+    if rule.spacing not in SPACINGS or rule.metric not in ("I", "B"):
+        raise ValueError(f"{rule} needs a spacing in {SPACINGS}, and metric 'I' or 'B'.")
+
+
+def distances(window: Window, m: int, spacing: Spacing, metric: Metric) -> list[Any]:
+    """In τ, from the newest point to each of the m before it; nearest first."""
+
+    def length(s: Vector, y: Vector) -> Array:
+        return jnp.sqrt(s @ (s if metric == "I" else y))
+
+    if spacing == "unit":
+        return [age + 1.0 for age in range(m)]
+    if spacing == "accumulative":
+        return list(accumulate(length(*window.step(age)) for age in range(m)))
+    x, g = window.x, window.g
+    return [length(x[-1] - x[-2 - age], g[-1] - g[-2 - age]) for age in range(m)]
 
 
 def tangents(window: Window, nodes: list[Any]) -> Pair:

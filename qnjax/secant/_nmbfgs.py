@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._space.vector import Vector, select
-from qnjax.secant._multi_step import MultiStep, norm
+from qnjax.secant._multi_step import Metric, MultiStep, Spacing, check_spacing, distances, norm
 from qnjax.secant._one_step import MOST_REMOVED, shifted, theta
-from qnjax.secant._window import Pair, Window, above_rounding, ordinary, products
+from qnjax.secant._window import Pair, Products, Window, above_rounding, ordinary, products
 
 # Below this δ the newest step is so short that the older one adds only rounding.
 LEAST_DELTA = 0.1
@@ -56,12 +56,18 @@ class NMBFGS:
     Attributes:
       gamma: γ. Smaller values lean on the newest step; 0 gives the ordinary pair (s, y).
       max_delta: the largest δ to trust.
+      spacing, metric: other ways to measure δ, as in `MultiStep`.
     """
 
     gamma: float = 0.5
     max_delta: float = 1.0
+    spacing: Spacing = "accumulative"
+    metric: Metric = "B"
 
     _guarded = True  # falls back by itself, which spares the solver two passes
+
+    def __post_init__(self) -> None:
+        check_spacing(self)
 
     def __call__(self, window: Window) -> Pair:
         if self.gamma == 0:
@@ -73,7 +79,7 @@ class NMBFGS:
         new = [p.s_g - sy - p.s_older_y, p.s_g - sy, p.s_g]
         old = [p.older_s_g - p.older_s_y - sy_, p.older_s_g - p.older_s_y, p.older_s_g]
 
-        curve = _Parabola(self.gamma * jnp.sqrt(sy / sy_))
+        curve = _Parabola(self.gamma * self._gap_ratio(window, p))
         ug = [curve.tangent(*pair) for pair in zip(new, old)]
         ag = [curve.bend(*pair) for pair in zip(new, old)]
         curvature = curve.tangent(ug[2] - ug[1], ug[1] - ug[0])  # ρ u·w
@@ -94,6 +100,12 @@ class NMBFGS:
             return (p[-3] - p[-2]) * behind - (p[-2] - p[-1]) * ahead
 
         return tangent(window.x), tangent(window.g) * stretch
+
+    def _gap_ratio(self, window: Window, p: Products) -> Array:
+        if (self.spacing, self.metric) == ("accumulative", "B"):  # these sums are at hand
+            return jnp.sqrt(p.s_y / p.older_s_older_y)
+        near, far = distances(window, 2, self.spacing, self.metric)
+        return jnp.asarray(near / (far - near), p.s_y.dtype)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,13 +30,13 @@ def report(rows: Sequence[Row], out: str | Path | None = None) -> str:
     """
     sections = []
     for title, (least, most) in _CLASSES.items():
-        if runs := _aligned([row for row in rows if least <= row.n <= most]):
+        if runs := aligned([row for row in rows if least <= row.n <= most]):
             sections.append(f"### {title}, {len(next(iter(runs.values())))} runs\n\n{_table(runs)}")
     text = "\n\n".join(sections) + "\n"
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
         (Path(out) / "tables.md").write_text(text, encoding="utf-8")
-        _draw(_aligned(rows), Path(out))
+        _draw(aligned(rows), Path(out))
     return text
 
 
@@ -52,7 +52,7 @@ def draw_profile(ax: Any, costs: Mapping[str, np.ndarray], what: str) -> None:
     ax.legend(loc="lower right", fontsize="small")
 
 
-def _aligned(rows: Sequence[Row]) -> Runs:
+def aligned(rows: Sequence[Row]) -> Runs:
     """Each method's rows for the runs that all of them made, in one order."""
     found: dict[str, dict[Any, Row]] = {}
     for row in rows:
@@ -61,12 +61,12 @@ def _aligned(rows: Sequence[Row]) -> Runs:
     return {method: [own[key] for key in shared] for method, own in found.items()}
 
 
-def _column(rows: list[Row], name: str) -> np.ndarray:
+def column(rows: list[Row], name: str) -> np.ndarray:
     return np.array([getattr(row, name) for row in rows])
 
 
 def _costs(runs: Runs, name: str) -> dict[str, np.ndarray]:
-    return {m: np.where(_column(r, "solved"), _column(r, name), np.inf) for m, r in runs.items()}
+    return {m: np.where(column(r, "solved"), column(r, name), np.inf) for m, r in runs.items()}
 
 
 def _table(runs: Runs) -> str:
@@ -81,7 +81,7 @@ def _table(runs: Runs) -> str:
     for method, rows in runs.items():
         cells = [method]
         for name in _COSTS:
-            total, baseline = (_column(r, name).sum() for r in (rows, runs[base]))
+            total, baseline = (column(r, name).sum() for r in (rows, runs[base]))
             cells.append(f"{total:,.{2 if name == 'seconds' else 0}f} ({total / baseline:.0%})")
         wins, solved = np.sum(winners[method] / ties), np.isfinite(costs[method])
         both = solved & np.isfinite(costs[base])
@@ -98,7 +98,7 @@ def _draw(runs: Runs, out: Path) -> None:
         draw_profile(ax, _costs(runs, name), what)
         figure = new_figure(figsize=(6, 3.6), layout="constrained")
         bars = figure.subplots()
-        totals = [_column(rows, name).sum() for rows in runs.values()]
+        totals = [column(rows, name).sum() for rows in runs.values()]
         drawn = bars.bar(list(runs), totals, color=[f"C{i}" for i in range(len(runs))])
         bars.bar_label(drawn, [f"{total / totals[0]:.0%}" for total in totals])
         bars.set(title=f"Figure {number}: overall {what}", ylabel=name)

@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import itertools
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -62,23 +63,35 @@ def run(
       quick: one size from each of the paper's classes, in place of all.
       sizes: the sizes to run, in place of either.
     """
+    labelled = dict(methods if isinstance(methods, Mapping) else zip(methods, methods))
+    groups = [{label: method} for label, method in labelled.items()]
+    return run_groups(groups, out, sizes or (QUICK_SIZES if quick else SIZES))
+
+
+def run_groups(
+    groups: Sequence[Mapping[str, str | Method]], out: str | Path | None, sizes: Sequence[int]
+) -> list[Row]:
+    """As `run`. The methods of a group differ only in a rule of three points, and compile once."""
     if not jax.config.read("jax_enable_x64"):
         raise ValueError("The study needs float64: jax.config.update('jax_enable_x64', True).")
-    labelled = dict(methods if isinstance(methods, Mapping) else zip(methods, methods))
-    sizes = sizes or (QUICK_SIZES if quick else SIZES)
-    jobs = [(label, n, _as_in_paper(labelled[label], n)) for n in sizes for label in labelled]
+    jobs = [(n, _as_in_paper_all(group, n)) for n in sizes for group in groups]
     path = None if out is None else Path(out) / "rows.csv"
     saved, rows = _read(path), []
-    for index, (label, n, method) in enumerate(jobs, 1):
-        print(f"\r{index}/{len(jobs)}: n = {n}, {label}".ljust(50), end="", file=sys.stderr)
-        batch = [row for row in saved if (row.method, row.n) == (label, n)]
-        if not batch and method is not None:
-            batch = list(_runs(label, method, n))
+    for index, (n, group) in enumerate(jobs, 1):
+        first = next(iter(group), "")
+        print(f"\r{index}/{len(jobs)}: n = {n}, {first}".ljust(70), end="", file=sys.stderr)
+        batch = [row for row in saved if row.n == n and row.method in group]
+        if not batch and group:
+            batch = list(_runs(group, n))
             saved += batch
             _write(path, saved)
         rows += batch
     print(file=sys.stderr)
     return rows
+
+
+def _as_in_paper_all(group: Mapping[str, str | Method], n: int) -> dict[str, Method]:
+    return {label: found for label, method in group.items() if (found := _as_in_paper(method, n))}
 
 
 def _as_in_paper(method: str | Method, n: int) -> Method | None:
@@ -95,7 +108,7 @@ def _as_in_paper(method: str | Method, n: int) -> Method | None:
     return choose(chosen, memory=PAIRS) if chosen.update == BFGS else None
 
 
-def _runs(label: str, method: Method, n: int) -> Iterator[Row]:
+def _runs(group: Mapping[str, Method], n: int) -> Iterator[Row]:
     """All problems of one size share one compiled solver, which picks among them."""
     names = (name for name in problems.NAMES if _ONE_SIZE.get(name, n) == n)
     cases = [problems.get(name, n) for name in names if n in problems.sizes(name)]
@@ -103,20 +116,28 @@ def _runs(label: str, method: Method, n: int) -> Iterator[Row]:
         return
     branches = [jax.value_and_grad(case.fun) for case in cases]
 
-    def solve(x0: Any, index: Any) -> Any:
+    def solve(x0: Any, index: Any, member: Any) -> Any:
         both = functools.partial(jax.lax.switch, index, branches)
+        method = _picked(list(group.values()), member)
         res = minimize(both, x0, jac=True, method=method, gtol=GTOL, maxfev=MAXFEV)
         return res.status, res.nfev, res.nit, res.fun
 
-    solver = jax.jit(solve).lower(cases[0].starts[0], 0).compile()
-    jax.block_until_ready(solver(cases[0].starts[0] * float("nan"), 0))  # the first call is slow
-    for index, case in enumerate(cases):
+    solver = jax.jit(solve).lower(cases[0].starts[0], 0, 0).compile()
+    jax.block_until_ready(solver(cases[0].starts[0] * float("nan"), 0, 0))  # the first call is slow
+    for (member, label), (index, case) in itertools.product(enumerate(group), enumerate(cases)):
         for start, x0 in enumerate(case.starts):
             clock = time.perf_counter()
-            status, nfev, nit, fun = jax.block_until_ready(solver(x0, index))
+            status, nfev, nit, fun = jax.block_until_ready(solver(x0, index, member))
             seconds = time.perf_counter() - clock
             name = Status(int(status)).name
             yield Row(label, case.name, n, start, name, int(nfev), int(nit), seconds, float(fun))
+
+
+def _picked(methods: list[Method], member: Any) -> Method:
+    if len(methods) == 1:
+        return methods[0]
+    rules = [method.secant for method in methods]
+    return choose(methods[0], secant=functools.partial(jax.lax.switch, member, rules))
 
 
 def _read(path: Path | None) -> list[Row]:
