@@ -13,6 +13,8 @@ import numpy as np
 from benchmarks import (
     RESULTS,
     applications,
+    constrained,
+    constrained_time,
     defaults,
     equations,
     first_call,
@@ -49,6 +51,11 @@ SECTIONS = {
     "large-systems": large.systems,
     "large-data": large.data,
     "batch-of-fits": applications.batch_of_fits,
+    "constrained": constrained.comparison,
+    "constrained-pairs": constrained.pairs,
+    "portfolios": constrained_time.batch,
+    "entropy": constrained_time.entropy,
+    "constrained-compiling": constrained_time.compiling,
     "network": applications.network,
 }
 

@@ -1,5 +1,6 @@
 """General constraints on problems derived from CUTEst. Each solver is on its defaults."""
 
+import dataclasses
 import functools
 import json
 import warnings
@@ -13,6 +14,7 @@ import scipy.optimize
 import qnjax
 from benchmarks import RESULTS, cutest
 from benchmarks.timing import geometric_mean, table
+from qnjax.study._ratios import ratio
 
 FEASIBLE, SAME_VALUE = 1e-6, 1e-5
 # The share of the gradient that multipliers leave: at a verified KKT point, and at clearly none.
@@ -166,6 +168,31 @@ def comparison() -> str:
     points = {name: np.array([run["points"] for run in runs]) for name, runs in results.items()}
     for name, runs in results.items():
         both = good[name] & good["SciPy SLSQP"]
-        ratio = geometric_mean(points[name][both] / points["SciPy SLSQP"][both])
-        rows.append([name, good[name].sum(), sum(map(is_false, runs, good[name])), f"{ratio:.2f}"])
+        mean = geometric_mean(points[name][both] / points["SciPy SLSQP"][both])
+        rows.append([name, good[name].sum(), sum(map(is_false, runs, good[name])), f"{mean:.2f}"])
     return table(["Solver", f"Solved of {len(cutest.CONSTRAINED)}", "False", "Points"], rows)
+
+
+def pairs() -> str:
+    """The default with each kind of pair. Points are against the ordinary one."""
+    rules = {"Ordinary": qnjax.secant.ordinary, "MSBFGS": qnjax.secant.MultiStep()}
+    results = {}
+    for name, rule in rules.items():
+        method = dataclasses.replace(qnjax.METHODS["nmbfgs"], secant=rule)
+        results[name] = runs_of(f"{name} pair", functools.partial(ours, method=method))
+    results["NMBFGS, the default"] = runs_of("qnjax", ours)
+    good = solved(results | {name: runs_of(name, solver) for name, solver in ENTRANTS.items()})
+    costs = {
+        name: np.where(good[name], [run["points"] for run in runs], np.inf)
+        for name, runs in results.items()
+    }
+    rows = [
+        [
+            name,
+            good[name].sum(),
+            sum(map(is_false, results[name], good[name])),
+            ratio(cost, costs["Ordinary"], cutest.CONSTRAINED),
+        ]
+        for name, cost in costs.items()
+    ]
+    return table(["Pair", f"Solved of {len(cutest.CONSTRAINED)}", "False", "Points"], rows)

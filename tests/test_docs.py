@@ -30,7 +30,14 @@ def test_examples_run(script):
 
 @pytest.mark.parametrize(
     "name",
-    ["_minimize.api", "_optax.transformation", "_residuals.api", "_uncertainty.api", "problems"],
+    [
+        "_constrained.constraint",
+        "_minimize.api",
+        "_optax.transformation",
+        "_residuals.api",
+        "_uncertainty.api",
+        "problems",
+    ],
 )
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(f"qnjax.{name}"))

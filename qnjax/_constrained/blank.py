@@ -64,7 +64,7 @@ def run(
         goal=zero,
         pull=zero,
         factor=zero + GROWTH,
-        error=zero + jnp.inf,
+        gaps=c + jnp.inf,
         slow=none,
     )
     new = Run(

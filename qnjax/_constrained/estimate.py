@@ -18,6 +18,8 @@ from qnjax._space.vector import Vector, each, matvec, scatter, select, where
 # Differences in so many directions stand in for a Jacobian. With fewer, some row among thousands
 # would by chance seem a hundred times less sensitive than it is.
 DIRECTIONS = 6
+# This share of a scale is long enough to show curvature, and seldom changes the sign of x.
+LONG_STEP = 0.5
 
 
 class Estimate(NamedTuple):
@@ -97,25 +99,30 @@ def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
     x, J = sample.point.x, sample.jacobian
     own = jnp.maximum(jnp.abs(sample.c), task.range.violation(sample.c))
     if J is None:
-        return own + _responses(task, sample, stopping.sizes(x, units.floor))
+        share = task.setup.accuracy.eps ** (1 / 3)
+        return own + _responses(task, sample, stopping.sizes(x, units.floor), share)
     at_floor = matvec(jnp.abs(J), units.floor.blocks[0])
     at_floor = jnp.where(units.rows > 0, jnp.minimum(at_floor, units.rows), at_floor)
     return own + matvec(jnp.abs(J), jnp.abs(x.blocks[0])) + at_floor
 
 
 def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:
-    """The change in each row over the scales of the variables, or its violation if that is more."""
+    """The change in each row over the scales of the variables.
+
+    A slope may vanish, as that of x·x does at zero. Then the violation stands in, or without a
+    Jacobian, the change over a step that is long enough to show the curvature.
+    """
     scales, J = stopping.scales(sample.point.x, floor), sample.jacobian
+    violation = task.range.violation(sample.c)
     if J is None:
-        responses = _responses(task, sample, scales)
-    else:
-        responses = jax.vmap(length)(J * scales.blocks[0][None])
-    return jnp.maximum(responses, task.range.violation(sample.c))
+        responses = _responses(task, sample, scales, LONG_STEP)
+        return jnp.where(responses > 0, responses, violation)
+    return jnp.maximum(jax.vmap(length)(J * scales.blocks[0][None]), violation)
 
 
-def _responses(task: Task, sample: Sample, sizes: Vector) -> Array:
-    """About the length of each row of J diag(sizes), from values alone."""
-    x, share = sample.point.x, task.setup.accuracy.eps ** (1 / 3)
+def _responses(task: Task, sample: Sample, sizes: Vector, share: float) -> Array:
+    """About the length of each row of J diag(sizes), from steps of that `share` of the sizes."""
+    x = sample.point.x
 
     def response(number: Array) -> Array:
         step = sizes * scatter(x, number) * share

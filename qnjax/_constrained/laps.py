@@ -38,21 +38,24 @@ from qnjax.hessian._model import restart
 Evaluate = Callable[[Posed, Vector], Point]
 
 # The stiffness starts at this multiple of the scale of f, and grows by as much after a lap that
-# has not cut the error to the share below (Nocedal and Wright 2006, section 17.4).
-GROWTH, FAST = 10.0, 0.1
-# A lap is slow if it does not halve the error. After so many in a row, feasibility is in doubt.
+# has not cut the gaps to the share below (Nocedal and Wright 2006, section 17.4).
+GROWTH, FAST = 10.0, 0.25
+# One that cuts them to this share was stiffer than it had to be, and so harder for the descent.
+HASTY = 0.02
+# A lap is slow if it does not halve them. After so many in a row, feasibility is in doubt.
 SLOW, DOUBT = 0.5, 3
-# No run has more laps: by then the stiffness has had time to cross the range of float64.
-MOST_LAPS = 40
+# No run has more laps: the stiffness has then had time to cross the range of float64, and twenty
+# fast laps to gain ten digits.
+MOST_LAPS = 50
 # A subproblem is solved well enough for the next multipliers once its gradient is this share of
 # what their change will add to it, and the square of that share of what it was at first.
 INEXACT = 0.1
 # On a tangent plane a row that is not active has the rounding unit to this power for its factor,
 # since a lower point beyond its limit is of no use.
 FIRM = -0.25
-# An active row has this power. More would hide a gentle slope along it; with none, the rounding
-# in its multiplier would lead downhill for ever. Each lap that has led nowhere adds the factor.
-SOFT, HARDENING = 0.5, 1e4
+# An active row has this share of its multiplier, and more after each lap that has led nowhere.
+# More would hide a gentle slope along it. With none, Φ may fall for ever along the plane.
+SOFT = 1e-3
 
 
 def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
@@ -139,14 +142,16 @@ def conclude(run: Run, task: Task) -> Run:
         (nonfinite | (lap.number >= MOST_LAPS), Status.STALLED),
     )
 
-    fast, slow = error <= FAST * lap.error, ~(error <= SLOW * lap.error) | away
-    stiffer = (
-        ~restoring & ~arrived & (~fast | away | (beaten & (error <= estimate.acceptable(task))))
-    )
+    gaps = estimate.gaps(task, here)
+    left = length(gaps / lap.subproblem.scales) / length(lap.gaps / lap.subproblem.scales)
+    left = jnp.where(jnp.isfinite(lap.gaps).all(), left, FAST)
+    slow = ~(left <= SLOW) | away
+    stiffer = ~(left <= FAST) | away | (beaten & (error <= estimate.acceptable(task)))
+    growth = jnp.where(stiffer, GROWTH, jnp.where(left < HASTY, GROWTH**-0.5, 1))
     lap = lap._replace(
         going=jnp.bool_(False),
-        factor=jnp.where(stiffer, GROWTH * lap.factor, lap.factor),
-        error=jnp.where(restoring | away, jnp.inf, error),
+        factor=lap.factor * jnp.where(restoring | arrived, 1, growth),
+        gaps=jnp.where(restoring | away, jnp.inf, gaps),
         slow=jnp.where(slow & ~restoring, lap.slow + 1, 0),
     )
     goes_on = status == Status.RUNNING.value
@@ -185,9 +190,10 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     pull = jnp.maximum(pull_of(run), lap.pull / GROWTH)
     stiffness = jnp.full_like(scales, lap.factor * pull)
     if sqp is not None and plane is not None:
-        firm = eps**FIRM
-        soft = jnp.minimum(eps**SOFT * HARDENING ** lap.number.astype(pull.dtype), firm)
-        stiffness = jnp.where(on_plane, sqp.pull * jnp.where(plane.placed, soft, firm), stiffness)
+        firm = sqp.pull * eps**FIRM
+        soft = firm * jnp.minimum(eps**0.5 * (100 ** lap.number.astype(pull.dtype) - 1), 1)
+        soft += SOFT * jnp.abs(here.multipliers) * scales
+        stiffness = jnp.where(on_plane, jnp.where(plane.placed, soft, firm), stiffness)
     terms = estimate.terms(here, here.multipliers)
     terms += zero_level(run) / eps
     subproblem = Subproblem(

@@ -78,11 +78,12 @@ def tangent_plane(task: Task, at: Estimate, scales: Vector, held: Array, wanted:
     lower, upper = task.range
     limits = jnp.where(c - lower < upper - c, lower, upper)
     active = jnp.abs(c - limits) <= estimate.acceptable(task) * at.magnitudes
+    precedence = jnp.where(at.multipliers != 0, 2, 1) + jnp.where(lower == upper, 1, 0)
     pivot_tolerance = CRAMPED * task.setup.accuracy.eps**0.5
 
     def exchange(carry: tuple[Plane, Array]) -> tuple[Plane, Array]:
         plane, left = carry
-        i = jnp.argmax(jnp.where(left, 1 + (at.multipliers != 0) + (lower == upper), 0))
+        i = jnp.argmax(jnp.where(left, precedence, 0))
         row = J[i] + matvec(plane.shear.T, J[i])
         merits = jnp.where(jnp.any(plane.slopes != 0, axis=0), 0, jnp.abs(row) * room)
         j = jnp.argmax(merits)

@@ -5,6 +5,9 @@
 Its dual has only the bounds 0 ≤ multiplier ≤ weight. So it always has a solution, and the dual
 active-set method of Goldfarb and Idnani (1983) can start from any working set. A row that is not
 in that set has the multiplier zero, or has given way and has its weight.
+
+Each factorisation and solve here needs the one before, which is why R is taken from Q. Under `vmap`
+a LAPACK call waits for the CPU's other threads, so on two cores two at once wait for ever.
 """
 
 from typing import NamedTuple
@@ -14,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.vector import matvec
+from qnjax._space.vector import matmul, matvec
 
 # A unit normal depends on others if it is this many rounding units from their span.
 DEPENDENT = 50
@@ -63,7 +66,9 @@ def improve(qp: QP, old: Solution) -> Solution:
     places = _places(old.working, n)
     used = places.any(axis=1)
     rows = jnp.argmax(places, axis=1)
-    Q, R = jnp.linalg.qr(jnp.where(used[:, None], qp.normals[rows], 0).T)
+    normals = jnp.where(used[:, None], qp.normals[rows], 0).T
+    Q = jnp.linalg.qr(normals)[0]
+    R = jnp.triu(matmul(Q.T, normals))
     # A working set from another point may have become dependent.
     dependent = jnp.any(places & (jnp.abs(jnp.diagonal(R)) <= DEPENDENT * eps / 2)[:, None], axis=0)
     R += jnp.diag(~used).astype(R.dtype)
@@ -71,20 +76,23 @@ def improve(qp: QP, old: Solution) -> Solution:
     pull = matvec(Q.T, qp.g + matvec(qp.normals.T, jnp.where(old.working, 0, old.multipliers)))
     along = _solve(R, jnp.where(used, qp.room[rows], 0), transposed=True)
     u = matvec(Q, jnp.where(used, along, -pull))
-    target = _spread(places, _solve(R, jnp.where(used, -pull - along, 0)))
-    target = jnp.where(old.working, target, old.multipliers)
-    within = jnp.all((target >= 0) & (target <= qp.weights))
-
     excess = matvec(qp.normals, u) - qp.room
     rounding = qp.slack + DEPENDENT * eps * jnp.max(jnp.abs(u))
-    wrong = jnp.where(target > 0, -excess, excess) - rounding
+    wrong = jnp.where(old.multipliers > 0, -excess, excess) - rounding
     wrong = jnp.where(old.working | ~(wrong > 0), 0, wrong)
-    worst, solved = jnp.argmax(wrong), within & ~jnp.any(wrong > 0) & ~dependent.any()
-    entering = (np.arange(len(excess), dtype=worst.dtype) == worst) & within
-    # Its multiplier moves until its row holds, and those of the working set keep theirs holding.
+    worst = jnp.argmax(wrong)
     parts = matvec(Q.T, qp.normals[worst])
+
+    # The multipliers of the working set, and how its normals make up that of the worst row.
+    both = _solve(R, jnp.where(used[:, None], jnp.column_stack([-pull - along, parts]), 0))
+    target, made_up = (_spread(places, column) for column in both.T)
+    target = jnp.where(old.working, target, old.multipliers)
+    within = jnp.all((target >= 0) & (target <= qp.weights))
+    solved = within & ~jnp.any(wrong > 0) & ~dependent.any()
+
+    # That row's multiplier moves until it holds, and those of the working set keep theirs holding.
+    entering = (np.arange(len(excess), dtype=worst.dtype) == worst) & within
     outside = jnp.sum(jnp.where(used, 0, parts) ** 2)
-    made_up = _spread(places, _solve(R, jnp.where(used, parts, 0)))
     made_up = jnp.where(jnp.abs(made_up) > DEPENDENT * eps * jnp.max(jnp.abs(made_up)), made_up, 0)
     change = jnp.sign(excess[worst]) * jnp.where(entering, 1, -made_up)
     full = jnp.where(outside > (DEPENDENT * eps) ** 2, jnp.abs(excess[worst]) / outside, jnp.inf)

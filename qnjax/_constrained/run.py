@@ -42,8 +42,8 @@ class Lap(NamedTuple):
     goal: Array  # the error at which its solution is that of the problem
     pull: Array  # the scale of f
     factor: Array  # the stiffness over that
-    error: Array  # at the end of the last one
-    slow: Array  # how many in a row have not halved it
+    gaps: Array  # at the end of the last one
+    slow: Array  # how many in a row have not halved them
 
 
 class Run(NamedTuple):

@@ -11,7 +11,7 @@ from qnjax._residuals import axes, jacobian
 from qnjax._residuals.axes import Axes
 from qnjax._residuals.outputs import real_parts
 from qnjax._residuals.system import Data, System
-from qnjax._space.vector import HIGHEST, Vector, each, gram, joined, parted
+from qnjax._space.vector import HIGHEST, Vector, each, gram, joined, matmul, parted
 
 
 class Fit(NamedTuple):
@@ -64,8 +64,10 @@ def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
     left = each(lambda q: jnp.maximum(1 - jnp.sum(q * q, axis=0), fit.system.eps), Q)
     unit = length(points.r)
     weights = each(lambda size, left: jnp.sqrt(size / left) * reciprocal(unit), sizes, left)
-    values, V = jnp.linalg.eigh(gram(jax.vmap(lambda column: column * weights)(along)))
-    middle = jnp.linalg.solve(H, V * jnp.sqrt(jnp.maximum(values, 0))[None])
+    # In turn: under `vmap`, two factorisations that need not wait for each other can deadlock.
+    bread, meat = jnp.linalg.inv(H), gram(jax.vmap(lambda column: column * weights)(along))
+    values, V = jnp.linalg.eigh(matmul(matmul(bread, meat), bread))
+    middle = V * jnp.sqrt(jnp.maximum(values, 0))[None]
     roots = jnp.matmul(basis, middle, precision=HIGHEST) * unit
     flat = found.flat | (_freedom(out.counted, found, held) <= 0)
     return Axes(
