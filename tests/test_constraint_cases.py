@@ -196,3 +196,16 @@ def test_invariants_on_random_problems(solve, seed):
     if res.success:
         left = jax.grad(lambda x: smooth(x) - res.multipliers[0] @ rows(x))(res.x)
         assert_allclose(left * (res.active[:4] == 0), 0, atol=100 * solve.close)
+
+
+def test_a_variable_that_has_run_away_excuses_no_violation(solve):
+    res = solve(lambda x: x[1], [1, 2], jnp.prod, 1, bounds=POSITIVE, maxfev=3000)
+    assert res.violation < 10 * solve.close
+
+
+def test_a_can_that_is_much_smaller_than_its_start(solve):
+    def volume(x):
+        return np.pi * x[0] ** 2 * x[1]
+
+    res = solve(lambda x: x[0] * x.sum(), [1, 1], volume, 355e-6, 355e-6, bounds=POSITIVE)
+    arrives(solve, res, (355e-6 / 2 / np.pi) ** (1 / 3) * np.array([1, 2]))

@@ -229,3 +229,8 @@ def test_the_verdict_keeps_to_the_budgets_and_can_be_resumed():
     cut = qnjax.minimize(rosenbrock, START, maxfev=int(whole.nfev) - 1)
     assert (cut.status, cut.nfev, cut.nit) == (Status.MAX_EVALUATIONS, whole.nfev - 1, whole.nit)
     assert not cut.determined and qnjax.minimize(rosenbrock, START, state=cut.state).determined
+
+
+def test_a_maximum_on_a_bound_beside_a_variable_that_does_nothing_there(dtype):
+    res = hosted.minimize(lambda x: (x[0] ** 2 * x[1] - 1e-4) ** 2, [0, 0.68], bounds=(0, None))
+    assert_allclose(res.x[0] ** 2 * res.x[1], 1e-4, rtol=1e-4)

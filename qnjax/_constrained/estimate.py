@@ -97,13 +97,16 @@ def terms(at: Estimate, weights: Array) -> Array:
 def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
     """For x as it is. A variable near zero counts with its floor, but no infinite slope does."""
     x, J = sample.point.x, sample.jacobian
-    own = jnp.maximum(jnp.abs(sample.c), task.range.violation(sample.c))
-    if J is None:
-        share = task.setup.accuracy.eps ** (1 / 3)
-        return own + _responses(task, sample, stopping.sizes(x, units.floor), share)
-    at_floor = matvec(jnp.abs(J), units.floor.blocks[0])
+
+    def over(sizes: Vector) -> Array:
+        if J is None:
+            return _responses(task, sample, sizes, task.setup.accuracy.eps ** (1 / 3))
+        return matvec(jnp.abs(J), sizes.blocks[0])
+
+    at_floor = over(units.floor)
     at_floor = jnp.where(units.rows > 0, jnp.minimum(at_floor, units.rows), at_floor)
-    return own + matvec(jnp.abs(J), jnp.abs(x.blocks[0])) + at_floor
+    own = jnp.maximum(jnp.abs(sample.c), task.range.violation(sample.c))
+    return own + over(abs(x)) + at_floor
 
 
 def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:

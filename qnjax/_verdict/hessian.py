@@ -63,8 +63,9 @@ def measure_hessian(
     )
 
     def rotated(old: tuple[Array, Array]) -> tuple[Array, Array]:
-        trust = jnp.where(unresolved, jnp.abs(diagonal_of(rows.matrix)), 0)
-        values, Q = jnp.linalg.eigh(_symmetric(rows.matrix, trust), symmetrize_input=False)
+        # A row with no probe of its own takes its entries from the others, unless it is zero.
+        matrix = jnp.where((unresolved | (old[1] == 0))[:, None], rows.matrix, rows.matrix.T)
+        values, Q = jnp.linalg.eigh(_symmetric(matrix), symmetrize_input=False)
         return matmul(Q.T, old[0]), values
 
     basis, values = when(jnp.any(unresolved), rotated, (basis, values))
@@ -137,11 +138,7 @@ def _scaled_spectrum(
     """The basis and values of a measured `matrix` scaled to a unit diagonal, and their error."""
     measured = matrix * lengths[:, None] * lengths[None]
     diagonal, tiny = jnp.abs(diagonal_of(measured)), _tiny(matrix)
-    G = _symmetric(measured, diagonal)
-    # An entry far beyond what the diagonal allows is believed only if both its probes show it.
-    lesser = jnp.where(jnp.abs(measured) < jnp.abs(measured.T), measured, measured.T)
-    allowed = jnp.abs(lesser) + jnp.sqrt(diagonal)[:, None] * jnp.sqrt(diagonal)[None]
-    G = jnp.where(jnp.abs(G) > 2 * allowed, lesser, G)
+    G = _symmetric(measured)
     # At a saddle the diagonal may be far smaller than the rest. Otherwise this is the diagonal.
     size = jnp.abs(G)
     size = jnp.max(size * (size / (jnp.maximum(size, diagonal[None]) + tiny)), axis=1)
@@ -154,14 +151,18 @@ def _scaled_spectrum(
     return basis, values, jnp.clip(skew, eps**0.5, 0.5 / UNRESOLVED)
 
 
-def _symmetric(matrix: Array, trust: Array) -> Array:
-    """The mean of the two estimates of each entry, weighted by the `trust` in their rows.
+def _symmetric(matrix: Array) -> Array:
+    """The mean of the two estimates of each entry, weighted by the diagonal in their rows.
 
     The probe along the stiffer direction has less noise.
     """
-    trust += _tiny(matrix)
+    trust = jnp.abs(diagonal_of(matrix)) + _tiny(matrix)
     half = matrix * (trust[:, None] / (trust[:, None] + trust[None]))
-    return half + half.T
+    # An entry far beyond what the diagonal allows is believed only if both its probes show it.
+    lesser = jnp.where(jnp.abs(matrix) < jnp.abs(matrix.T), matrix, matrix.T)
+    roots = jnp.sqrt(trust)
+    allowed = jnp.abs(lesser) + roots[:, None] * roots[None]
+    return jnp.where(jnp.abs(half + half.T) > 2 * allowed, lesser, half + half.T)
 
 
 def _tiny(like: Array) -> float:
