@@ -127,11 +127,11 @@ def judged(problem, x):
     }
 
 
-def runs_of(name, solver):
+def runs_of(name, solver, load=cutest.load_constrained):
     path = RESULTS / "evaluations" / f"constrained, {name}.json"
     if not path.exists():
         runs = []
-        for problem in map(cutest.load_constrained, cutest.CONSTRAINED):
+        for problem in map(load, cutest.CONSTRAINED):
             counted = Counted(problem)
             with warnings.catch_warnings(action="ignore"):
                 try:
@@ -173,14 +173,31 @@ def comparison() -> str:
     return table(["Solver", f"Solved of {len(cutest.CONSTRAINED)}", "False", "Points"], rows)
 
 
+def _padded(name):
+    """The problem with fixed variables and slack rows added, so that few sizes are compiled."""
+    p = cutest.load_constrained(name)
+    n, m = -len(p.x0) % 16, -len(p.upper) % 32
+
+    def evaluate(x):
+        values, jacobian = p.evaluate(x[: len(p.x0)])
+        return np.pad(values, (0, m), constant_values=1), np.pad(jacobian, ((0, m), (0, n)))
+
+    bounds = (*(np.pad(side, (0, n)) for side in p.bounds),)
+    upper = np.pad(p.upper, (0, m), constant_values=np.inf)
+    return p._replace(evaluate=evaluate, x0=np.pad(p.x0, (0, n)), bounds=bounds, upper=upper)
+
+
 def pairs() -> str:
     """The default with each kind of pair. Points are against the ordinary one."""
-    rules = {"Ordinary": qnjax.secant.ordinary, "MSBFGS": qnjax.secant.MultiStep()}
+    rules = {
+        "Ordinary": qnjax.secant.ordinary,
+        "MSBFGS": qnjax.secant.MultiStep(),
+        "NMBFGS": qnjax.secant.NMBFGS(),
+    }
     results = {}
     for name, rule in rules.items():
         method = dataclasses.replace(qnjax.METHODS["nmbfgs"], secant=rule)
-        results[name] = runs_of(f"{name} pair", functools.partial(ours, method=method))
-    results["NMBFGS, the default"] = runs_of("qnjax", ours)
+        results[name] = runs_of(f"{name} pair", functools.partial(ours, method=method), _padded)
     good = solved(results | {name: runs_of(name, solver) for name, solver in ENTRANTS.items()})
     costs = {
         name: np.where(good[name], [run["points"] for run in runs], np.inf)

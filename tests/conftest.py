@@ -16,11 +16,13 @@ if jax.__version__.startswith("0.10."):
     )
 # JAX keeps millions of objects from its traces, and each full collection would visit them all.
 gc.set_threshold(50_000, 20, 100)
+# And each operation would carry pytest's deep stack through the compiler.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def dtype(request):
     """Runs a test as JAX comes, and again with x64 on."""
     jax.config.update("jax_enable_x64", request.param == "float64")

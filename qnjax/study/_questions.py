@@ -72,9 +72,10 @@ def skipping(out: Path, sizes: Sequence[int]) -> str:
         summed = {"summed": Summed(k)} if k > 1 else {}
         pairs = {"latest": secant.ordinary} | summed | {n: rule() for n, rule in RULES.items()}
         methods |= {f"k = {k}, {n}": Method(secant=r, update_every=k) for n, r in pairs.items()}
-    found = run_groups([{label: method} for label, method in methods.items()], out, sizes)
-    # The time is that at the largest dense size, where the update is most of a step.
-    n = max((size for size in sizes if size <= DENSE_UP_TO), default=min(sizes))
+    # Only a dense update is worth skipping, and at the largest size it is most of a step.
+    dense = [size for size in sizes if size <= DENSE_UP_TO]
+    found = run_groups([{label: method} for label, method in methods.items()], out, dense)
+    n = max(dense)
     runs, timed = aligned(found), aligned([row for row in found if row.n == n])
     base = next(iter(methods))
     rows = [
@@ -129,6 +130,6 @@ def _draw_spacing(ratios: dict[str, Ratio], path: Path) -> None:
         ax.axhline(ratios[ONE_STEP].value, color="black", linewidth=1, ls="--", label=ONE_STEP)
         ax.set_xticks(range(len(GAMMAS)), [f"{gamma:g}" for gamma in GAMMAS])
         ax.set(title=rule, xlabel="γ")
-    panels[0].set_ylabel("evaluations against the ordinary pair, with 95% interval")
+    panels[0].set_ylabel("evaluations, with 95% interval")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=100)
