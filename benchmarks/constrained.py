@@ -144,7 +144,7 @@ def runs_of(name, solver, load=cutest.load_constrained):
     return json.loads(path.read_text())
 
 
-def solved(results):
+def solved(results, tolerance=SAME_VALUE):
     """For each solver and problem: feasible, and at the best value or that of a KKT point."""
     f, violation, left = (
         np.array([[run[key] for run in runs] for runs in results.values()])
@@ -153,23 +153,29 @@ def solved(results):
     feasible = violation <= FEASIBLE
     best = np.where(feasible, f, np.inf).min(axis=0)
     good = np.where(feasible & ((f == best) | (left <= VERIFIED)), f, np.nan)
-    same = np.abs(f[:, None] - good[None]) <= SAME_VALUE * np.maximum(np.abs(good[None]), 1)
+    same = np.abs(f[:, None] - good[None]) <= tolerance * np.maximum(np.abs(good[None]), 1)
     return dict(zip(results, feasible & same.any(axis=1)))
 
 
-def is_false(run, is_solved):
-    wrong = run["violation"] > FEASIBLE or (run["left"] > CLEARLY_NONE and not is_solved)
-    return run["success"] and wrong
+def false_successes(results):
+    """An interior point stops short of its limits, so a value that is nearly right is excused."""
+
+    def is_false(run, is_near):
+        wrong = run["violation"] > FEASIBLE or (run["left"] > CLEARLY_NONE and not is_near)
+        return run["success"] and wrong
+
+    near = solved(results, CLEARLY_NONE)
+    return {name: sum(map(is_false, runs, near[name])) for name, runs in results.items()}
 
 
 def comparison() -> str:
     results = {name: runs_of(name, solver) for name, solver in ENTRANTS.items()}
-    good, rows = solved(results), []
+    good, false, rows = solved(results), false_successes(results), []
     points = {name: np.array([run["points"] for run in runs]) for name, runs in results.items()}
-    for name, runs in results.items():
+    for name in results:
         both = good[name] & good["SciPy SLSQP"]
         mean = geometric_mean(points[name][both] / points["SciPy SLSQP"][both])
-        rows.append([name, good[name].sum(), sum(map(is_false, runs, good[name])), f"{mean:.2f}"])
+        rows.append([name, good[name].sum(), false[name], f"{mean:.2f}"])
     return table(["Solver", f"Solved of {len(cutest.CONSTRAINED)}", "False", "Points"], rows)
 
 
@@ -198,7 +204,8 @@ def pairs() -> str:
     for name, rule in rules.items():
         method = dataclasses.replace(qnjax.METHODS["nmbfgs"], secant=rule)
         results[name] = runs_of(f"{name} pair", functools.partial(ours, method=method), _padded)
-    good = solved(results | {name: runs_of(name, solver) for name, solver in ENTRANTS.items()})
+    everyone = results | {name: runs_of(name, solver) for name, solver in ENTRANTS.items()}
+    good, false = solved(everyone), false_successes(everyone)
     costs = {
         name: np.where(good[name], [run["points"] for run in runs], np.inf)
         for name, runs in results.items()
@@ -207,7 +214,7 @@ def pairs() -> str:
         [
             name,
             good[name].sum(),
-            sum(map(is_false, results[name], good[name])),
+            false[name],
             ratio(cost, costs["Ordinary"], cutest.CONSTRAINED),
         ]
         for name, cost in costs.items()

@@ -162,7 +162,11 @@ def test_without_bounds_no_bound_logic_is_compiled():
         solve = jax.jit(lambda x: qnjax.minimize(rosenbrock, x, bounds=bounds).x)
         return solve.lower(START).as_text(debug_info=True)
 
-    assert "box.py" not in program(None) and "box.py" in program((0, 1))
+    jax.config.update("jax_traceback_in_locations_limit", -1)
+    try:
+        assert "box.py" not in program(None) and "box.py" in program((0, 1))
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def test_a_step_that_bounds_cut_short_need_not_deliver_the_whole_slope():

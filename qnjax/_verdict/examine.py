@@ -74,7 +74,9 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
         curvature, tally = follow_valley(at, tally, noise, curvature, wanted & ~endless)
 
     wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
-    segment = select(refused, shortest, kink.downhill(stencil.g, curvature.lengths))
+    # Probes across a kink spoil the curvature, and Newton's step may then lead away from it.
+    leads_down = refused & (stencil.g @ curvature.newton < 0)
+    segment = select(leads_down, shortest, kink.downhill(stencil.g, curvature.lengths))
     segment = select(only_kink, kink.last_step_backwards(at, noise.level), segment)
     least = jnp.where(only_kink, kink.CLEAR * noise.level, 0)
     kinked, cut_off, tally = kink.find_kink(at, tally, noise, segment, least, wanted)
