@@ -93,3 +93,10 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def slow(*values):
+    """Parameters of a test that only `make test-slow` tries."""
+    import pytest  # the benchmarks use this file too, and do without it
+
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

@@ -24,7 +24,7 @@ matplotlib.use("agg")
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def dtype(request):
-    """Runs a test as JAX comes, and again with x64 on."""
+    """Runs a test as JAX comes, and among the slow ones again with x64 on."""
     jax.config.update("jax_enable_x64", request.param == "float64")
     yield np.dtype(request.param)
     jax.config.update("jax_enable_x64", True)

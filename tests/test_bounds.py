@@ -131,6 +131,7 @@ def test_bad_bounds_are_refused(x0, bounds, words):
         qnjax.minimize(to_five, x0, bounds=bounds)
 
 
+@pytest.mark.slow
 def test_bounds_that_differ_by_member():
     solve = jax.vmap(lambda high: qnjax.minimize(rosenbrock, START, bounds=(-2, [high, None])))
     res = solve(jnp.array([0.5, 2, -3, np.nan]))

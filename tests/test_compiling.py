@@ -90,6 +90,7 @@ def test_the_cache_lets_go():
 
 @pytest.mark.parametrize("memory", [None, 4])
 @pytest.mark.everywhere
+@pytest.mark.slow
 def test_jit_vmap_and_scan_take_the_same_steps(rng, memory):
     def solve(x0):
         res = qnjax.minimize(rosenbrock, x0, memory=memory, maxiter=15, gtol=memory and 1e-9)
@@ -219,6 +220,7 @@ def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
     assert nfev.min() > 1
 
 
+@pytest.mark.slow
 def test_functions_that_loop_inside_work_under_vmap():
     def gap(x, share):
         return jax.scipy.special.gammainc(2.0, jnp.exp(x)) - jax.scipy.special.ndtr(share)

@@ -21,6 +21,7 @@ def distance(x, target=(3.0, 4.0)):
 
 
 @pytest.mark.everywhere
+@pytest.mark.slow
 def test_pytrees_args_aux_and_traced_limits_under_vmap_in_float32():
     def fun(p, target):
         return distance(jnp.append(p["a"], p["b"]), target), p["a"] * 2

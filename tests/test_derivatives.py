@@ -43,6 +43,7 @@ def test_any_nesting(derivative, expected):
     assert_allclose(derivative(2.0), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_one_minimize_inside_another():
     res = qnjax.minimize(lambda theta: (argmin(theta) - 2) ** 2, 2.0)
     assert res.success
@@ -101,6 +102,7 @@ def test_the_value_needs_no_linear_solve(rng):
     assert_allclose(of_value(b), -np.linalg.solve(G, b), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_gradient_at_100_000_variables(rng):
     weights, b = np.linspace(1, 100, 100_000), rng.standard_normal(100_000)
 

@@ -39,6 +39,7 @@ def test_examples_run(script):
         "problems",
     ],
 )
+@pytest.mark.slow
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(f"qnjax.{name}"))
     assert result.attempted and not result.failed

@@ -107,6 +107,7 @@ def test_the_edge_of_the_domain_is_named(route):
 
 
 @pytest.mark.everywhere
+@pytest.mark.slow
 def test_the_objective_runs_as_written_under_vmap(dtype, rng):
     a = rng.standard_normal((4, 20, 3))
 
@@ -123,6 +124,7 @@ def test_the_objective_runs_as_written_under_vmap(dtype, rng):
     assert jax.vmap(with_nan)(y).status.tolist() == [Status.CONVERGED, Status.NONFINITE_VALUE]
 
 
+@pytest.mark.slow
 def test_a_sum_of_sums_in_fits_and_roots(rng):
     a = rng.standard_normal((20, 3))
 

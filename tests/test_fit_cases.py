@@ -149,6 +149,7 @@ def test_missing_points_count_for_nothing(dtype):
     assert_allclose(qnjax.uncertainty(decay, res, data).stderr, [0.0565, 0.0160], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_ragged_batch_and_its_derivative():
     def rate(y, count):
         mask = jnp.arange(60) < count
@@ -187,6 +188,7 @@ def test_pandas_columns_are_arrays():
         assert_allclose(qnjax.least_squares(fun, [1, 1], args).x, best)
 
 
+@pytest.mark.slow
 def test_a_loss_of_ones_own_is_traced_with_what_it_closes_over():
     data, box = np.array([0, 0.1, -0.1, 0.05, 10]), {}
 

@@ -188,6 +188,7 @@ def test_variables_of_very_different_sizes(dtype):
 
 
 @pytest.mark.everywhere
+@pytest.mark.slow
 def test_a_batch_has_a_status_for_each_member(dtype, capfd):
     def fit(curvature, centre):
         return qnjax.minimize(lambda x: curvature * jnp.sum(jnp.cosh(x - centre)), np.zeros(2))

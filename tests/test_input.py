@@ -68,6 +68,7 @@ def test_complex(dtype):
 @pytest.mark.parametrize(
     "dtypes", [("float32",), ("bfloat16",), ("float16",), ("float32", "float64", "bfloat16")]
 )
+@pytest.mark.slow
 def test_dtypes_come_back_and_the_state_keeps_its_types(dtypes):
     def fun(tree):
         return squares([leaf.astype("float64") - 0.1 for leaf in tree])

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import qnjax
 from qnjax import Status
-from tests.common import peak
+from tests.common import peak, slow
 
 T = np.linspace(0, 4, 30)
 Y = 3 * np.exp(-0.7 * T) + 0.5 + 0.05 * np.random.default_rng(0).standard_normal(30)
@@ -39,7 +39,7 @@ def test_a_fit_and_its_errors_agree_with_curve_fit(dtype):
     assert_allclose([*res.x, res.cost], [*best, by_scipy().cost], rtol=1e-4)
 
 
-@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.parametrize("loss", ["huber", *slow("soft_l1", "cauchy", "arctan")])
 def test_robust_losses_are_scipys(loss):
     y = Y + 4 * (np.arange(30) % 9 == 4)
     res, theirs = (
@@ -81,6 +81,7 @@ def test_pytrees_complex_numbers_and_aux(rng):
     assert_allclose(stderr["z"], np.sqrt(np.diag(np.linalg.inv(A.conj().T @ A)).real) * (1 + 1j))
 
 
+@pytest.mark.slow
 def test_every_way_to_a_jacobian():
     @jax.custom_vjp
     def backward_only(r):
@@ -115,6 +116,7 @@ def test_large_residuals_converge_quickly():
     assert_allclose(2 * res.cost, 85822.2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_uses_the_whole_hessian():
     def outputs(y):
         res = qnjax.least_squares(decay, P0, y, bounds=(None, [None, None, 0.6]))
@@ -251,6 +253,7 @@ def test_a_variable_whose_column_vanishes_at_the_minimum_holds_up_no_other(dtype
 
 
 @pytest.mark.parametrize("fun", [lambda x: x, lambda x: jnp.exp(x) - 1])
+@pytest.mark.slow
 def test_zero_residuals_at_the_origin(dtype, fun, rng):
     def solve(x0):
         return qnjax.least_squares(lambda x: jnp.append(fun(x), 0), x0, jac=jac)

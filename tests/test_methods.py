@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import qnjax
 from qnjax import Method, hessian, secant
 from tests import naive
-from tests.common import START, bowl, rosenbrock, spd
+from tests.common import START, bowl, rosenbrock, slow, spd
 
 N, STEPS = 6, 8
 
@@ -64,7 +64,7 @@ def test_enough_pairs_equal_dense(scaling):
     assert_allclose(limited.x, dense.x, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", qnjax.METHODS)
+@pytest.mark.parametrize("name", [*list(qnjax.METHODS)[:9], *slow(*list(qnjax.METHODS)[9:])])
 def test_every_method_solves_rosenbrock(name):
     res = qnjax.minimize(rosenbrock, START, method=name, gtol=1e-6)
     assert res.success

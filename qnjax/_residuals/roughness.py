@@ -27,7 +27,7 @@ MISMATCH = 0.05
 # A fit is nearly there if a step could explain no more than this share of its residuals.
 NEAR = 0.05
 # Over a longer probe, relative to x, curvature would be more than √eps in float64.
-LONGEST = 1e-4
+LONGEST = 5e-5
 
 
 class Roughness(NamedTuple):
