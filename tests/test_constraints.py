@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qnjax
 from qnjax import Constraint, Status
+from qnjax._watching.guards import x64
 from tests import hosted
 from tests.common import rosenbrock
 
@@ -37,11 +38,7 @@ def test_pytrees_args_aux_and_traced_limits_under_vmap_in_float32():
             fun, {"a": 0.0, "b": 0.0}, ([3.0, 4.0],), has_aux=True, constraints=limit
         )
 
-    with (
-        jax.enable_x64(False),
-        jax.numpy_rank_promotion("raise"),
-        jax.numpy_dtype_promotion("strict"),
-    ):
+    with x64(False), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         res = jax.jit(jax.vmap(solve))(jnp.array([1.0, 4, 100, -1, np.nan]))
     res = pickle.loads(pickle.dumps(res))
     assert res.status.tolist() == [0, 0, 0, Status.INFEASIBLE, Status.INVALID_BOUNDS]

@@ -29,6 +29,9 @@ CONVERGED = 1e-3
 # For the last run this is over n, the share of the start that one direction holds. The chance that
 # a flat direction holds less, and so is missed, is about its square root.
 SEARCHED = 1e-6
+# The curvature along successive directions swings by about this factor, so a search that has come
+# so near to a flat one has not ruled it out.
+NEAR = 10
 
 
 class _Sample(NamedTuple):
@@ -188,7 +191,9 @@ def _step(
 
     # Convergence shows one step late, which spares a second product with the preconditioner.
     goal = jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * old.first_energy
-    last = jnp.clip(at.nit // 2, STEPS[2], 2 * STEPS[2])  # a long run can afford more
+    # A long run can afford up to twice the steps, and a search that is near a finding gets them.
+    last = jnp.clip(at.nit // 2, STEPS[2], 2 * STEPS[2])
+    last = jnp.where(found.margin < NEAR, 2 * STEPS[2], last)
     most = jnp.where(sample.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], last))
     done = product.checks.blocked | (margin <= 1) | (old.steps + 1 >= most) | ~(old.energy > goal)
     return old._replace(sample=sample, steps=old.steps + 1, done=done), tally
