@@ -102,6 +102,16 @@ def check_fit(kind):
     assert_no_gathering(compiled.as_text())
 
 
+def check_constraint(kind):
+    """The point nearest to Y whose entries sum to one."""
+    mesh = jax.make_mesh((4,), ("model",), (AxisType[kind],))
+    with jax.set_mesh(mesh):
+        y, total = place(mesh, Y, "model"), qnjax.Constraint(jnp.sum, 1, 1)
+        res = qnjax.minimize(lambda x: jnp.sum((x - y) ** 2), y, constraints=total, memory=5)
+    assert_same(res.x, Y + (1 - Y.sum()) / len(Y))
+    assert res.success and res.x.sharding.shard_shape(Y.shape) == (8,)
+
+
 def assert_no_gathering(text):
     assert "all-reduce" in text and not re.search("all-gather|all-to-all|collective-permute", text)
 
@@ -144,4 +154,5 @@ if __name__ == "__main__":
     check(kind, 2, 2, thorough=not cluster)
     if not cluster:
         check_fit(kind)
+        check_constraint(kind)
     print("agreed")

@@ -14,7 +14,7 @@ import qnjax
 from qnjax import Constraint, Status
 from qnjax._watching.guards import x64
 from tests import hosted
-from tests.common import rosenbrock
+from tests.common import output_of, python, rosenbrock
 
 
 def distance(x, target=(3.0, 4.0)):
@@ -124,6 +124,26 @@ def test_maximum_entropy_with_many_variables():
     assert_allclose(pull((1.0, 0 * p))[0], res.multipliers[0], rtol=1e-6)
     response = np.linalg.solve(powers * exact @ powers.T, powers @ (exact * t**4))
     assert_allclose(pull((0.0, t**4))[0], response, rtol=1e-5)
+
+
+BATCH = """
+import jax, jax.numpy as jnp, numpy as np, qnjax
+
+def safest(variances):
+    budget = qnjax.Constraint(jnp.sum, 1, 1)
+    return qnjax.minimize(lambda w: variances @ w**2, jnp.ones(20), constraints=budget)
+
+variances = np.random.default_rng(0).uniform(1, 4, (500, 20))
+res = jax.jit(jax.vmap(safest))(variances)
+print(res.success.all(), abs(res.x - 1 / variances / (1 / variances).sum(1)[:, None]).max())
+"""
+
+
+@pytest.mark.slow
+def test_a_batch_large_enough_for_lapack_to_use_threads_ends():
+    """In a process of its own, which can be stopped if two such calls wait for each other."""
+    success, error = output_of(python("-c", BATCH)).split()
+    assert success == "True" and float(error) < np.finfo(np.float32).eps ** 0.5
 
 
 def test_scipys_three_forms():
