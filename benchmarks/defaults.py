@@ -149,7 +149,7 @@ def picture() -> str:
             np.array([sum(run[key] for run in runs) for runs in results])
             for key in ("success", "false")
         )
-        bars = ax.barh([*ENTRANTS], claimed - false, color="tab:blue", label="solved")
+        bars = ax.barh([*ENTRANTS], claimed - false, color="tab:blue", label="true success")
         ax.barh([*ENTRANTS], false, left=claimed - false, color="tab:orange", label="false success")
         ax.bar_label(bars, label_type="center", color="white")
         ax.set(title=title, xlim=(0, len(problems)), ylim=(len(ENTRANTS) - 0.5, -0.5))
