@@ -32,6 +32,7 @@ SECTIONS = {
     **{name: partial(suites.comparison, name) for name in suites.SUITES},
     "ablation-small": partial(suites.ablation, "small"),
     "ablation-large": partial(suites.ablation, "large"),
+    "skipped-updates": suites.skipped_updates,
     "as-printed": suites.as_printed,
     "time-large": partial(speed.to_solution, "large"),
     "time-bounded": partial(speed.to_solution, "bounded"),

@@ -1,5 +1,6 @@
 """The problem suites, the solvers that enter each, and the tables of evaluations."""
 
+import dataclasses
 import functools
 import json
 import os
@@ -13,6 +14,7 @@ import qnjax
 from benchmarks import RESULTS, counting, cutest, solvers
 from benchmarks.cutest import Problem
 from benchmarks.timing import geometric_mean, table
+from qnjax.study._ratios import ratio
 from qnjax.study._report import draw_profile
 from tests import nist
 from tests.common import logistic
@@ -112,6 +114,17 @@ def ablation(suite: str) -> str:
     )
 
 
+def skipped_updates() -> str:
+    """The default on the small problems, with an update at every k-th iteration."""
+    names, always = cutest.names("small"), costs("small", "qnjax", solvers.ours)
+    rows = []
+    for k in (2, 3):
+        method = dataclasses.replace(qnjax.METHODS["nmbfgs"], update_every=k)
+        cost = costs("small", f"every {k}", functools.partial(solvers.ours, method=method))
+        rows.append([k, np.isfinite(cost).sum(), ratio(cost, always, names)])
+    return table(["k", f"Solved of {len(names)}", "Evaluations against k = 1"], rows)
+
+
 def as_printed() -> str:
     """NMBFGS as printed against textbook BFGS."""
     printed = functools.partial(solvers.ours, method="nmbfgs-paper")
@@ -123,5 +136,5 @@ def as_printed() -> str:
 def _score(cost: np.ndarray, reference: np.ndarray) -> tuple[int, str]:
     """The ratio is a geometric mean over the problems that both solved."""
     both = np.isfinite(cost) & np.isfinite(reference)
-    ratio = f"{geometric_mean(cost[both] / reference[both]):.2f}" if both.any() else "-"
-    return np.isfinite(cost).sum(), ratio
+    mean = f"{geometric_mean(cost[both] / reference[both]):.2f}" if both.any() else "-"
+    return np.isfinite(cost).sum(), mean
