@@ -73,7 +73,7 @@ def test_a_ratio_leaves_failures_out_and_resamples_whole_problems():
 
 @pytest.mark.slow
 def test_the_open_questions_give_their_tables_and_figure(tmp_path, monkeypatch):
-    monkeypatch.setattr(_questions, "CHOICES", {"unit": {"spacing": "unit"}})
+    monkeypatch.setattr(_questions, "CHOICES", {"default": {}})
     monkeypatch.setattr(_questions, "RULES", {"MSBFGS": qnjax.secant.MultiStep})
     monkeypatch.setattr(_questions, "GAMMAS", (0.0, 1.0))
     monkeypatch.setattr(_questions, "EVERY", (1,))
