@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qnjax
 from qnjax import Constraint, Status
+from qnjax._constrained.loop import IN_TURN_FROM
 from qnjax._watching.guards import x64
 from tests import hosted
 from tests.common import output_of, python, rosenbrock
@@ -127,13 +128,13 @@ def test_maximum_entropy_with_many_variables():
 
 
 BATCH = """
-import jax, jax.numpy as jnp, numpy as np, qnjax
+import sys, jax, jax.numpy as jnp, numpy as np, qnjax
 
 def safest(variances):
     budget = qnjax.Constraint(jnp.sum, 1, 1)
-    return qnjax.minimize(lambda w: variances @ w**2, jnp.ones(20), constraints=budget)
+    return qnjax.minimize(lambda w: variances @ w**2, jnp.ones_like(variances), constraints=budget)
 
-variances = np.random.default_rng(0).uniform(1, 4, (500, 20))
+variances = np.random.default_rng(0).uniform(1, 4, (500, int(sys.argv[1])))
 res = jax.jit(jax.vmap(safest))(variances)
 print(res.success.all(), abs(res.x - 1 / variances / (1 / variances).sum(1)[:, None]).max())
 """
@@ -142,8 +143,24 @@ print(res.success.all(), abs(res.x - 1 / variances / (1 / variances).sum(1)[:, N
 @pytest.mark.slow
 def test_a_batch_large_enough_for_lapack_to_use_threads_ends():
     """In a process of its own, which can be stopped if two such calls wait for each other."""
-    success, error = output_of(python("-c", BATCH)).split()
+    success, error = output_of(python("-c", BATCH, IN_TURN_FROM - 1)).split()
     assert success == "True" and float(error) < np.finfo(np.float32).eps ** 0.5
+
+
+@pytest.mark.slow
+def test_members_that_take_turns_have_their_own_solutions_and_derivatives(rng):
+    """With Σ w = total, the least Σ v w² is total² / Σ 1/v."""
+
+    def least(variances, total):
+        budget = Constraint(jnp.sum, total, total)
+        start = jnp.ones(IN_TURN_FROM)
+        return qnjax.minimize(lambda w: variances @ w**2, start, constraints=budget).fun
+
+    variances, totals = rng.uniform(1, 4, (3, IN_TURN_FROM)), np.array([1.0, 2.0])
+    grid = jax.vmap(jax.vmap(jax.value_and_grad(least, 1), (None, 0)), (0, None))
+    values, slopes = jax.jit(grid)(variances, totals)
+    expected = totals**2 / (1 / variances).sum(axis=1, keepdims=True)
+    assert_allclose((values, slopes), (expected, 2 * expected / totals), rtol=1e-6)
 
 
 def test_scipys_three_forms():

@@ -12,17 +12,26 @@ from qnjax._constrained.task import Sample, Task
 from qnjax._iteration import stopping
 from qnjax._iteration.status import Status, first_of
 from qnjax._space.batch import count, when, while_loop
-from qnjax._space.crews import repeat
+from qnjax._space.crews import in_turn, repeat
 from qnjax._space.objective import Point
 from qnjax._space.program import for_many_sites
 from qnjax._space.vector import Vector, all_finite, each, scatter, select, where
 
 # SQP is tried again in the first few laps, from a point this much nearer than where it failed.
 SQP_LAPS, NEARER = 12, 0.25
+# From this n on, a step of SQP on slight functions is mostly factorisations, which a batch does no
+# faster. Members that take turns skip those that they do not need: a third of the time at n = 20.
+IN_TURN_FROM = 16
 
 
 def advance(run: Run, task: Task) -> Run:
     """Go on until the run stops or pauses."""
+    if run.sqp is not None and run.here.x.size >= IN_TURN_FROM and task.functions.heavier.is_slight:
+        return in_turn(_advance, run, task)
+    return _advance(run, task)
+
+
+def _advance(run: Run, task: Task) -> Run:
     functions, inputs = task.functions, (run, task.data)
     apart = not functions.heavier.effects
     sample = for_many_sites(functions.sample, functions.heavier, inputs)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from qnjax._space.batch import branch, count, when, while_loop
 from qnjax._space.mesh import on_mesh
@@ -108,6 +108,13 @@ def repeat_nested(
         return _together(lambda both, fixed: going(both[0], fixed), flat_trip, both, fixed, axes)[0]
 
     return _either(alone, together, carry, fixed)
+
+
+def in_turn(body: Callable[[T, Any], T], carry: T, fixed: Any) -> T:
+    """`body(carry, fixed)`, which has no side effects. A batch on a CPU runs member by member."""
+    if jax.default_backend() != "cpu" or on_mesh((carry, fixed)):
+        return body(carry, fixed)
+    return sequential_vmap(body)(carry, fixed)
 
 
 def _either(alone: Callable[[T, Any], T], together: Any, carry: T, fixed: Any) -> T:
