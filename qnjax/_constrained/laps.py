@@ -56,6 +56,8 @@ FIRM = -0.25
 # An active row has this share of its multiplier, and more after each lap that has led nowhere.
 # More would hide a gentle slope along it. With none, Φ may fall for ever along the plane.
 SOFT = 1e-3
+# What each such lap adds grows by this factor, so that in float64 the row is firm after four.
+HARDENING = 100
 
 
 def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
@@ -191,7 +193,7 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     stiffness = jnp.full_like(scales, lap.factor * pull)
     if sqp is not None and plane is not None:
         firm = sqp.pull * eps**FIRM
-        soft = firm * jnp.minimum(eps**0.5 * (100 ** lap.number.astype(pull.dtype) - 1), 1)
+        soft = firm * jnp.minimum(eps**0.5 * (HARDENING ** lap.number.astype(pull.dtype) - 1), 1)
         soft += SOFT * jnp.abs(here.multipliers) * scales
         stiffness = jnp.where(on_plane, jnp.where(plane.placed, soft, firm), stiffness)
     terms = estimate.terms(here, here.multipliers)
