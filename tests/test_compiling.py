@@ -12,6 +12,7 @@ from jax.experimental.compute_on import compute_on
 from numpy.testing import assert_allclose
 
 import qnjax
+from qnjax._space.batch import when
 from qnjax._space.cost import equations
 from qnjax._space.crews import CREW
 from qnjax._space.program import CACHE_SIZE, compiled, trace
@@ -203,6 +204,22 @@ def test_solves_under_xlas_preset_for_quick_compiling():
     )
     x = output_of(python("-c", code, XLA_FLAGS="--xla_cpu_opt_preset=FAST_COMPILE"))
     assert_allclose(np.array(x.split(), float), 1, atol=1e-2)
+
+
+@pytest.mark.everywhere
+def test_a_branch_changes_only_the_members_that_want_it():
+    def doubled(wanted, x):
+        return when(wanted, lambda x: 2 * x, x)
+
+    wanted, x = np.array([[True, False], [False, False]]), np.array([[1.0, 2], [3, 4]])
+    assert (doubled(wanted[0, 0], 1.0), doubled(wanted[0, 1], 1.0)) == (2, 1)
+    for outer, inner, flags, each in (
+        (0, 0, wanted, wanted),
+        (0, None, wanted[:, 0], wanted[:, :1]),
+        (None, 0, wanted[0], wanted[:1]),
+    ):
+        batched = jax.vmap(jax.vmap(jax.jit(doubled), (inner, 0)), (outer, 0))
+        assert_allclose(batched(flags, x), np.where(each, 2 * x, x))
 
 
 @pytest.mark.slow

@@ -42,7 +42,8 @@ def _advance(run: Run, task: Task) -> Run:
 
     def lap(run: Run) -> Run:
         if run.sqp is not None:
-            run = sqp.advance(sqp.begin(run, task, _wants_sqp(run, task)), task, sample, apart)
+            run = when(_wants_sqp(run, task), lambda run: sqp.begin(run, task), run)
+            run = sqp.advance(run, task, sample, apart)
         run = when(_wants_lap(run, task), lambda run: laps.begin(run, task, augmented), run)
         run = repeat(laps.is_descending, descend, run, task, apart=False)
         ended = run.is_running & run.lap.going & laps.has_ended(run, task)

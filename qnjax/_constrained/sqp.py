@@ -47,8 +47,8 @@ SHORT = 1e-6
 CURVED = 1e-6
 
 
-def begin(run: Run, task: Task, wanted: Array) -> Run:
-    """If `wanted`, SQP goes on from here with a new model, whose first step is a modest one."""
+def begin(run: Run, task: Task) -> Run:
+    """SQP goes on from here with a new model, whose first step is a modest one."""
     assert run.sqp is not None
     x, g = run.here.x, run.here.sample.point.g
     diagonal = from_sizes(x) if task.setup.plan.sized else full_like(x, 1)
@@ -64,7 +64,7 @@ def begin(run: Run, task: Task, wanted: Array) -> Run:
         shortest=jnp.full_like(run.here.f, jnp.inf),
         idle=jnp.int32(0),
     )
-    return run._replace(sqp=select(wanted, new, run.sqp))
+    return run._replace(sqp=new)
 
 
 def advance(run: Run, task: Task, evaluate: Evaluate, apart: bool) -> Run:

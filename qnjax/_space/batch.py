@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from qnjax._space.mesh import varying, varying_axes
-from qnjax._space.vector import select
+from qnjax._space.vector import stored
 
 T = TypeVar("T")
 
@@ -41,7 +41,21 @@ def branch(wanted: Array, fn: Callable[[T], T], value: T) -> T:
 
 def when(wanted: Array, fn: Callable[[T], T], value: T) -> T:
     """A `branch` that under `vmap` costs nothing if no member wants it."""
-    return branch(count(wanted) > 0, lambda value: select(wanted, fn(value), value), value)
+    return branch(count(wanted) > 0, lambda old: for_members(wanted, fn(old), old), value)
+
+
+def for_members(wanted: Array, new: T, old: T) -> T:
+    """`select`, where it is known that some member is `wanted`. Without a batch that is `new`."""
+    wanted = _known(wanted)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(wanted, a, b), new, old)
+
+
+@custom_vmap
+def _known(flag: Array) -> Array:
+    return jnp.bool_(True)
+
+
+_known.def_vmap(lambda size, mapped, flags: (stored(flags), True))
 
 
 def members(tree: Any) -> int:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from qnjax._space.batch import branch, count, when, while_loop
+from qnjax._space.batch import branch, count, for_members, when, while_loop
 from qnjax._space.mesh import on_mesh
 from qnjax._space.vector import select
 
@@ -43,7 +43,7 @@ def repeat(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apar
     body = jax.jit(body, inline=True)  # traced once, alone and in a batch
 
     def masked(carry: T, fixed: Any) -> T:
-        return select(going(carry, fixed), body(carry, fixed), carry)
+        return for_members(going(carry, fixed), body(carry, fixed), carry)
 
     if not apart:  # JAX allows ordered effects only in a loop that all members leave together
         return while_loop(lambda c: count(going(c, fixed)) > 0, lambda c: masked(c, fixed), carry)
@@ -62,7 +62,7 @@ def once(wanted: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apart
         return branch(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
 
     def masked(carry: T, fixed: Any) -> T:
-        return select(wanted(carry, fixed), body(carry, fixed), carry)
+        return for_members(wanted(carry, fixed), body(carry, fixed), carry)
 
     if not apart:
         return when(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
