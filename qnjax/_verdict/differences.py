@@ -10,7 +10,7 @@ from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, each, full_like, largest, select, totals, where
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, change_between, probe, probe_if, probing
+from qnjax._verdict.probes import Tally, change_between, probe, probing
 
 # A probe's curvature must change f by this many times the noise, or it is too short.
 VISIBLE = 0.25
@@ -170,6 +170,12 @@ def _span(at: Candidate, tally: Tally, step: Vector) -> tuple[Point | None, Tall
         return None, probe(at, tally, step)
     end = at.point.x + step
     back = at.region.project(end) - end
-    shifted = largest(back) > 0
-    tally = probe_if(shifted, at, tally, back)
-    return select(shifted, tally.last, at.point), probe_if(jnp.bool_(True), at, tally, back + step)
+
+    def evaluate(old: tuple[Array, Point], tally: Tally) -> tuple[tuple[Array, Point], Tally]:
+        left, base = old
+        tally = probe(at, tally, select(left == 2, back, back + step))
+        return (left - 1, select(left == 2, tally.last, base)), tally
+
+    ends = 1 + (largest(back) > 0).astype(jnp.int32)
+    (_, base), tally = probing(lambda old: old[0] > 0, evaluate, (ends, at.point), tally)
+    return base, tally

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.batch import when, while_loop
+from qnjax._space.batch import while_loop
 from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, all_finite, select, totals
 from qnjax._verdict.candidate import Candidate
@@ -57,11 +57,6 @@ def probe(at: Candidate, tally: Tally, step: Vector) -> Tally:
     is_lowest = (trial.f < tally.lowest.f) & jnp.isfinite(trial.f) & all_finite(trial.g)
     lowest = select(is_lowest, trial, tally.lowest)
     return tally._replace(left=tally.left - 1, last=trial, lowest=lowest)
-
-
-def probe_if(wanted: Array, at: Candidate, tally: Tally, step: Vector) -> Tally:
-    tally = tally._replace(cut_short=tally.cut_short | (wanted & (tally.left <= 0)))
-    return when(wanted & (tally.left > 0), lambda tally: probe(at, tally, step), tally)
 
 
 def probing(
