@@ -44,8 +44,17 @@ def test_square_systems_of_every_kind(rng):
     for A, is_factorised in (
         (signs + noise + noise.T, False),
         (2 * np.eye(300) + noise, False),
+        (np.diag(np.resize([1.0, -1], 300)) + noise / 20, False),
         (noise, True),
     ):
         found = solve(A, b)
         assert_allclose(found.z, np.linalg.solve(A, b), atol=1e-7)
         assert (found.products >= 300) == is_factorised
+
+
+def test_a_short_recurrence_is_left_as_soon_as_it_is_slow(rng):
+    """A rotation has A r ⟂ r, so no step without a basis gains anything. GMRES needs two."""
+    A, b = np.kron(np.eye(150), [[0.0, 1], [-1, 0]]), rng.standard_normal(300)
+    found = jax.jit(lambda b: square.solve(lambda z: A @ z, b, 1e-9, factorised_up_to=0))(b)
+    assert_allclose(found.z, A.T @ b, atol=1e-9)
+    assert found.products == 1 + 2

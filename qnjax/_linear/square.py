@@ -11,6 +11,7 @@ from jax import Array
 from qnjax._linear.lengths import length, reciprocal, unit_of
 from qnjax._space.batch import when, while_loop
 from qnjax._space.mesh import varying, varying_axes
+from qnjax._space.sums import reduce_together
 from qnjax._space.vector import HIGHEST, Vector, scatter
 
 Product = Callable[[Array], Array]
@@ -25,6 +26,8 @@ MOST_PRODUCTS = 20_000
 CYCLE, RECYCLED = 30, 3
 # GMRES has stagnated if a cycle leaves more than this share of the residual.
 STAGNANT = 0.999
+# A step without a basis is quick if it leaves at most this share: two digits in twenty steps.
+QUICK = 0.8
 
 
 class Solution(NamedTuple):
@@ -51,8 +54,7 @@ def solve(
         most = n // VARIABLES_PER_PRODUCT + CYCLE if n <= FACTORISED_UP_TO else MOST_PRODUCTS
     found = Solution(z=jnp.zeros_like(b), left=b, products=jnp.int32(0))
     if preconditioner is None:
-        steps = jnp.where(_is_symmetric(product, b), most, 0)
-        found = _better(product, b, found, *_conjugate_residuals(product, b, goal, steps))
+        found = _better(product, b, found, *_orthomin(product, b, goal, most))
     found = _gmres(product, preconditioner or (lambda v: v), b, found, goal, most)
     if n <= factorised_up_to:
         found = when(
@@ -73,33 +75,68 @@ def _better(product: Product, b: Array, old: Solution, z: Array, products: Any) 
     )
 
 
-def _is_symmetric(product: Product, like: Array) -> Array:
+def _is_symmetric(product: Product, like: Array) -> tuple[Array, Array]:
+    """Also gives a power of two near the size of A."""
     u, v = (scatter(Vector((like,)), seed).blocks[0] for seed in (1, 2))
     image = product(v)
-    gap = jnp.abs(jnp.sum(u * image) - jnp.sum(v * product(u)))
-    return gap <= float(jnp.finfo(like.dtype).eps) ** 0.5 * length(image)
+    (uAv, vAu), size = reduce_together([u * image, v * product(u)]), length(image)
+    is_symmetric = jnp.abs(uAv - vAu) <= float(jnp.finfo(like.dtype).eps) ** 0.5 * size
+    return is_symmetric, unit_of(size / len(v) ** 0.5)
 
 
-def _conjugate_residuals(product: Product, b: Array, goal: Any, most: Array) -> tuple[Array, Array]:
-    """What GMRES comes to for a symmetric A, with no basis to keep (Saad 2003, algorithm 6.20)."""
-    unit = unit_of(length(product(b)))
+class _Orthomin(NamedTuple):
+    steps: Array
+    z: Array
+    r: Array
+    p: Array
+    Ap: Array
+    Ap_Ap: Array
+    r_r: Array
+    is_quick: Array
 
-    def going(carry: tuple) -> Array:
-        steps, _, r, *_ = carry
-        return (steps < most) & (jnp.sum(r * r) > goal * goal)
 
-    def step(carry: tuple) -> tuple:
-        steps, z, r, p, Ap, old = carry
-        Ar = product(r) / unit
-        energy = jnp.sum(r * Ar)
-        p, Ap = r + p * (energy / old), Ar + Ap * (energy / old)
-        alpha = energy / jnp.sum(Ap * Ap)
-        return steps + 1, z + p * alpha, r - Ap * alpha, p, Ap, energy
+def _orthomin(product: Product, b: Array, goal: Any, most: Any) -> tuple[Array, Array]:
+    """Least residuals with no basis to keep: Orthomin(1) (Saad 2003, section 6.9).
+
+    For a symmetric A that is all that GMRES could do. For another, it goes on while it is quick.
+    """
+    is_symmetric, unit = _is_symmetric(product, b)
+
+    def going(old: _Orthomin) -> Array:
+        return (old.steps < most) & (old.r_r > goal * goal) & (is_symmetric | old.is_quick)
+
+    def step(old: _Orthomin) -> _Orthomin:
+        Ar = product(old.r) / unit
+        beta = -jnp.sum(Ar * old.Ap) / old.Ap_Ap
+        p, Ap = old.r + old.p * beta, Ar + old.Ap * beta
+        r_Ap, Ap_Ap = reduce_together([old.r * Ap, Ap * Ap])
+        alpha = r_Ap / Ap_Ap
+        r = old.r - Ap * alpha
+        r_r = jnp.sum(r * r)
+        return _Orthomin(
+            steps=old.steps + 1,
+            z=old.z + p * alpha,
+            r=r,
+            p=p,
+            Ap=Ap,
+            Ap_Ap=Ap_Ap,
+            r_r=r_r,
+            is_quick=r_r < QUICK**2 * old.r_r,
+        )
 
     zeros = jnp.zeros_like(b)
-    start = jnp.int32(0), zeros, b, zeros, zeros, jnp.ones((), b.dtype)
-    steps, z, *_ = while_loop(going, step, start)
-    return z / unit, steps
+    start = _Orthomin(
+        steps=jnp.int32(0),
+        z=zeros,
+        r=b,
+        p=zeros,
+        Ap=zeros,
+        Ap_Ap=jnp.ones((), b.dtype),
+        r_r=jnp.sum(b * b),
+        is_quick=jnp.bool_(True),
+    )
+    end = while_loop(going, step, start)
+    return end.z / unit, end.steps
 
 
 def _gmres(
