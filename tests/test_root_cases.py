@@ -127,3 +127,16 @@ def test_a_large_system_from_far_starts_and_with_unlike_equations(rng):
         res = qnjax.root(fun, rng.uniform(-30, 30, 4000), units)
         assert res.success and res.nfev < 300, res.message
         assert_allclose(res.x, np.tan(0.5))
+
+
+def test_many_noisy_equations_have_a_root_unless_one_stays_clear_of_zero(rng):
+    def noisy(x, A, least):
+        r = A @ (x - 2)
+        r = r.at[0].set(jnp.where(least > 0, r[0] ** 2 + least, r[0]))
+        phase = 1e17 * jnp.sum(jax.lax.stop_gradient(x) * np.linspace(1, 2, 20)) % 1e3
+        return r + 1e-6 * jnp.sin(phase * np.arange(1, 21) ** 2)
+
+    solve = jax.jit(lambda x0, *args: qnjax.root(noisy, x0, args).success)
+    draws = [(rng.normal(2, 1, 20), np.linalg.qr(rng.normal(size=(20, 20)))[0]) for _ in range(40)]
+    assert sum(solve(*draw, 0.0) for draw in draws) >= 38
+    assert not any(solve(*draw, 5e-6) for draw in draws)

@@ -2,6 +2,8 @@
 
 An equation holds if a negligible move of x, either way, changes its residual by more than the
 residual itself. Noise does so too, but a wall, a pole or an infinite slope only on one side.
+Among many noisy equations some will not by chance, so for those it is enough that the values come
+near zero.
 """
 
 from typing import Any, NamedTuple
@@ -13,17 +15,24 @@ from qnjax._iteration import stopping
 from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._space.vector import Vector, scatter, select
 from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.trials import OUT_OF_REACH
 
 # Pairs of moves. One may hardly change an equation by chance, and of a million some will.
 PAIRS = 6
 # A move is negligible up to so many times the tolerance of a step, for the same reason.
 SPARE = 10
+# x has been fitted to other draws of the noise, so zero may lie outside the range of a noisy
+# residual's values, by this share of that range. More would pass for roots minima well above zero.
+OUTSIDE = 0.3
 
 
 class _Moves(NamedTuple):
     made: Array
     forth: Array  # the residuals at the first of a pair
-    holds: Array  # for each equation
+    holds: Array  # for each equation, as are the next
+    low: Array  # the range of its values
+    high: Array
+    rough: Array  # the largest change that has shown on both sides, and that no slope explains
 
 
 def is_root(task: Task, at: Values, tally: Tally, wanted: Array) -> tuple[Array, Tally]:
@@ -72,10 +81,18 @@ def _all_hold(
         )
         (new,) = tally.last.r.blocks
         changes = jnp.minimum(jnp.abs(new - r), jnp.abs(old.forth - r))
-        holds = back & (changes >= jnp.abs(r)) & (changes < jnp.inf)
+        changes = jnp.where(back & (changes < jnp.inf), changes, 0)
+        low, high = jnp.fmin(old.low, new), jnp.fmax(old.high, new)
+        rough = jnp.fmax(old.rough, jnp.minimum(changes, jnp.abs(new + old.forth - 2 * r)))
+        holds = changes >= jnp.abs(r)
         if needs_sign:
             holds &= (jnp.sign(new) != jnp.sign(r)) | (jnp.sign(old.forth) != jnp.sign(r))
-        return _Moves(made=old.made + 1, forth=new, holds=old.holds | holds), tally
+        else:
+            is_near = jnp.maximum(low, -high) <= OUTSIDE * (high - low)
+            holds |= is_near & (jnp.abs(r) <= OUT_OF_REACH * rough)
+        made, holds = old.made + 1, old.holds | holds
+        return _Moves(made=made, forth=new, holds=holds, low=low, high=high, rough=rough), tally
 
-    end, tally = probing(going, move, _Moves(made=jnp.int32(0), forth=r, holds=r == 0), tally)
+    start = _Moves(made=jnp.int32(0), forth=r, holds=r == 0, low=r, high=r, rough=0 * r)
+    end, tally = probing(going, move, start, tally)
     return wanted & jnp.all(end.holds), tally
