@@ -109,8 +109,8 @@ def _orthomin(product: Product, b: Array, goal: Any, most: Any) -> tuple[Array, 
         Ar = product(old.r) / unit
         beta = -jnp.sum(Ar * old.Ap) / old.Ap_Ap
         p, Ap = old.r + old.p * beta, Ar + old.Ap * beta
-        r_Ap, Ap_Ap = reduce_together([old.r * Ap, Ap * Ap])
-        alpha = r_Ap / Ap_Ap
+        Ap_Ap = jnp.sum(Ap * Ap)
+        alpha = jnp.sum(old.r * Ap) / Ap_Ap
         r = old.r - Ap * alpha
         r_r = jnp.sum(r * r)
         return _Orthomin(
