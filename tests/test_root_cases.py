@@ -140,3 +140,15 @@ def test_many_noisy_equations_have_a_root_unless_one_stays_clear_of_zero(rng):
     draws = [(rng.normal(2, 1, 20), np.linalg.qr(rng.normal(size=(20, 20)))[0]) for _ in range(40)]
     assert sum(solve(*draw, 0.0) for draw in draws) >= 38
     assert not any(solve(*draw, 5e-6) for draw in draws)
+
+
+def test_a_large_system_that_ignores_a_constant_is_not_determined(dtype):
+    wave = np.sin(np.arange(1600) * np.pi / 800).astype(dtype)
+
+    def system(z, pin):
+        return 2 * z + jnp.roll(z, 1) - (3 - pin) * z.mean() - wave
+
+    solve = jax.jit(lambda pin: qnjax.root(system, jnp.zeros(1600), (pin,)))
+    loose, pinned = solve(0.0), solve(1.0)
+    assert loose.success and not loose.determined
+    assert pinned.success and pinned.determined

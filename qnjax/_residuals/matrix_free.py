@@ -25,6 +25,8 @@ FORCING = 1e-3
 MOST_STEPS = 1000
 # The search for a flat direction is a sample, as in the verdict of `minimize`.
 SAMPLE_STEPS = 100
+# It is done again on what remains, since the error of one solve would pass for a slope along that.
+ROUNDS = 2
 
 first_radius, guarded_scale = radius.first_radius, radius.guarded_scale
 
@@ -90,9 +92,17 @@ def what_is_left(
 ) -> Weakest:
     """What remains of a vector with no pattern, once J is undone on it, is what J misses."""
     eps, start = task.system.eps, scatter(Vector((room,)), 0).blocks[0] * (units > 0)
-    left = start + undo(start)
+
+    def remains(left: Array) -> Array:
+        return length(left) > eps**0.25
+
+    _, left = while_loop(
+        lambda old: (old[0] < ROUNDS) & remains(old[1]),
+        lambda old: (old[0] + 1, old[1] + undo(old[1])),
+        (jnp.int32(0), start),
+    )
     # If all of it was undone, what is left is rounding, and any direction will do.
-    direction = jnp.where(length(left) > eps**0.25, left, start) * units
+    direction = jnp.where(remains(left), left, start) * units
     direction *= reciprocal(jnp.max(jnp.abs(direction) / room))
     image = length(weighted(run, times(task, run, direction)))
     least = image * reciprocal(length(direction * run.work.model.columns))
