@@ -6,6 +6,7 @@ Among many noisy equations some will not by chance, so for those it is enough th
 near zero.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ from qnjax._space.vector import Vector, scatter, select
 from qnjax._verdict.probes import Tally, probing
 from qnjax._verdict.trials import OUT_OF_REACH
 
-# Pairs of moves. One may hardly change an equation by chance, and of a million some will.
+# Pairs of moves, at least. Each may miss an equation by chance, about one time in two at worst. So
+# there are also two for each doubling of the number of equations.
 PAIRS = 6
 # A move is negligible up to so many times the tolerance of a step, for the same reason.
 SPARE = 10
@@ -68,9 +70,10 @@ def _all_hold(
     task: Task, at: Values, sizes: Array, needs_sign: bool, tally: Tally, wanted: Array
 ) -> tuple[Array, Tally]:
     x, (r,) = at.x, at.r.blocks
+    pairs = max(PAIRS, round(2 * math.log2(r.size)))
 
     def going(moves: _Moves) -> Array:
-        return wanted & (moves.made < 2 * PAIRS) & ~jnp.all(moves.holds)
+        return wanted & (moves.made < 2 * pairs) & ~jnp.all(moves.holds)
 
     def move(old: _Moves, tally: Tally) -> tuple[Any, Tally]:
         back = old.made % 2 == 1
