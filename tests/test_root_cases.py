@@ -152,3 +152,17 @@ def test_a_large_system_that_ignores_a_constant_is_not_determined(dtype):
     loose, pinned = solve(0.0), solve(1.0)
     assert loose.success and not loose.determined
     assert pinned.success and pinned.determined
+
+
+@pytest.mark.parametrize("method", ["hybrid", "broyden"])
+def test_no_root_beyond_a_fold(dtype, method):
+    """-u'' = λ eᵘ has no solution above λ = 3.5138, though a tiny move satisfies each equation."""
+
+    def system(u, heat):
+        return poisson(u) + 1 - heat * jnp.exp(u)
+
+    solve = jax.jit(lambda heat: qnjax.root(system, jnp.zeros(30), (heat,), method=method))
+    below = solve(3.0)
+    assert below.success
+    assert_allclose(below.x.max(), 0.640, atol=1e-3)
+    assert not any(solve(heat).success for heat in (3.53, 3.6, 4.0))

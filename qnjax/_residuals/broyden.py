@@ -42,6 +42,8 @@ PATIENCE = 200
 LEAST_COSINE = 1e-8
 # A point that was no root is tested again once the norm has fallen to this share.
 RETEST = 0.01
+# A step is quick if it takes the least norm to this share. The root is then within ten such steps.
+QUICK = 0.9
 
 
 class Inverse(NamedTuple):
@@ -57,6 +59,7 @@ class Work(NamedTuple):
     before: tuple[Array, Vector]  # the iterate before this one, and its residuals
     ceiling: Array  # the recent high of the norm
     idle: Array  # evaluations since the last new low
+    is_quick: Array  # whether the last step was
     reach: Array  # the longest step to try
     tested: Array  # the norm at the last test for a root
     settled: Array
@@ -76,6 +79,7 @@ class Broyden(NamedTuple):
             before=(here.x, here.r),
             ceiling=2 * here.norm,
             idle=jnp.int32(0),
+            is_quick=jnp.bool_(False),
             reach=zero + jnp.inf,
             tested=zero + jnp.inf,
             settled=jnp.bool_(False),
@@ -109,6 +113,7 @@ def _iterate(solver: Broyden, old: Run, task: Task) -> Run:
     run = run.with_work(
         inverse=_updated(work.inverse, u, v, jnp.isfinite(trial.norm)),
         idle=jnp.where(trial.norm < old.lowest.norm, 0, work.idle + 1),
+        is_quick=trial.norm < QUICK * old.lowest.norm,
         reach=jnp.where(accepted, jnp.maximum(work.reach, 4 * size), size / 2),
     )
     moved = run._replace(here=trial, gnorm=largest(trial.r), nit=run.nit + 1).with_work(
@@ -148,9 +153,9 @@ def _judge(task: Task, run: Run) -> Run:
     tally, is_over = open_tally(task, run), run.work.tested < 0
     run = select(is_over, run._replace(here=run.lowest), run)
     point, tally = evidence.try_zeros(task, run, run.work.step, tally, run.is_running)
-    is_root, tally = evidence.is_root(task, point, tally, run.is_running)
-    is_last = is_over | (run.work.idle > 0)
-    is_bracketed, tally = evidence.is_bracketed(task, run, tally, ~is_root & is_last)
+    is_close, is_last = run.work.is_quick, is_over | (run.work.idle > 0)
+    is_root, tally = evidence.is_root(task, point, is_close, tally, run.is_running)
+    is_bracketed, tally = evidence.is_bracketed(task, run, is_close, tally, ~is_root & is_last)
     here, run = select(is_root, point, run.here), close_tally(task, run, tally)
     status = first_of(
         (

@@ -4,9 +4,14 @@ An equation holds if a negligible move of x, either way, changes its residual by
 residual itself. Noise does so too, but a wall, a pole or an infinite slope only on one side.
 Among many noisy equations some will not by chance, so for those it is enough that the values come
 near zero.
+
+If J is ill conditioned, each equation may hold after a move of its own while no one move suits all,
+as beyond the fold of Bratu's problem. So unless the solver's own steps say that a root `is_close`,
+only rounding and noise excuse a residual.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,32 +28,53 @@ from qnjax._verdict.trials import OUT_OF_REACH
 PAIRS = 6
 # A move is negligible up to so many times the tolerance of a step, for the same reason.
 SPARE = 10
+# It is rounding up to so many units in the last place.
+LAST_PLACES = 8
 # x has been fitted to other draws of the noise, so zero may lie outside the range of a noisy
 # residual's values, by this share of that range. More would pass for roots minima well above zero.
 OUTSIDE = 0.3
 
 
 class _Moves(NamedTuple):
+    """All but the first are for each equation."""
+
     made: Array
-    forth: Array  # the residuals at the first of a pair
-    holds: Array  # for each equation, as are the next
+    forth: Array  # the residual at the first of a pair
     low: Array  # the range of its values
     high: Array
-    rough: Array  # the largest change that has shown on both sides, and that no slope explains
+    change: Array  # the largest that has shown on both sides
+    rough: Array  # and the largest of those that no slope explains
 
 
-def is_root(task: Task, at: Values, tally: Tally, wanted: Array) -> tuple[Array, Tally]:
+def is_root(
+    task: Task, at: Values, is_close: Array, tally: Tally, wanted: Array
+) -> tuple[Array, Tally]:
     """To the last digits of x as it is."""
-    tolerance = max(stopping.step_tolerance(at.x.dtype), 2 * task.system.eps)
-    return _all_hold(task, at, SPARE * tolerance * at.x, False, tally, wanted)
+    eps, size = task.system.eps, jnp.abs(at.r.blocks[0])
+    negligible = SPARE * max(stopping.step_tolerance(at.x.dtype), 2 * eps)
+    share = jnp.where(is_close, 1, LAST_PLACES * eps / negligible).astype(size.dtype)
+
+    def holds(moves: _Moves) -> Array:
+        is_near = jnp.maximum(moves.low, -moves.high) <= OUTSIDE * (moves.high - moves.low)
+        return (size <= share * moves.change) | (is_near & (size <= OUT_OF_REACH * moves.rough))
+
+    return _all_hold(task, at, negligible * at.x, holds, tally, wanted)
 
 
-def is_bracketed(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Array, Tally]:
+def is_bracketed(
+    task: Task, run: Run, is_close: Array, tally: Tally, wanted: Array
+) -> tuple[Array, Tally]:
     """The last resort, where terms cancel and leave the residuals coarser than the digits of x.
 
     The moves are longer, and so each residual must also change its sign.
     """
-    return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, True, tally, wanted)
+    size = jnp.abs(run.here.r.blocks[0])
+
+    def holds(moves: _Moves) -> Array:
+        excused = jnp.where(is_close, moves.change, moves.rough)
+        return (size <= excused) & (moves.low <= 0) & (moves.high >= 0)
+
+    return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, holds, tally, wanted)
 
 
 def try_zeros(
@@ -67,13 +93,19 @@ def try_zeros(
 
 
 def _all_hold(
-    task: Task, at: Values, sizes: Array, needs_sign: bool, tally: Tally, wanted: Array
+    task: Task,
+    at: Values,
+    sizes: Array,
+    holds: Callable[[_Moves], Array],
+    tally: Tally,
+    wanted: Array,
 ) -> tuple[Array, Tally]:
+    """Move x by up to the `sizes`, in opposite pairs, until each equation `holds`."""
     x, (r,) = at.x, at.r.blocks
     pairs = max(PAIRS, round(2 * math.log2(r.size)))
 
     def going(moves: _Moves) -> Array:
-        return wanted & (moves.made < 2 * pairs) & ~jnp.all(moves.holds)
+        return wanted & (moves.made < 2 * pairs) & ~jnp.all(holds(moves))
 
     def move(old: _Moves, tally: Tally) -> tuple[Any, Tally]:
         back = old.made % 2 == 1
@@ -83,19 +115,19 @@ def _all_hold(
             task, tally, jnp.where(task.project(x + step) == x + step, x + step, x - step)
         )
         (new,) = tally.last.r.blocks
-        changes = jnp.minimum(jnp.abs(new - r), jnp.abs(old.forth - r))
-        changes = jnp.where(back & (changes < jnp.inf), changes, 0)
-        low, high = jnp.fmin(old.low, new), jnp.fmax(old.high, new)
-        rough = jnp.fmax(old.rough, jnp.minimum(changes, jnp.abs(new + old.forth - 2 * r)))
-        holds = changes >= jnp.abs(r)
-        if needs_sign:
-            holds &= (jnp.sign(new) != jnp.sign(r)) | (jnp.sign(old.forth) != jnp.sign(r))
-        else:
-            is_near = jnp.maximum(low, -high) <= OUTSIDE * (high - low)
-            holds |= is_near & (jnp.abs(r) <= OUT_OF_REACH * rough)
-        made, holds = old.made + 1, old.holds | holds
-        return _Moves(made=made, forth=new, holds=holds, low=low, high=high, rough=rough), tally
+        change = jnp.minimum(jnp.abs(new - r), jnp.abs(old.forth - r))
+        change = jnp.where(back & (change < jnp.inf), change, 0)
+        moves = _Moves(
+            made=old.made + 1,
+            forth=new,
+            low=jnp.fmin(old.low, new),
+            high=jnp.fmax(old.high, new),
+            change=jnp.maximum(old.change, change),
+            rough=jnp.fmax(old.rough, jnp.minimum(change, jnp.abs(new + old.forth - 2 * r))),
+        )
+        return moves, tally
 
-    start = _Moves(made=jnp.int32(0), forth=r, holds=r == 0, low=r, high=r, rough=0 * r)
+    none = jnp.zeros_like(r)
+    start = _Moves(made=jnp.int32(0), forth=r, low=r, high=r, change=none, rough=none)
     end, tally = probing(going, move, start, tally)
-    return wanted & jnp.all(end.holds), tally
+    return wanted & jnp.all(holds(end)), tally

@@ -76,11 +76,15 @@ def after_subproblem(task: Task, run: Run, least_fall: float) -> Progress:
 def has_arrived(task: Task, run: Run) -> Array:
     """Whether the Gauss-Newton step is negligible."""
     step = run.work.step
-    # One variable far from zero makes the rounding of x seem to hide the steps of all the others.
-    is_short = jnp.all(jnp.abs(step.newton) <= task.system.eps**0.5 * run.scales)
     # All the noise in a root's residuals shows in its step, but only a part of a fit's.
     hidden = error(task, run) * (0.5 if run.work.weights is None else 2)
-    return (step.explained <= EXPLAINED) | (is_short & (step.explained <= hidden))
+    # One variable far from zero makes the rounding of x seem to hide the steps of all the others.
+    return (step.explained <= EXPLAINED) | (is_short(task, run) & (step.explained <= hidden))
+
+
+def is_short(task: Task, run: Run) -> Array:
+    """Whether the Gauss-Newton step leaves the first half of each variable's digits."""
+    return jnp.all(jnp.abs(run.work.step.newton) <= task.system.eps**0.5 * run.scales)
 
 
 def is_underflowing(run: Run) -> Array:

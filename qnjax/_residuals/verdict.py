@@ -65,11 +65,13 @@ def judge_fit(solver: TrustRegion, task: Task, run: Run) -> Run:
 def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
     work, tally = run.work, open_tally(task, run)
     point, tally = evidence.try_zeros(task, run, work.step.newton, tally, run.is_running)
-    is_root, tally = evidence.is_root(task, point, tally, run.is_running)
+    # A short step says nothing of the residuals that it cannot explain.
+    is_close = progress.is_short(task, run) & (work.step.explained > 0.5)
+    is_root, tally = evidence.is_root(task, point, is_close, tally, run.is_running)
     # Weights that suited the start may hide an equation whose terms have since become small.
     is_open = ~is_root & ~progress.is_underflowing(run)
     is_stale = is_open & (work.norm < FRUITFUL * work.opened)
-    is_bracketed, tally = evidence.is_bracketed(task, run, tally, ~is_root & ~is_stale)
+    is_bracketed, tally = evidence.is_bracketed(task, run, is_close, tally, ~is_root & ~is_stale)
     solved = is_root | is_bracketed
 
     found, tally = examine(task, run, solver.linear, tally, is_open & ~solved & ~is_stale)
