@@ -90,7 +90,7 @@ def systems() -> str:
         goal = ROOT * max(np.abs(fun(x0, np)).max(), 1)
         cells = [
             f"{seconds:.3g}" if np.abs(fun(np.asarray(x), np)).max() <= goal else "-"
-            for x, seconds in race(calls, 1.5).values()
+            for x, seconds in race(calls, 6).values()
         ]
         memory = ours.memory_analysis().temp_size_in_bytes / 8 / x0.size
         rows.append([name, *cells, *[""] * (3 - len(cells)), f"{memory:,.0f} n"])
@@ -134,7 +134,7 @@ def data() -> str:
         ours = compile_timed(fit, *on_device)[0]
         calls = {"qnjax": functools.partial(ours, *on_device)}
         calls |= {method: functools.partial(by_scipy, method) for method in ("trf", "lm")}
-        found = race(calls, 6)
+        found = race(calls, 6e-6 * m)  # time for a second call, as a first pages memory in
         np.testing.assert_allclose(found["qnjax"][0], found["trf"][0], atol=1e-5)
         memory = ours.memory_analysis().temp_size_in_bytes / 8 / m
         rows.append([f"{m:,}", *(f"{s:.2f}" for _, s in found.values()), f"{memory:.0f} m"])
