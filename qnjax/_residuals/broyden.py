@@ -59,7 +59,7 @@ class Work(NamedTuple):
     before: tuple[Array, Vector]  # the iterate before this one, and its residuals
     ceiling: Array  # the recent high of the norm
     idle: Array  # evaluations since the last new low
-    is_quick: Array  # whether the last step was
+    is_quick: Array  # whether the last step has cut the least norm to the share `QUICK`
     reach: Array  # the longest step to try
     tested: Array  # the norm at the last test for a root
     settled: Array

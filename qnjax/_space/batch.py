@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from qnjax._space.mesh import varying, varying_axes
-from qnjax._space.vector import stored
+from qnjax._space.vector import stored, tree_where
 
 T = TypeVar("T")
 
@@ -46,8 +46,7 @@ def when(wanted: Array, fn: Callable[[T], T], value: T) -> T:
 
 def for_members(wanted: Array, new: T, old: T) -> T:
     """`select`, where it is known that some member is `wanted`. Without a batch that is `new`."""
-    wanted = _known(wanted)
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(wanted, a, b), new, old)
+    return tree_where(_known(wanted), new, old)
 
 
 @custom_vmap

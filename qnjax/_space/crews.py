@@ -42,9 +42,7 @@ def repeat(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apar
     """
     body = jax.jit(body, inline=True)  # traced once, alone and in a batch
 
-    def masked(carry: T, fixed: Any) -> T:
-        return for_members(going(carry, fixed), body(carry, fixed), carry)
-
+    masked = functools.partial(_masked, going, body)
     if not apart:  # JAX allows ordered effects only in a loop that all members leave together
         return while_loop(lambda c: count(going(c, fixed)) > 0, lambda c: masked(c, fixed), carry)
 
@@ -61,11 +59,9 @@ def once(wanted: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apart
     def alone(carry: T, fixed: Any) -> T:
         return branch(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
 
-    def masked(carry: T, fixed: Any) -> T:
-        return for_members(wanted(carry, fixed), body(carry, fixed), carry)
-
     if not apart:
         return when(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
+    masked = functools.partial(_masked, wanted, body)
     return _either(alone, functools.partial(_together, wanted, masked), carry, fixed)
 
 
@@ -115,6 +111,11 @@ def in_turn(body: Callable[[T, Any], T], carry: T, fixed: Any) -> T:
     if jax.default_backend() != "cpu" or on_mesh((carry, fixed)):
         return body(carry, fixed)
     return sequential_vmap(body)(carry, fixed)
+
+
+def _masked(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any) -> T:
+    """`body`, for the members that are `going`, of which there is at least one."""
+    return for_members(going(carry, fixed), body(carry, fixed), carry)
 
 
 def _either(alone: Callable[[T, Any], T], together: Any, carry: T, fixed: Any) -> T:

@@ -229,7 +229,11 @@ def stored(tree: T) -> T:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` on whole pytrees, with one scalar condition."""
-    condition = stored(condition)
+    return tree_where(stored(condition), if_true, if_false)
+
+
+def tree_where(condition: Any, if_true: T, if_false: T) -> T:
+    """`select`, for a condition that is `stored` already, or that XLA may find to be constant."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
