@@ -166,3 +166,16 @@ def test_no_root_beyond_a_fold(dtype, method):
     assert below.success
     assert_allclose(below.x.max(), 0.640, atol=1e-3)
     assert not any(solve(heat).success for heat in (3.53, 3.6, 4.0))
+
+
+def test_a_fine_grid_hides_nothing_in_the_rounding_of_x(dtype):
+    """In float32, a last digit changes a residual by more than a smooth error of 1% does."""
+
+    def system(u, heat):
+        return poisson(u) + 1 - heat * jnp.exp(u)
+
+    solve = jax.jit(lambda heat: qnjax.root(system, jnp.zeros(1000), (heat,)))
+    below = solve(3.0)
+    assert below.success
+    assert_allclose(below.x.max(), 0.64015, atol=5e-4)
+    assert not any(solve(heat).success for heat in (3.6, 3.8, 4.0))

@@ -153,9 +153,10 @@ def _judge(task: Task, run: Run) -> Run:
     tally, is_over = open_tally(task, run), run.work.tested < 0
     run = select(is_over, run._replace(here=run.lowest), run)
     point, tally = evidence.try_zeros(task, run, run.work.step, tally, run.is_running)
-    is_close, is_last = run.work.is_quick, is_over | (run.work.idle > 0)
-    is_root, tally = evidence.is_root(task, point, is_close, tally, run.is_running)
-    is_bracketed, tally = evidence.is_bracketed(task, run, is_close, tally, ~is_root & is_last)
+    estimate = evidence.Estimate(is_close=run.work.is_quick, is_far=jnp.bool_(False))
+    is_last = is_over | (run.work.idle > 0)
+    is_root, tally = evidence.is_root(task, point, estimate, tally, run.is_running)
+    is_bracketed, tally = evidence.is_bracketed(task, run, estimate, tally, ~is_root & is_last)
     here, run = select(is_root, point, run.here), close_tally(task, run, tally)
     status = first_of(
         (

@@ -6,8 +6,7 @@ Among many noisy equations some will not by chance, so for those it is enough th
 near zero.
 
 If J is ill conditioned, each equation may hold after a move of its own while no one move suits all,
-as beyond the fold of Bratu's problem. So unless the solver's own steps say that a root `is_close`,
-only rounding and noise excuse a residual.
+as beyond the fold of Bratu's problem. So the solver's `Estimate` limits what a move may excuse.
 """
 
 import math
@@ -35,6 +34,13 @@ LAST_PLACES = 8
 OUTSIDE = 0.3
 
 
+class Estimate(NamedTuple):
+    """What the solver's steps say of a root. If neither, only rounding and noise are excused."""
+
+    is_close: Array  # then any negligible move may excuse a residual
+    is_far: Array  # then only noise may
+
+
 class _Moves(NamedTuple):
     """All but the first are for each equation."""
 
@@ -47,12 +53,13 @@ class _Moves(NamedTuple):
 
 
 def is_root(
-    task: Task, at: Values, is_close: Array, tally: Tally, wanted: Array
+    task: Task, at: Values, estimate: Estimate, tally: Tally, wanted: Array
 ) -> tuple[Array, Tally]:
     """To the last digits of x as it is."""
     eps, size = task.system.eps, jnp.abs(at.r.blocks[0])
     negligible = SPARE * max(stopping.step_tolerance(at.x.dtype), 2 * eps)
-    share = jnp.where(is_close, 1, LAST_PLACES * eps / negligible).astype(size.dtype)
+    share = jnp.where(estimate.is_close, 1, LAST_PLACES * eps / negligible)
+    share = jnp.where(estimate.is_far, 0, share).astype(size.dtype)
 
     def holds(moves: _Moves) -> Array:
         is_near = jnp.maximum(moves.low, -moves.high) <= OUTSIDE * (moves.high - moves.low)
@@ -62,7 +69,7 @@ def is_root(
 
 
 def is_bracketed(
-    task: Task, run: Run, is_close: Array, tally: Tally, wanted: Array
+    task: Task, run: Run, estimate: Estimate, tally: Tally, wanted: Array
 ) -> tuple[Array, Tally]:
     """The last resort, where terms cancel and leave the residuals coarser than the digits of x.
 
@@ -71,7 +78,7 @@ def is_bracketed(
     size = jnp.abs(run.here.r.blocks[0])
 
     def holds(moves: _Moves) -> Array:
-        excused = jnp.where(is_close, moves.change, moves.rough)
+        excused = jnp.where(estimate.is_close, moves.change, moves.rough)
         return (size <= excused) & (moves.low <= 0) & (moves.high >= 0)
 
     return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, holds, tally, wanted)

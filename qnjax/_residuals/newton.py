@@ -37,11 +37,14 @@ class Model(NamedTuple):
     newton: Array
     explained: Array
     left: Array  # the share of the residuals that Newton's step leaves
+    condition: Array  # of J, as far as the steps so far have shown it
 
 
 def blank(here: Values) -> Model:
     zeros, zero = jnp.zeros_like(here.x), jnp.zeros_like(here.norm)
-    return Model(columns=zeros, slope=zeros, newton=zeros, explained=zero, left=zero)
+    return Model(
+        columns=zeros, slope=zeros, newton=zeros, explained=zero, left=zero, condition=zero
+    )
 
 
 def first_radius(run: Run) -> Array:
@@ -67,7 +70,9 @@ def prepared(task: Task, run: Run) -> Model:
     sample = run.scales * scatter(r, 0).blocks[0]
     stiffness = length(times(task, run, sample) * work.weights) / length(sample / run.scales)
     model = work.model._replace(columns=stiffness / run.scales)
-    least = rounding(task, run.with_work(model=model)) / 4 * reciprocal(work.norm)
+    # What a solve leaves may be a part of the rounding of x, if that can hide only a short step.
+    part = jnp.minimum(1 / 4, task.system.eps**-0.5 / model.condition)
+    least = part * rounding(task, run.with_work(model=model)) * reciprocal(work.norm)
     goal = jnp.maximum(jnp.fmin(FORCING, 1 / work.linearity), least)
     p, left = _solve(task, run, -r.blocks[0], goal)
     products = matrix_free.maps(task, run, 1)
@@ -76,6 +81,7 @@ def prepared(task: Task, run: Run) -> Model:
         newton=p * work.norm,
         explained=length(r.blocks[0] + left),
         left=jnp.where(length(left) <= goal, 0, length(left)),
+        condition=jnp.fmax(model.condition, length(model.columns * p)),
     )
 
 

@@ -25,6 +25,8 @@ from qnjax._verdict.trials import OUT_OF_REACH
 FRUITFUL = 1e-3
 # A variable is far from zero if its size makes so many times more of the residuals than all else.
 OFFSET = 100
+# A short step says nothing of the residuals unless it explains this share of them.
+MOSTLY = 0.5
 
 Case = tuple[Any, Reason, Any, Any]
 
@@ -65,17 +67,16 @@ def judge_fit(solver: TrustRegion, task: Task, run: Run) -> Run:
 def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
     work, tally = run.work, open_tally(task, run)
     point, tally = evidence.try_zeros(task, run, work.step.newton, tally, run.is_running)
-    # A short step says nothing of the residuals that it cannot explain.
-    is_close = progress.is_short(task, run) & (work.step.explained > 0.5)
-    is_root, tally = evidence.is_root(task, point, is_close, tally, run.is_running)
+    left = work.model.left if solver.linear is newton else jnp.zeros_like(work.norm)
+    estimate = _estimate(task, run, is_solved=left == 0)
+    is_root, tally = evidence.is_root(task, point, estimate, tally, run.is_running)
     # Weights that suited the start may hide an equation whose terms have since become small.
     is_open = ~is_root & ~progress.is_underflowing(run)
     is_stale = is_open & (work.norm < FRUITFUL * work.opened)
-    is_bracketed, tally = evidence.is_bracketed(task, run, is_close, tally, ~is_root & ~is_stale)
+    is_bracketed, tally = evidence.is_bracketed(task, run, estimate, tally, ~is_root & ~is_stale)
     solved = is_root | is_bracketed
 
     found, tally = examine(task, run, solver.linear, tally, is_open & ~solved & ~is_stale)
-    left = work.model.left if solver.linear is newton else jnp.zeros_like(work.norm)
     causes = (
         *_obstacles(task, run, found, found.is_level),
         (~found.is_level & (left > 0), Reason.UNSOLVED, left, left * 0 + newton.FORCING),
@@ -95,6 +96,14 @@ def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
         here=select(ends_there, point, run.here),
         gnorm=jnp.where(ends_there, largest(point.r), run.gnorm),
     )
+
+
+def _estimate(task: Task, run: Run, is_solved: Array) -> evidence.Estimate:
+    """A root is close if Newton's step keeps half of the digits, and far if not even a quarter."""
+    step = run.work.step
+    is_close = progress.is_short(task, run) & (step.explained > MOSTLY)
+    is_long = jnp.any(jnp.abs(step.newton) > task.system.eps**0.25 * run.scales)
+    return evidence.Estimate(is_close=is_close, is_far=is_long | ~(is_solved | is_close))
 
 
 def _act(
