@@ -95,14 +95,14 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
         explained=model.explained,
         free=problem.free,
     )
-    products = matrix_free.maps(task, run, problem.free / problem.scale)
-    if products is None:
-        return newton
 
     def predicted(step: Step) -> Array:
         return length(relative(run, run.here.r + times(task, run, task.project(x + step.p) - x)))
 
     def the_better(newton: Step) -> Step:
+        products = matrix_free.maps(task, run, problem.free / problem.scale)
+        if products is None:
+            return newton
         other = matrix_free.steihaug(products, run, problem, SAFEGUARD_STEPS)
         other = newton._replace(p=other.p, interior=newton.interior & other.interior)
         return select(predicted(newton) <= predicted(other), newton, other)
