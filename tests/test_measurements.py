@@ -134,6 +134,22 @@ def test_a_walk_tells_a_rising_floor_from_a_level_one():
     assert margins(0.5)[0] <= 1 < margins(0.5)[1] and margins(0.0)[1] <= 1
 
 
+def test_a_walk_finds_a_floor_that_falls():
+    @jax.jit
+    def walk(slope):
+        def fun(x):
+            return 1 + 1e14 * (x @ x - 1) ** 2 + slope * (x[0] - x[1])
+
+        at, tally, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
+        _, falls, tally = valley.follow_valley(at, tally, noise, curvature, YES)
+        return falls, tally.last.f
+
+    for slope in (-0.1, 0.1):
+        falls, f = walk(slope)
+        assert falls and f < 1
+    assert not walk(0.0)[0]
+
+
 @pytest.mark.parametrize(("fun", "is_kink"), [(jnp.abs, True), (jnp.cosh, False)])
 def test_a_kink_is_told_from_a_bend(fun, is_kink):
     @jax.jit

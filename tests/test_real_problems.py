@@ -66,6 +66,16 @@ def test_nist_by_minimize(dtype):
 
 @needs_nist
 @pytest.mark.slow
+def test_nist_success_is_rare_on_a_sloping_floor(dtype, rng):
+    """Float32 cannot resolve the curvature along Bennett5's valley, but it can see it fall."""
+    data = nist.load(os.environ["QNJAX_NIST"], "Bennett5")
+    fun = functools.partial(nist.loss, name=data.name, x=data.x, y=data.y)
+    ends = (hosted.minimize(fun, data.starts[1] * rng.normal(1, 0.01, 3)) for _ in range(12))
+    assert sum(bool(res.success) and nist.is_false_success(data, res.x) for res in ends) <= 2
+
+
+@needs_nist
+@pytest.mark.slow
 def test_nist_by_least_squares(dtype):
     digits, errors = [], []
     for group in nist_problems():

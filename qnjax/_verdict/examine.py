@@ -69,9 +69,11 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     weak, tally = try_weakest_direction(at, tally, noise, curvature, wanted)
     wanted &= ~weak.lower
 
+    lower = newton.lower | weak.lower
     if whole:
         curvature = without_walls(curvature, weak.quartic)
-        curvature, tally = follow_valley(at, tally, noise, curvature, wanted & ~endless)
+        curvature, falls, tally = follow_valley(at, tally, noise, curvature, wanted & ~endless)
+        lower, wanted = lower | falls, wanted & ~falls
 
     wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
     # Probes across a kink spoil the curvature, and Newton's step may then lead away from it.
@@ -83,7 +85,6 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)
     obstacle, tally = locate_obstacle(partial(_cross, at, noise), tally, obstructed, blocked)
 
-    lower = newton.lower | weak.lower
     status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
     lower &= ~at.is_last
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)

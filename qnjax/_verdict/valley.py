@@ -37,6 +37,7 @@ class _Walk(NamedTuple):
     slopes: Array  # there, along the floor and outwards
     trials: Array
     lost: Array
+    lower: Array  # whether the last trial is a way on
 
 
 def without_walls(curvature: Curvature, quartic: Array) -> Curvature:
@@ -58,8 +59,11 @@ def without_walls(curvature: Curvature, quartic: Array) -> Curvature:
 
 def follow_valley(
     at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
-) -> tuple[Curvature, Tally]:
-    """If only one direction is flat, walk it both ways. If its floor rises, it is flat no more."""
+) -> tuple[Curvature, Array, Tally]:
+    """If only one direction is flat, walk it both ways. If its floor rises, it is flat no more.
+
+    Also says whether the floor falls, so that the last trial is a way on.
+    """
     spectrum, negligible = curvature.spectrum, negligible_change(at, noise)
     length = jnp.maximum(jnp.sqrt(2 * WALK * negligible / at.gradient_eps), WALK / spectrum.reach)
     length = spectrum.of_weakest(jnp.minimum(length, 1 / spectrum.extent))
@@ -68,7 +72,7 @@ def follow_valley(
     wanted &= (curvature.margin <= 1) & ~jnp.any((spectrum.margins <= 1) & ~spectrum.weakest)
 
     def going(walk: _Walk) -> Array:
-        return wanted & (walk.sides < 2) & ~walk.lost & (walk.trials < MOST_TRIALS)
+        return wanted & (walk.sides < 2) & ~(walk.lost | walk.lower) & (walk.trials < MOST_TRIALS)
 
     def attempt(old: _Walk, tally: Tally) -> tuple[_Walk, Tally]:
         step = way * (1 - 2 * old.sides).astype(way.dtype) + old.correction
@@ -83,6 +87,7 @@ def follow_valley(
             slopes=jnp.where(this, tally.last.g @ (step + old.correction), old.slopes),
             trials=old.trials + 1,
             lost=~jnp.isfinite(rise + height),
+            lower=landed & (-rise > least_rise),
         )
         return new, tally
 
@@ -94,6 +99,7 @@ def follow_valley(
         slopes=none,
         trials=count,
         lost=jnp.bool_(False),
+        lower=jnp.bool_(False),
     )
     walk, tally = probing(going, attempt, start, tally)
 
@@ -101,7 +107,8 @@ def follow_valley(
     a, b = (walk.rises[0] - walk.rises[1]) / 2, (walk.rises[0] + walk.rises[1]) / 2
     rises = (walk.sides == 2) & (b > least_rise) & (jnp.abs(b - jnp.sum(walk.slopes) / 4) < b / 2)
     is_minimum = rises & (a * a <= 4 * b * OUT_OF_REACH * noise.level)
-    return curvature._replace(margin=jnp.where(is_minimum, jnp.inf, curvature.margin)), tally
+    margin = jnp.where(is_minimum, jnp.inf, curvature.margin)
+    return curvature._replace(margin=margin), walk.lower, tally
 
 
 def _to_floor(spectrum: Spectrum, g: Vector) -> tuple[Vector, Array]:
