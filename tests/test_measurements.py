@@ -136,9 +136,10 @@ def test_a_walk_tells_a_rising_floor_from_a_level_one():
 
 def test_a_walk_finds_a_floor_that_falls():
     @jax.jit
-    def walk(slope):
+    def walk(slope, drop=0.0):
         def fun(x):
-            return 1 + 1e14 * (x @ x - 1) ** 2 + slope * (x[0] - x[1])
+            beyond = jnp.where(jnp.abs(x[0] - x[1]) > 1e-7, drop, 0)
+            return 1 + 1e14 * (x @ x - 1) ** 2 + slope * (x[0] - x[1]) + beyond
 
         at, tally, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
         _, falls, tally = valley.follow_valley(at, tally, noise, curvature, YES)
@@ -148,6 +149,8 @@ def test_a_walk_finds_a_floor_that_falls():
         falls, f = walk(slope)
         assert falls and f < 1
     assert not walk(0.0)[0]
+    falls, f = walk(0.0, -jnp.inf)
+    assert f == -jnp.inf and not falls
 
 
 @pytest.mark.parametrize(("fun", "is_kink"), [(jnp.abs, True), (jnp.cosh, False)])

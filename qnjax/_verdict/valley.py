@@ -79,6 +79,7 @@ def follow_valley(
         tally = probe(at, tally, step)
         rise, (back, height) = tally.last.f - at.point.f, _to_floor(spectrum, tally.last.g)
         landed = height <= LANDED * jnp.maximum(jnp.abs(rise), least_rise)
+        lost = ~jnp.isfinite(rise + height)
         this = jnp.arange(2, dtype=jnp.int32) == old.sides
         new = _Walk(
             correction=old.correction + back,
@@ -86,8 +87,8 @@ def follow_valley(
             rises=jnp.where(this, rise, old.rises),
             slopes=jnp.where(this, tally.last.g @ (step + old.correction), old.slopes),
             trials=old.trials + 1,
-            lost=~jnp.isfinite(rise + height),
-            lower=landed & (-rise > least_rise),
+            lost=lost,
+            lower=landed & ~lost & (-rise > least_rise),
         )
         return new, tally
 
