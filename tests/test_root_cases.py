@@ -154,14 +154,14 @@ def test_a_large_system_that_ignores_a_constant_is_not_determined(dtype):
     assert pinned.success and pinned.determined
 
 
+def bratu_in_a_line(u, heat):
+    return poisson(u) + 1 - heat * jnp.exp(u)
+
+
 @pytest.mark.parametrize("method", ["hybrid", "broyden"])
 def test_no_root_beyond_a_fold(dtype, method):
     """-u'' = λ eᵘ has no solution above λ = 3.5138, though a tiny move satisfies each equation."""
-
-    def system(u, heat):
-        return poisson(u) + 1 - heat * jnp.exp(u)
-
-    solve = jax.jit(lambda heat: qnjax.root(system, jnp.zeros(30), (heat,), method=method))
+    solve = jax.jit(lambda heat: qnjax.root(bratu_in_a_line, jnp.zeros(30), (heat,), method=method))
     below = solve(3.0)
     assert below.success
     assert_allclose(below.x.max(), 0.640, atol=1e-3)
@@ -170,11 +170,7 @@ def test_no_root_beyond_a_fold(dtype, method):
 
 def test_a_fine_grid_hides_nothing_in_the_rounding_of_x(dtype):
     """In float32, a last digit changes a residual by more than a smooth error of 1% does."""
-
-    def system(u, heat):
-        return poisson(u) + 1 - heat * jnp.exp(u)
-
-    solve = jax.jit(lambda heat: qnjax.root(system, jnp.zeros(1000), (heat,)))
+    solve = jax.jit(lambda heat: qnjax.root(bratu_in_a_line, jnp.zeros(1000), (heat,)))
     below = solve(3.0)
     assert below.success
     assert_allclose(below.x.max(), 0.64015, atol=5e-4)

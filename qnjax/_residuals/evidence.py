@@ -35,7 +35,7 @@ OUTSIDE = 0.3
 
 
 class Estimate(NamedTuple):
-    """What the solver's steps say of a root. If neither, only rounding and noise are excused."""
+    """What the solver's steps say of a root. If neither, only rounding and noise are excuses."""
 
     is_close: Array  # then any negligible move may excuse a residual
     is_far: Array  # then only noise may
