@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 import qnjax
 from benchmarks import solvers
 from benchmarks.timing import compile_timed, race, table, timed
-from qnjax._space.program import compiled
+from qnjax._function.compiling import compiled
 from tests.common import layers, network, rosenbrock
 
 # One compilation varies by a third, more than the differences of interest.

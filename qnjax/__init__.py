@@ -2,8 +2,9 @@
 
 from qnjax import hessian, linesearch, problems, secant
 from qnjax._constrained.constraint import Constraint
+from qnjax._driver.plot import plot_convergence
+from qnjax._driver.status import Status
 from qnjax._iteration.method import METHODS, Method
-from qnjax._iteration.status import Status
 from qnjax._minimize.api import init, minimize, step
 from qnjax._minimize.result import Result
 from qnjax._optax.preconditioner import scale_by_nmbfgs
@@ -13,7 +14,6 @@ from qnjax._saved import export, pickles
 from qnjax._saved.restore import restore_state
 from qnjax._scipy.method import scipy_method
 from qnjax._uncertainty import Uncertainty, uncertainty
-from qnjax._watching.plot import plot_convergence
 
 pickles.register()
 export.register()

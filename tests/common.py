@@ -1,5 +1,6 @@
 """Objectives and loops that several test files use."""
 
+import functools
 import itertools
 import os
 import subprocess
@@ -11,8 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+import qnjax
+
 ROOT = Path(__file__).parent.parent
 START = np.array([-1.2, 1.0])
+
+
+# Tests spend their time compiling. One of what a run does, and not of how it is compiled, uses
+# these. test_modes.py checks that the verdicts are the same.
+minimize, least_squares, root = (
+    functools.partial(solve, jit=False)
+    for solve in (qnjax.minimize, qnjax.least_squares, qnjax.root)
+)
+
+
+def constrained(fun, x0, rows, lower=-np.inf, upper=np.inf, **options):
+    return minimize(fun, x0, constraints=qnjax.Constraint(rows, lower, upper), **options)
+
+
+def each(solve, *batches):
+    """Like `vmap`, one member at a time."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, *batches))
 
 
 def close(dtype):

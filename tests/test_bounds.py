@@ -9,7 +9,7 @@ from scipy import optimize
 from sklearn.datasets import load_diabetes
 
 import qnjax
-from qnjax import Status
+from qnjax._driver.status import Status
 from tests.common import START, rosenbrock, train
 
 

@@ -12,10 +12,11 @@ from jax.experimental.compute_on import compute_on
 from numpy.testing import assert_allclose
 
 import qnjax
-from qnjax._space.batch import when
-from qnjax._space.cost import equations
-from qnjax._space.crews import CREW
-from qnjax._space.program import CACHE_SIZE, compiled, trace
+from qnjax._backend.control import when
+from qnjax._backend.crews import CREW
+from qnjax._function.compiling import compiled
+from qnjax._function.cost import equations
+from qnjax._function.program import CACHE_SIZE, trace
 from tests.common import START, layers, network, output_of, python, rosenbrock
 
 
@@ -76,7 +77,7 @@ def test_programs_differ_when_what_they_compute_does():
     def scaled(c):
         return program(lambda x: jax.lax.cond(x > 0, lambda: x * c, lambda: x))
 
-    assert scaled(2.0) == scaled(2.0) != scaled(3.0)
+    assert scaled(2.0) == scaled(3.0) != program(lambda x: jax.lax.cond(x > 0, jnp.sin, jnp.cos, x))
     assert program(lambda x: x**2) != program(lambda x: x**3)
     assert program(lambda x: x - jnp.sin(x)) != program(lambda x: jnp.sin(x) - x)
 

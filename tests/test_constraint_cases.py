@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qnjax import Status
-from tests import hosted
+from qnjax._driver.status import Status
+from tests.common import constrained
 
 POSITIVE = (0, np.inf)
 
@@ -18,10 +18,17 @@ POSITIVE = (0, np.inf)
 def solve(request):
     """Gives the result, after checking that no bound was ever crossed."""
 
-    def solve(*problem, bounds=(-np.inf, np.inf), **options):
+    def solve(fun, *problem, bounds=(-np.inf, np.inf), **options):
+        def watched(x):
+            jax.debug.callback(lambda x: points.append(np.array(x)), x)
+            return fun(x)
+
+        points = []
         memory = 10 if request.param == "multipliers" else None
-        res, points = hosted.constrained(*problem, bounds=bounds, memory=memory, **options)
-        assert not np.any((np.array(points) < bounds[0]) | (np.array(points) > bounds[1]))
+        res = constrained(watched, *problem, bounds=bounds, memory=memory, **options)
+        assert points and not np.any(
+            (np.array(points) < bounds[0]) | (np.array(points) > bounds[1])
+        )
         return res
 
     solve.by_sqp, solve.close = "SQP" in request.param, 1e-4 if "32" in request.param else 1e-6
@@ -119,7 +126,7 @@ def test_a_portfolio_of_daily_returns(solve):
     C = np.outer(volatilities, volatilities) * (0.3 + 0.7 * np.eye(5))
     res = solve(lambda w: w @ C @ w, np.full(5, 0.2), jnp.sum, 1, 1, bounds=(0, 1))
     arrives(solve, res, np.array([342, 100, 27, 0, 0]) / 469)
-    assert res.active[:5].tolist() == [0, 0, 0, -1, -1] and res.determined
+    assert res.active.tolist() == [0, 0, 0, -1, -1] and res.determined
 
 
 @pytest.mark.parametrize("k", [10, 1000])
@@ -195,7 +202,7 @@ def test_invariants_on_random_problems(solve, seed):
     assert res.nfev < 2000 and (res.success or seed > 1), res.message
     if res.success:
         left = jax.grad(lambda x: smooth(x) - res.multipliers[0] @ rows(x))(res.x)
-        assert_allclose(left * (res.active[:4] == 0), 0, atol=100 * solve.close)
+        assert_allclose(left * (res.active == 0), 0, atol=100 * solve.close)
 
 
 def test_a_variable_that_has_run_away_excuses_no_violation(solve):

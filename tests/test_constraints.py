@@ -11,11 +11,11 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qnjax
-from qnjax import Constraint, Status
-from qnjax._constrained.loop import IN_TURN_FROM
-from qnjax._watching.guards import x64
-from tests import hosted
-from tests.common import output_of, python, rosenbrock
+from qnjax import Constraint
+from qnjax._constrained.task import IN_TURN_FROM
+from qnjax._driver.guards import x64
+from qnjax._driver.status import Status
+from tests.common import constrained, output_of, python, rosenbrock
 
 
 def distance(x, target=(3.0, 4.0)):
@@ -54,7 +54,7 @@ def test_pytrees_args_aux_and_traced_limits_under_vmap_in_float32():
 def test_watching_and_tolerances(memory):
     def solve(**options):
         problem = rosenbrock, [-1.2, 1.0, 0.3], lambda x: x @ x, -np.inf, 1
-        return hosted.constrained(*problem, memory=memory, **options)[0]
+        return constrained(*problem, memory=memory, **options)
 
     seen = []
     res = solve(callback=lambda it: seen.append((int(it.nit), float(it.fun))))
@@ -67,7 +67,7 @@ def test_watching_and_tolerances(memory):
         loose = solve(gtol=1e-3, ftol=1e-14, history="full", maxiter=200)
         assert loose.success and loose.nfev < res.nfev and loose.determined is None
         assert_allclose(loose.history.fun[1:], [f for _, f in seen[: loose.nit]], rtol=1e-6)
-        assert_array_equal(loose.history.x[-1, :3], loose.x)
+        assert_array_equal(loose.history.x[-1], loose.x)
 
 
 @pytest.mark.slow
@@ -216,4 +216,4 @@ def test_no_constraints_change_nothing_and_error_bars_refuse_some():
 
     assert program(constraints=[]).count("\n") == program().count("\n")
     with pytest.raises(ValueError, match="with constraints"):
-        qnjax.uncertainty(distance, hosted.constrained(distance, [0, 0], jnp.sum, 1, 1)[0])
+        qnjax.uncertainty(distance, constrained(distance, [0, 0], jnp.sum, 1, 1))

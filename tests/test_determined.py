@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
-from tests import hosted
-from tests.common import close, layers, lennard_jones, network, peak
+from tests.common import close, each, layers, lennard_jones, minimize, network, peak
 
 
 def test_a_plateau_is_named_by_its_path(dtype):
@@ -35,7 +34,7 @@ def test_a_peak_that_narrows_to_one_point_of_the_noise(rng):
     def fit(y):
         return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
 
-    res = hosted.each(jax.jit(fit), data)
+    res = each(jax.jit(fit), data)
     narrow = abs(res.x[:, 2]) < 0.03
     assert narrow.sum() > 100 and res.nfev[narrow].max() <= 600
     assert res.determined[narrow].mean() < 0.03
@@ -47,7 +46,7 @@ def test_a_wall_beside_a_round_minimum_leaves_it_determined(dtype, rng):
         return 1 + jnp.sum((x - centre) ** 2) + 1e4 * jax.nn.relu(x[0] - centre[0] - 1e-3) ** 2
 
     for centre in 2 * rng.standard_normal((50, 4)):
-        assert hosted.minimize(fun, np.zeros(4), centre).determined
+        assert minimize(fun, np.zeros(4), centre).determined
 
 
 @pytest.mark.slow
@@ -68,7 +67,7 @@ def test_a_walk_whose_corrections_diverge_stays_near(rng):
 
 def test_a_small_variable_is_not_taken_for_zero(dtype):
     t = np.linspace(0, 1e8, 9)
-    res = hosted.minimize(lambda p: jnp.sum((p[0] * t + p[1] - 2e-8 * t - 3) ** 2), [1, 1])
+    res = minimize(lambda p: jnp.sum((p[0] * t + p[1] - 2e-8 * t - 3) ** 2), [1, 1])
     assert res.determined
     assert_allclose(res.x, [2e-8, 3], rtol=close(dtype))
 
@@ -78,20 +77,18 @@ def test_flat_directions_are_successes_that_are_not_determined(dtype, rng):
         A, b = rng.standard_normal((90, n)), rng.standard_normal(90)
         for last, determined in ((A[:, -1].copy(), True), (A[:, 0] - A[:, 1], False)):
             A[:, -1] = last
-            res = hosted.minimize(lambda w, A, b: jnp.sum((A @ w - b) ** 2), np.zeros(n), (A, b))
+            res = minimize(lambda w, A, b: jnp.sum((A @ w - b) ** 2), np.zeros(n), (A, b))
             assert res.success and res.determined == determined
 
     X, y, t = rng.standard_normal((50, 3)), rng.standard_normal(50), np.linspace(-1, 1, 5)
     X = np.c_[X, X[:, 0] + X[:, 1]]
-    line = hosted.minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4))
+    line = minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4))
     assert "x[0], x[1] and x[3]" in line.message
     for res in (
         line,
-        hosted.minimize(lennard_jones, rng.uniform(0, 1.6, (4, 3))),
-        hosted.minimize(
-            lambda p: jnp.mean((network(p, t) - np.sin(2 * t)) ** 2), layers(rng, 1, 8, 1)
-        ),
-        hosted.minimize(lambda x: jnp.sum((x - 1) ** 4), [0, 3, -2, 2]),
+        minimize(lennard_jones, rng.uniform(0, 1.6, (4, 3))),
+        minimize(lambda p: jnp.mean((network(p, t) - np.sin(2 * t)) ** 2), layers(rng, 1, 8, 1)),
+        minimize(lambda x: jnp.sum((x - 1) ** 4), [0, 3, -2, 2]),
     ):
         assert res.success and not res.determined, res.message
 
@@ -105,8 +102,7 @@ def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
 
     starts = 0.5**0.5 + 1e-3 * rng.standard_normal((50, 2))
     level, tilted = (
-        hosted.each(functools.partial(hosted.minimize, fun, args=tilt), starts)
-        for tilt in (0.0, 0.5)
+        each(functools.partial(minimize, fun, args=tilt), starts) for tilt in (0.0, 0.5)
     )
     assert level.success.all() and not level.determined.any()
     assert tilted.determined.all()
@@ -154,7 +150,7 @@ def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng
         matrix[:, i] = matrix[:, j] - matrix[:, k]
 
     solve = jax.jit(lambda A, b: qnjax.minimize(lambda w: jnp.sum((A @ w - b) ** 2), np.zeros(100)))
-    res = hosted.each(solve, A, b)
+    res = each(solve, A, b)
     assert res.success.all() and res.determined.sum() <= 1
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import qnjax
-from qnjax import Status
-from tests import hosted
+from qnjax._driver.status import Status
+from tests.common import each
 
 
 def by_scipy(fun, x0, args=(), **options):
@@ -66,7 +66,7 @@ def test_perfect_fits_fail_quickly_whatever_the_data(dtype, rng):
         return qnjax.minimize(free_variance, np.zeros(3), (t, y))
 
     t = rng.uniform(-3, 3, (24, 6)).round(1)
-    res = hosted.each(jax.jit(solve), t, rng.normal(0, 3, (24, 1)) + rng.normal(0, 2, (24, 1)) * t)
+    res = each(jax.jit(solve), t, rng.normal(0, 3, (24, 1)) + rng.normal(0, 2, (24, 1)) * t)
     assert not res.success.any() and res.nfev.max() < 1000
 
 

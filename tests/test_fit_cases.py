@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import qnjax
-from qnjax import Status
+from qnjax._driver.status import Status
 
 TIMES, RATES = np.linspace(0, 10, 30), np.array([1.5, 1, 3, 1])
 

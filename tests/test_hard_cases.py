@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
-from qnjax import Status
-from tests import hosted
-from tests.common import START, rosenbrock
+from qnjax._driver.status import Status
+from tests.common import START, minimize, rosenbrock
 
 
 def affine_rosenbrock(x, scale=1.0, offset=0.0):
@@ -40,7 +39,7 @@ def test_an_offset_changes_nothing(offset):
 
 
 def test_minimiser_at_zero_with_an_offset(dtype):
-    res = hosted.minimize(lambda x: x @ x - 2, [1.0, 1.0])
+    res = minimize(lambda x: x @ x - 2, [1.0, 1.0])
     assert res.success
     assert_allclose(res.x, 0, atol=tolerance(dtype))
 
@@ -56,7 +55,7 @@ def test_steep_start():
 
 @pytest.mark.parametrize("x0", [1.6, 1e3])
 def test_edge_of_the_domain(dtype, x0):
-    res = hosted.minimize(lambda x: x - 10 * jnp.log(x), x0)
+    res = minimize(lambda x: x - 10 * jnp.log(x), x0)
     assert res.success
     assert_allclose(res.x, 10, rtol=tolerance(dtype))
 
@@ -73,7 +72,7 @@ def test_naive_logistic_loss_survives_overflow(dtype, rng):
         p = 1 / (1 + jnp.exp(-X @ w))
         return -jnp.sum(y * jnp.log(p) + (1 - y) * jnp.log(1 - p))
 
-    res = hosted.minimize(loss, np.zeros(3))
+    res = minimize(loss, np.zeros(3))
     assert res.success
     assert_allclose(res.x, w, rtol=tolerance(dtype))
 
@@ -88,13 +87,13 @@ def test_naive_logistic_loss_survives_overflow(dtype, rng):
     ],
 )
 def test_nothing_to_minimise(dtype, x0, offset, status):
-    res = hosted.minimize(lambda x, c: jnp.sqrt(x**2) + c, x0, offset)
+    res = minimize(lambda x, c: jnp.sqrt(x**2) + c, x0, offset)
     assert (res.status, res.nfev, res.success) == (status, 1, False)
 
 
 @pytest.mark.parametrize("power", [1.0, 2.0])
 def test_unbounded(dtype, power):
-    res = hosted.minimize(lambda x, p: -jnp.sum(x**p), np.ones(3), power)
+    res = minimize(lambda x, p: -jnp.sum(x**p), np.ones(3), power)
     assert res.status == Status.UNBOUNDED and "unbounded" in res.message
     assert res.nfev < 50 and np.isfinite(res.x).all() and np.isfinite(res.fun)
 
@@ -105,7 +104,7 @@ def test_a_wrong_gradient_is_never_success_elsewhere(dtype, factors):
         gap = x[1] - x[0] ** 2
         return jnp.array([-400 * c * x[0] * gap - 2 * d * (1 - x[0]), 200 * gap])
 
-    res = hosted.minimize(lambda x, c, d: rosenbrock(x), START, factors, jac=jac)
+    res = minimize(lambda x, c, d: rosenbrock(x), START, factors, jac=jac)
     if res.success:
         assert_allclose(res.x, 1, atol=1e-2)
     else:
@@ -117,15 +116,15 @@ def test_the_zero_of_a_wrong_gradient_is_not_success(dtype):
         return jax.grad(rosenbrock)(x).at[0].add(400 * (c - 1) * x[0] ** 3)
 
     for c in (0.9, 0.99, 1.0, 1.01, 1.1, 2.0):
-        res = hosted.minimize(lambda x, c: rosenbrock(x), START, c, jac=jac)
+        res = minimize(lambda x, c: rosenbrock(x), START, c, jac=jac)
         assert res.success == (c == 1), c
-    res = hosted.minimize(lambda x: jnp.cosh(x - 1), 5.0, jac=lambda x: jnp.sinh(x - 2))
+    res = minimize(lambda x: jnp.cosh(x - 1), 5.0, jac=lambda x: jnp.sinh(x - 2))
     assert res.status == Status.STALLED or abs(res.x - 1) < 1e-2
 
 
 @pytest.mark.parametrize("fun", [jnp.square, jnp.cosh, lambda x: jax.nn.relu(x) ** 2])
 def test_a_right_gradient_that_reaches_zero_is_success(dtype, fun):
-    res = hosted.minimize(lambda x: fun(x - 1), 5.0, jac=lambda x: jax.grad(fun)(x - 1))
+    res = minimize(lambda x: fun(x - 1), 5.0, jac=lambda x: jax.grad(fun)(x - 1))
     assert res.success and res.x < 1.001 and res.nfev < 30
 
 
@@ -141,7 +140,7 @@ def test_every_budget_returns_a_consistent_point(dtype):
 
 
 def test_kink(dtype):
-    assert abs(hosted.minimize(jnp.abs, 1.1).x) < 1e-6
+    assert abs(minimize(jnp.abs, 1.1).x) < 1e-6
 
 
 def test_a_stall_on_a_ridge_is_not_success():
@@ -176,13 +175,13 @@ def test_already_there(dtype):
     def fun(x):
         return rosenbrock(x) + jnp.sum(jnp.cos(x))
 
-    again = hosted.minimize(fun, hosted.minimize(fun, START).x)
+    again = minimize(fun, minimize(fun, START).x)
     assert again.success and again.nit <= 5 and again.nfev < 15
 
 
 def test_variables_of_very_different_sizes(dtype):
     target = np.array([3e-7, 2e5])
-    res = hosted.minimize(lambda x: rosenbrock(x / target), START * target)
+    res = minimize(lambda x: rosenbrock(x / target), START * target)
     assert res.success
     assert_allclose(res.x, target, rtol=tolerance(dtype))
 
@@ -204,7 +203,7 @@ def test_a_batch_has_a_status_for_each_member(dtype, capfd):
 def test_the_sizes_of_a_typed_start_count_in_float32_too(dtype):
     """The first step moves each variable on its own scale, and none by more than a third."""
     x0 = np.array([1e3, 1e-5, 0.1])
-    res = hosted.minimize(lambda x: jnp.sum((x / x0 - 1.2) ** 2), x0, maxiter=1)
+    res = minimize(lambda x: jnp.sum((x / x0 - 1.2) ** 2), x0, maxiter=1)
     assert (res.x / x0 > 1.01).all() and (res.x / x0 < 1.35).all()
 
 

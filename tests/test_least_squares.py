@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import qnjax
-from qnjax import Status
+from qnjax._driver.status import Status
 from tests.common import peak, slow
 
 T = np.linspace(0, 4, 30)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from qnjax._backend.on_jax import LONG
+from qnjax._backend.sums import reduce_together
 from qnjax._linear import square, tall
 from qnjax._linear.lengths import length
-from qnjax._space.sums import reduce_together
-from qnjax._space.vector import LONG, Vector
+from qnjax._space.vector import Vector
 
 
 @pytest.mark.parametrize("n", [3, 5003])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from qnjax._function.objective import Point
 from qnjax._iteration.trend import Stop
 from qnjax._region.everywhere import Everywhere
-from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, full_like
 from qnjax._verdict import kink, spectrum, trials, valley
 from qnjax._verdict.candidate import Candidate

@@ -13,8 +13,8 @@ from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 
 import qnjax
-from tests import hosted, nist
-from tests.common import logistic, output_of, python
+from tests import nist
+from tests.common import logistic, minimize, output_of, python
 
 needs_nist = pytest.mark.skipif(
     "QNJAX_NIST" not in os.environ, reason="set QNJAX_NIST to NIST's .dat files"
@@ -53,7 +53,7 @@ def test_nist_by_minimize(dtype):
     digits, false = [], []
     for data in itertools.chain(*nist_problems()):
         fun = functools.partial(nist.loss, name=data.name, x=data.x, y=data.y)
-        for res in (hosted.minimize(fun, start) for start in data.starts):
+        for res in (minimize(fun, start) for start in data.starts):
             digits.append(nist.digits(data, res.x))
             assert digits[-1] < 4 or res.determined, data.name
             if res.success and digits[-1] < 4 and nist.is_false_success(data, res.x):
@@ -70,7 +70,7 @@ def test_nist_success_is_rare_on_a_sloping_floor(dtype, rng):
     """Float32 cannot resolve the curvature along Bennett5's valley, but it can see it fall."""
     data = nist.load(os.environ["QNJAX_NIST"], "Bennett5")
     fun = functools.partial(nist.loss, name=data.name, x=data.x, y=data.y)
-    ends = (hosted.minimize(fun, data.starts[1] * rng.normal(1, 0.01, 3)) for _ in range(12))
+    ends = (minimize(fun, data.starts[1] * rng.normal(1, 0.01, 3)) for _ in range(12))
     assert sum(bool(res.success) and nist.is_false_success(data, res.x) for res in ends) <= 2
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
-from qnjax import Status
+from qnjax._driver.status import Status
 
 METHODS = ["hybrid", "broyden", "broyden-multistep"]
 

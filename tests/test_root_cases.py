@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import qnjax
-from qnjax import Status
+from qnjax._driver.status import Status
 
 
 def test_a_root_far_below_the_start(dtype):

@@ -8,9 +8,8 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import qnjax
-from qnjax import Status
-from tests import hosted
-from tests.common import START, close, peak, rosenbrock
+from qnjax._driver.status import Status
+from tests.common import START, close, each, minimize, peak, rosenbrock
 
 
 def test_a_funnel_has_no_minimum(dtype):
@@ -32,7 +31,7 @@ def test_leaves_a_maximum_on_a_bound(dtype):
         return 50 * jnp.log(1 + 0.34 / (1 + 5 * t**2)) + 10 * jnp.log(1 + 5 * t**2)
 
     for start in (1.0, 0.0):
-        res = hosted.minimize(fun, start, bounds=(0, None))
+        res = minimize(fun, start, bounds=(0, None))
         assert res.determined
         assert_allclose(res.x, 0.072**0.5, rtol=close(dtype))
 
@@ -58,7 +57,7 @@ def test_a_factorisation_leaves_zero_where_every_axis_is_flat(rng, shape):
 
 
 def test_passes_an_inflection():
-    res = hosted.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
+    res = minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [1, 1])
     assert_allclose(res.x, [-0.75, 0], atol=1e-7)
 
 
@@ -73,7 +72,7 @@ def test_passes_an_inflection_from_any_start(dtype, n, rng):
 
     starts = np.r_[np.zeros((4, n)), rng.uniform(0.2, 3, (36, n))]
     centres, offsets = np.resize([0.0, 2.0], 40), np.resize([0.0, 0.0, 1.0, 1.0], 40)
-    res = hosted.each(lambda z, c, k: hosted.minimize(fun, z + c, (c, k)), starts, centres, offsets)
+    res = each(lambda z, c, k: minimize(fun, z + c, (c, k)), starts, centres, offsets)
     assert res.determined.all()
     assert_allclose(res.x[:, 0] - centres, -0.75, atol=1e-3)
 
@@ -97,10 +96,10 @@ def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
     jac = jax.grad(fun) if own_jac else None
 
     def solve(z, kind, centre):
-        return hosted.minimize(fun, z + centre, (kind, centre), jac=jac)
+        return minimize(fun, z + centre, (kind, centre), jac=jac)
 
     centres = np.resize([0.0, 0.7], 60)
-    res = hosted.each(solve, 0.3 * rng.standard_normal((60, 8)), np.arange(60) % 5, centres)
+    res = each(solve, 0.3 * rng.standard_normal((60, 8)), np.arange(60) % 5, centres)
     assert res.success.all() and res.determined.mean() > 0.9 and res.nfev.max() < 200
     assert_allclose(res.x - centres[:, None], 0, atol=1e-3 if dtype == np.float32 else 1e-7)
 
@@ -130,7 +129,7 @@ def process(p, t, y, jitter):
 
 def test_noise_is_no_stall():
     t = np.linspace(0, 5, 20)
-    res = hosted.minimize(process, [0, -1], (t, np.sin(t), 1e-10), bounds=(-11.5, 11.5))
+    res = minimize(process, [0, -1], (t, np.sin(t), 1e-10), bounds=(-11.5, 11.5))
     assert res.success and "float64" not in res.message
     assert_allclose([*res.x, res.fun], [1.037, 1.068, -145.985], atol=0.01)
 
@@ -161,7 +160,7 @@ def test_a_coarse_ode_solve_gives_the_answer_or_names_its_noise(dtype, tolerance
         path = odeint(field, jnp.array([1.0, 0]), t, p, rtol=tolerance, atol=tolerance, mxstep=99)
         return jnp.sum((path[:, 0] - y) ** 2)
 
-    res = hosted.minimize(fun, [3, 1])
+    res = minimize(fun, [3, 1])
     assert res.nfev < 300 and "noise" in res.message, res.message
     assert not res.determined or np.allclose(res.x, [4.04, 0.4], rtol=20 * tolerance)
     assert res.determined or ("float64" in res.message) == (dtype == np.float32)
@@ -174,7 +173,7 @@ def test_fits_with_no_signal_stop_early(dtype, rng):
     def fit(y):
         return qnjax.minimize(lambda p: jnp.sum((peak(p, t) - y) ** 2), [1, 0, 1, 0.1])
 
-    res = hosted.each(jax.jit(fit), 0.1 * rng.standard_normal((300, 64)))
+    res = each(jax.jit(fit), 0.1 * rng.standard_normal((300, 64)))
     assert res.nfev.max() <= 600 and 150 < res.determined.sum() < 300
     assert np.abs(res.jac[res.determined]).max() < 100 * close(dtype)
 
@@ -185,7 +184,7 @@ def test_an_infimum_at_infinity(dtype):
         lambda z: jax.nn.softplus(signs * z),
         lambda z: jnp.logaddexp(0, z) - (signs < 0) * z,
     ):
-        res = hosted.minimize(lambda w, loss=loss: jnp.sum(loss(w[0] + w[1] * t)), [0, 0])
+        res = minimize(lambda w, loss=loss: jnp.sum(loss(w[0] + w[1] * t)), [0, 0])
         assert not res.determined and "infinity" in res.message and res.nfev < 150
 
 
@@ -194,7 +193,7 @@ def test_a_degenerate_minimum_stops_when_x_is_as_good_as_zero(dtype):
         a, b, c = p
         return (a**2 - b**3) ** 2 + (a * b + c**3) ** 2 + (a * c) ** 2
 
-    res = hosted.minimize(fun, [3, 2, 1])
+    res = minimize(fun, [3, 2, 1])
     assert res.success and not res.determined and res.nfev < 100 and abs(res.x).max() < 1e-3
 
 
@@ -203,7 +202,7 @@ def test_a_kink_is_named_soon_and_a_smoothed_one_is_solved(dtype):
     b = 3 * A[:, :8].sum(axis=1) + 0.5 * np.random.default_rng(1).standard_normal(100)
 
     def solve(size):
-        return hosted.minimize(
+        return minimize(
             lambda w: jnp.sum((A @ w - b) ** 2) / 200 + 0.1 * jnp.sum(size(w)), np.zeros(60)
         )
 
@@ -232,5 +231,5 @@ def test_the_verdict_keeps_to_the_budgets_and_can_be_resumed():
 
 
 def test_a_maximum_on_a_bound_beside_a_variable_that_does_nothing_there(dtype):
-    res = hosted.minimize(lambda x: (x[0] ** 2 * x[1] - 1e-4) ** 2, [0, 0.68], bounds=(0, None))
+    res = minimize(lambda x: (x[0] ** 2 * x[1] - 1e-4) ** 2, [0, 0.68], bounds=(0, None))
     assert_allclose(res.x[0] ** 2 * res.x[1], 1e-4, rtol=1e-4)

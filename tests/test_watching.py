@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qnjax
-from qnjax import Status
+from qnjax._driver.status import Status
 from tests.common import START, python, rosenbrock
 
 TRANSFORMS = pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])

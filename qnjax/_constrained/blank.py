@@ -1,56 +1,45 @@
-"""A constrained run before its first evaluation."""
+"""A constrained run at its first point, before SQP or any subproblem has begun."""
 
-from typing import Any
+from jax import Array
 
-import jax
-import jax.numpy as jnp
-
+from qnjax._backend import xp
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.lagrangian import Known, Subproblem
 from qnjax._constrained.laps import GROWTH
 from qnjax._constrained.plane import Plane
-from qnjax._constrained.run import SQP, Lap, Run, history_row
-from qnjax._constrained.task import Functions, Sample
-from qnjax._iteration.problem import Limits
+from qnjax._constrained.run import SQP, Lap, Run
+from qnjax._constrained.sqp import without_aux
+from qnjax._constrained.task import Task
+from qnjax._driver.limits import Limits
 from qnjax._iteration.state import blank
-from qnjax._minimize.run import Setup, run_at
+from qnjax._minimize.run import run_at
 from qnjax._region.box import Box
-from qnjax._space.mesh import varying
-from qnjax._space.objective import Point
-from qnjax._space.vector import full_like
-from qnjax._watching.history import open_log
 
 
-def run(
-    setup: Setup, functions: Functions, length: int, with_x: bool, leaves: list[Any], region: Any
-) -> Run:
-    """With a history of that `length`."""
-    x, dense = setup.layout.pack(leaves), functions.dense
-    state, n, m = blank(setup.plan, x), x.size, functions.rows.size
-    fun, _, aux = jax.tree.map(jnp.zeros_like, functions.objective.program.shapes)
-    zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    g, c = full_like(x, 0), jnp.zeros(m, x.dtype)
-    jacobian = jnp.zeros((m, n), x.dtype) if dense else None
-    bare = Sample(point=Point(x=x, f=zero, g=g), c=c, jacobian=jacobian)
-    sample = bare._replace(point=bare.point._replace(fun=fun, aux=aux))
-    here = Estimate(sample=sample, multipliers=c, gradient=g, magnitudes=c)
+def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) -> Run:
+    sample, x = here.sample, here.x
+    state, n, m, jacobian = blank(task.plan, x), x.size, len(sample.c), sample.jacobian
+    zero, none, no, c = xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False), xp.zeros_like(sample.c)
     sqp = plane = None
     if jacobian is not None:
         plane = Plane(
-            origin=x.blocks[0], shear=jnp.zeros((n, n), x.dtype), slopes=jacobian, limits=c
+            origin=x.blocks[0],
+            shear=xp.zeros((n, n), x.dtype),
+            slopes=xp.zeros_like(jacobian),
+            limits=c,
         )
         sqp = SQP(
             going=no,
             model=state.model,
-            samples=(bare,) * len(state.window.f),
+            samples=(without_aux(sample),) * len(state.window.f),
             steps=none,
-            working=jnp.zeros(2 * (m + n), bool),
+            working=xp.zeros(2 * (m + n), bool),
             penalties=c,
             pull=zero,
             elastic=none,
             shortest=zero,
             idle=none,
-            failed_at=zero + jnp.inf,
+            failed_at=zero + xp.inf,
         )
     lap = Lap(
         going=no,
@@ -58,27 +47,24 @@ def run(
         subproblem=Subproblem(
             multipliers=c, scales=c, stiffness=c, offset=zero, restoring=no, plane=plane
         ),
-        region=Box.without_bounds(x) if dense else region,
+        region=Box.without_bounds(x) if task.functions.dense else task.region,
         start=here,
         gnorm=zero,
         goal=zero,
         pull=zero,
         factor=zero + GROWTH,
-        gaps=c + jnp.inf,
+        gaps=c + xp.inf,
         slow=none,
     )
-    new = Run(
-        status=state.status,
+    known = Known(sample=sample, multipliers=c, gradient=here.gradient)
+    return Run(
+        status=status,
         nit=none,
-        nfev=none,
-        started=no,
+        nfev=nfev,
         here=here,
         best=here,
-        units=Units(floor=g, horizon=zero, f=zero, rows=c),
+        units=units,
         sqp=sqp,
         lap=lap,
-        descent=run_at(state, fun, Known(sample=sample, multipliers=c, gradient=g), Limits()),
-        log=None,
+        descent=run_at(state, sample.point.fun, known, Limits()),
     )
-    log = open_log(none, history_row(new, zero, with_x), length) if length else None
-    return varying(new._replace(log=log), functions.objective.axes)

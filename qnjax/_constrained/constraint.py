@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._region.parse import per_leaf
+from qnjax._backend import xp
+from qnjax._function.objective import describe, trace_function
+from qnjax._function.program import Program, is_traced
+from qnjax._region.parse import Sides, per_leaf
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.objective import describe, trace_function
-from qnjax._space.program import Program, compiled, is_traced
 from qnjax._space.vector import Vector, joined, parted
 
 
@@ -44,18 +45,16 @@ class Range(NamedTuple):
     upper: Array
 
     def violation(self, c: Array) -> Array:
-        return jnp.maximum(jnp.maximum(c - self.upper, self.lower - c), 0)
+        return xp.maximum(xp.maximum(c - self.upper, self.lower - c), 0)
 
     def nearest(self, c: Array, multipliers: Array) -> Array:
         """Where the rows must be in a KKT point: on a limit wherever there is a multiplier."""
-        inside = jnp.clip(c, self.lower, self.upper)
-        return jnp.where(
-            multipliers > 0, self.upper, jnp.where(multipliers < 0, self.lower, inside)
-        )
+        inside = xp.clip(c, self.lower, self.upper)
+        return xp.where(multipliers > 0, self.upper, xp.where(multipliers < 0, self.lower, inside))
 
     def is_empty(self) -> Array:
-        return jnp.any(
-            ~(self.lower <= self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+        return xp.any(
+            ~(self.lower <= self.upper) | (self.lower == xp.inf) | (self.upper == -xp.inf)
         )
 
 
@@ -135,17 +134,17 @@ def trace_rows(
     return rows, data, axes
 
 
-def read_range(constraints: list[Constraint], rows: Rows) -> Range:
-    """The limits, checked as far as their values are known."""
+def read_range(constraints: list[Constraint], shapes: Shapes) -> Sides:
+    """The limits of each leaf, checked as far as their values are known."""
     lower, upper = [], []
-    values = rows.shapes.treedef.unflatten(rows.shapes.leaves)
+    values = shapes.treedef.unflatten(shapes.leaves)
     for number, (one, value) in enumerate(zip(constraints, values)):
         sides = _per_leaf(one.lower, -np.inf, value), _per_leaf(one.upper, np.inf, value)
         for leaf, low, high in zip(jax.tree.leaves(value), *sides):
             _check_limits(number, leaf.shape, low, high)
         lower += sides[0]
         upper += sides[1]
-    return compiled(_joined_limits, rows.shapes, rows.layout.dtype)(lower, upper)
+    return lower, upper
 
 
 def _checked_value(number: int, value: Any) -> Any:
@@ -190,8 +189,8 @@ def _check_limits(number: int, shape: tuple[int, ...], low: Any, high: Any) -> N
             )
 
 
-def _joined_limits(shapes: Shapes, dtype: Any, *sides: list[Any]) -> Range:
+def range_of(shapes: Shapes, dtype: np.dtype, sides: Sides) -> Range:
     def spread(limit: Any, leaf: jax.ShapeDtypeStruct) -> Array:
-        return jnp.broadcast_to(jnp.asarray(limit, dtype), leaf.shape)
+        return xp.broadcast_to(xp.asarray(limit, dtype), leaf.shape)
 
     return Range(*(joined(Vector(tuple(map(spread, side, shapes.leaves)))) for side in sides))

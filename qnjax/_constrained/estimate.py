@@ -6,14 +6,14 @@ result reports is its negative.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._constrained.task import Sample, Task
 from qnjax._iteration import stopping
 from qnjax._linear.lengths import length
-from qnjax._space.vector import Vector, each, matvec, scatter, select, where
+from qnjax._space.vector import Vector, each, scatter, where
 
 # Differences in so many directions stand in for a Jacobian. With fewer, some row among thousands
 # would by chance seem a hundred times less sensitive than it is.
@@ -48,7 +48,7 @@ class Units(NamedTuple):
 
 def aim(task: Task) -> float:
     """The solver goes on until the rows hold to this share of their magnitudes."""
-    return max(stopping.step_tolerance(task.setup.layout.dtype), 16 * task.setup.accuracy.eps)
+    return max(stopping.step_tolerance(task.layout.dtype), 16 * task.accuracy.eps)
 
 
 def acceptable(task: Task) -> float:
@@ -62,7 +62,7 @@ def infeasibility(task: Task, at: Estimate) -> Array:
 
 def gaps(task: Task, at: Estimate) -> Array:
     """How far each row is from being feasible, and complementary to its multiplier."""
-    return jnp.abs(at.sample.c - task.range.nearest(at.sample.c, at.multipliers))
+    return xp.abs(at.sample.c - task.range.nearest(at.sample.c, at.multipliers))
 
 
 def error(task: Task, at: Estimate) -> Array:
@@ -76,22 +76,22 @@ def is_feasible(task: Task, at: Estimate) -> Array:
 def better(task: Task, old: Estimate, new: Estimate) -> Estimate:
     """Feasibility comes first: then the lower f, and until then the lower violation."""
     was, now = is_feasible(task, old), is_feasible(task, new)
-    nearer = jnp.max(task.range.violation(new.sample.c)) <= jnp.max(
+    nearer = xp.max(task.range.violation(new.sample.c)) <= xp.max(
         task.range.violation(old.sample.c)
     )
-    return select(jnp.where(was, now & (new.f <= old.f), now | nearer), new, old)
+    return select(xp.where(was, now & (new.f <= old.f), now | nearer), new, old)
 
 
 def is_beaten(task: Task, at: Estimate, rival: Estimate, margin: Any) -> Array:
     """Whether the `rival` is feasible, and lower by a `margin` beyond what tolerances explain."""
-    bought = jnp.sum(jnp.abs(at.multipliers) * at.magnitudes) * acceptable(task)
+    bought = xp.sum(xp.abs(at.multipliers) * at.magnitudes) * acceptable(task)
     slack = 4 * (bought + stopping.allowed_noise(task.problem, at.f, 0.0)) + margin
     return is_feasible(task, rival) & (rival.f < at.f - slack)
 
 
 def terms(at: Estimate, weights: Array) -> Array:
     """The size of what cancels in f plus the rows with those `weights`, beside f itself."""
-    return abs(at.sample.point.g) @ abs(at.x) + jnp.sum(jnp.abs(weights) * at.magnitudes)
+    return abs(at.sample.point.g) @ abs(at.x) + xp.sum(xp.abs(weights) * at.magnitudes)
 
 
 def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
@@ -100,12 +100,12 @@ def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
 
     def over(sizes: Vector) -> Array:
         if J is None:
-            return _responses(task, sample, sizes, task.setup.accuracy.eps ** (1 / 3))
-        return matvec(jnp.abs(J), sizes.blocks[0])
+            return _responses(task, sample, sizes, task.accuracy.eps ** (1 / 3))
+        return xp.matvec(xp.abs(J), sizes.blocks[0])
 
     at_floor = over(units.floor)
-    at_floor = jnp.where(units.rows > 0, jnp.minimum(at_floor, units.rows), at_floor)
-    own = jnp.maximum(jnp.abs(sample.c), task.range.violation(sample.c))
+    at_floor = xp.where(units.rows > 0, xp.minimum(at_floor, units.rows), at_floor)
+    own = xp.maximum(xp.abs(sample.c), task.range.violation(sample.c))
     return own + over(abs(x)) + at_floor
 
 
@@ -119,8 +119,8 @@ def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:
     violation = task.range.violation(sample.c)
     if J is None:
         responses = _responses(task, sample, scales, LONG_STEP)
-        return jnp.where(responses > 0, responses, violation)
-    return jnp.maximum(jax.vmap(length)(J * scales.blocks[0][None]), violation)
+        return xp.where(responses > 0, responses, violation)
+    return xp.maximum(xp.vmap(length)(J * scales.blocks[0][None]), violation)
 
 
 def _responses(task: Task, sample: Sample, sizes: Vector, share: float) -> Array:
@@ -129,14 +129,14 @@ def _responses(task: Task, sample: Sample, sizes: Vector, share: float) -> Array
 
     def response(number: Array) -> Array:
         step = sizes * scatter(x, number) * share
-        step = where(each(jnp.equal, task.region.restrict(x, step), 0), -step, step)
-        change = task.functions.rows(task.data[1], task.region.project(x + step)) - sample.c
-        return jnp.where(jnp.isfinite(change), jnp.abs(change) / share, 0)
+        step = where(each(xp.equal, task.region.restrict(x, step), 0), -step, step)
+        change = task.functions.values(task.data, task.region.project(x + step)) - sample.c
+        return xp.where(xp.isfinite(change), xp.abs(change) / share, 0)
 
-    return jnp.max(jax.lax.map(response, jnp.arange(DIRECTIONS, dtype=jnp.int32)), axis=0)
+    return xp.max(xp.map_in_turn(response, xp.arange(DIRECTIONS, dtype=xp.int32)), axis=0)
 
 
 def _share(parts: Array, wholes: Array) -> Array:
     """The largest; infinite if any is NaN."""
-    shares = jnp.where(parts == 0, 0, parts / wholes)
-    return jnp.max(jnp.where(jnp.isnan(shares), jnp.inf, shares))
+    shares = xp.where(parts == 0, 0, parts / wholes)
+    return xp.max(xp.where(xp.isnan(shares), xp.inf, shares))

@@ -14,15 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._constrained.constraint import Range
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.task import Functions, Task
 from qnjax._derivative import implicit, linear
 from qnjax._derivative.linear import Product
+from qnjax._function.objective import Point
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._region.box import Box
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, each, full_like, joined, largest, matvec, parted, scatter
+from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
 
 # Up to so many entries the Jacobian of the rows is formed and factorised: 160 MB in float64.
 MOST_ENTRIES = 20_000_000
@@ -63,7 +64,7 @@ class _Lagrangian(NamedTuple):
 
     def __call__(self, data: Any, x: Vector) -> Point:
         (variables, multipliers), (own, limits) = _split(x), data
-        sample, pulled = self.functions._replace(dense=False).linearised(own, variables)
+        sample, pulled = self.functions.matrix_free(own, variables)
         point = sample.point
         # A row without a multiplier may have no limit, and no derivative.
         gaps = jnp.where(jnp.isfinite(limits), sample.c - limits, 0)
@@ -77,6 +78,7 @@ def differentiable(
     task: Task, inputs: Inputs, end: Estimate, valid: Array, regular: Array
 ) -> Estimate:
     """`end`, with derivatives on x, the value, the aux and the multipliers."""
+    assert isinstance(task.functions, Functions)
     (lower, upper), point = inputs.range, end.sample.point
     active = (end.multipliers != 0) | (task.range.lower == task.range.upper)
     limits = jnp.where(active, jnp.where(end.multipliers < 0, lower, upper), jnp.inf)
@@ -87,7 +89,7 @@ def differentiable(
         x=_join(end.x, end.multipliers), g=_join(end.gradient, 0 * end.multipliers)
     )
     found = implicit.differentiable(
-        _Lagrangian(task.functions, task.setup.accuracy.eps),
+        _Lagrangian(task.functions, task.accuracy.eps),
         implicit.Inputs(data=(inputs.data, limits), box=box),
         implicit.Solved(point=both, valid=valid, regular=regular, model=None),
         _solve,
@@ -167,7 +169,7 @@ def _pseudo_inverses(
             )
         units = reciprocal(jax.vmap(length)(J))
         inverse = jnp.linalg.pinv(J * units[:, None], rtol=eps**0.6) * units[None]
-        return lambda w: parted(matvec(inverse, w), x.blocks), lambda v: matvec(
+        return lambda w: parted(xp.matvec(inverse, w), x.blocks), lambda v: xp.matvec(
             inverse.T, joined(v)
         )
 

@@ -8,14 +8,17 @@ gaps are zero, a local minimiser of Φ is one of the constrained problem.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._constrained.constraint import Range
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.plane import Plane
-from qnjax._constrained.task import Functions, Sample
-from qnjax._space.objective import Point
+from qnjax._constrained.task import Evaluator, Pullback, Sample
+from qnjax._function.compiling import for_many_sites
+from qnjax._function.objective import Point
+from qnjax._function.program import Program
+from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each, where
 
 
@@ -29,7 +32,7 @@ class Subproblem(NamedTuple):
 
     @property
     def is_on_plane(self) -> Array:
-        return jnp.bool_(False) if self.plane is None else self.plane.placed.any()
+        return xp.bool_(False) if self.plane is None else self.plane.placed.any()
 
     def penalty(self, c: Array, limits: Range) -> tuple[Array, Array]:
         """Φ - f, and its derivative in c, which is the next estimate of the multipliers."""
@@ -37,16 +40,16 @@ class Subproblem(NamedTuple):
         pull, equal = self.multipliers * self.scales, limits.lower == limits.upper
         above, below = (c - limits.upper) / self.scales, (c - limits.lower) / self.scales
         upper, lower = (pull + self.stiffness * gap for gap in (above, below))
-        gap = jnp.where(equal, above, jnp.clip(-pull / self.stiffness, above, below))
-        value = jnp.sum(gap * (pull + self.stiffness * gap / 2))
-        return value, (jnp.maximum(upper, 0) + jnp.minimum(lower, 0)) / self.scales
+        gap = xp.where(equal, above, xp.clip(-pull / self.stiffness, above, below))
+        value = xp.sum(gap * (pull + self.stiffness * gap / 2))
+        return value, (xp.maximum(upper, 0) + xp.minimum(lower, 0)) / self.scales
 
 
 class Posed(NamedTuple):
     """The `data` of the descent."""
 
     data: Any
-    region: Any
+    region: Region
     range: Range
     subproblem: Subproblem
 
@@ -59,13 +62,20 @@ class Known(NamedTuple):
     gradient: Vector  # of the Lagrangian in x
 
 
-def evaluate(functions: Functions, posed: Posed, z: Vector) -> Point:
-    plane = posed.subproblem.plane
-    x = z if plane is None else posed.region.project(plane.x(z))
-    return point_of(posed, z, *functions.linearised(posed.data, x))
+class Augmented(NamedTuple):
+    """Φ as an objective of the descent."""
+
+    functions: Evaluator
+    program: Program | None
+
+    @for_many_sites
+    def evaluate(self, posed: Posed, z: Vector) -> Point:
+        plane = posed.subproblem.plane
+        x = z if plane is None else posed.region.project(plane.x(z))
+        return point_of(posed, z, *self.functions.linearised(posed.data, x))
 
 
-def point_of(posed: Posed, z: Vector, sample: Sample, pulled: Any) -> Point:
+def point_of(posed: Posed, z: Vector, sample: Sample, pulled: Pullback) -> Point:
     """Φ at `z`, from the `sample` there, and the product with its Jᵀ."""
     subproblem, plane, own = posed.subproblem, posed.subproblem.plane, sample.point
     limits = posed.range if plane is None else plane.range(z, posed.range)
@@ -74,17 +84,19 @@ def point_of(posed: Posed, z: Vector, sample: Sample, pulled: Any) -> Point:
     weight = (~subproblem.restoring).astype(z.dtype)
     g = gradient = own.g * weight + pulled(multipliers)
     if plane is not None:
-        g = plane.gradient(where(each(jnp.equal, own.x, plane.x(z)), g, 0), multipliers)
+        g = plane.gradient(where(each(xp.equal, own.x, plane.x(z)), g, 0), multipliers)
     known = Known(sample=sample, multipliers=multipliers, gradient=gradient)
     return Point(x=z, f=own.f * weight + penalty + subproblem.offset, g=g, fun=own.fun, aux=known)
 
 
-def estimate_at(subproblem: Subproblem, region: Any, point: Point, magnitudes: Array) -> Estimate:
+def estimate_at(
+    subproblem: Subproblem, region: Region, point: Point, magnitudes: Array
+) -> Estimate:
     """From a point of the descent, whose bounds are the `region`."""
     (sample, multipliers, gradient), plane = point.aux, subproblem.plane
     if plane is not None:
         held = plane.multipliers(where(region.held(point.x, point.g), point.g, 0))
-        multipliers = jnp.where(plane.placed, held, multipliers)
+        multipliers = xp.where(plane.placed, held, multipliers)
         gradient = sample.point.g + sample.pulled(multipliers)
     return Estimate(
         sample=sample, multipliers=multipliers, gradient=gradient, magnitudes=magnitudes

@@ -5,37 +5,25 @@ reached a KKT point, that is all that the lap does. If the gaps stop shrinking a
 point is known, a lap leaves f out: its verdict is then the evidence for INFEASIBLE.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._constrained import estimate, lagrangian, step
-from qnjax._constrained.lagrangian import Posed, Subproblem
+from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
-from qnjax._constrained.run import (
-    Run,
-    after_step,
-    is_going,
-    logged,
-    pull_of,
-    with_budgets,
-    zero_level,
-)
+from qnjax._constrained.run import Run, after_step, pull_of, with_budgets, zero_level
 from qnjax._constrained.task import Task
+from qnjax._driver.finding import Reason
+from qnjax._driver.limits import Limits
+from qnjax._driver.loop import Loop
+from qnjax._driver.status import Status, first_of, is_success
 from qnjax._iteration import start, stopping
-from qnjax._iteration.problem import Limits
-from qnjax._iteration.status import Status, first_of, is_success
 from qnjax._linear.lengths import length
 from qnjax._minimize import loop
 from qnjax._minimize import run as unconstrained
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, select
-from qnjax._verdict.finding import Reason, no_finding
+from qnjax._space.vector import Vector
 from qnjax.hessian._model import restart
-
-Evaluate = Callable[[Posed, Vector], Point]
 
 # The stiffness starts at this multiple of the scale of f, and grows by as much after a lap that
 # has not cut the gaps to the share below (Nocedal and Wright 2006, section 17.4).
@@ -60,10 +48,10 @@ SOFT = 1e-3
 HARDENING = 100
 
 
-def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
+def begin(run: Run, task: Task) -> Run:
     """Pose the next subproblem, and place the descent at its start."""
     run, on_plane = _with_subproblem(run, task)
-    lap, here, inner = run.lap, run.here, _inner(run, task, evaluate)
+    lap, here, inner = run.lap, run.here, _inner(run, task)
     state = run.descent.state._replace(nit=run.nit, nfev=run.nfev)
     if run.sqp is None:
         point = inner.evaluate(here.x)
@@ -79,43 +67,55 @@ def begin(run: Run, task: Task, evaluate: Evaluate) -> Run:
         floor=run.units.floor, horizon=run.units.horizon, probing=state.monitor.probing | on_plane
     )
     if run.sqp is not None:
-        guess = Vector((jnp.diagonal(step.matrix_of(run.sqp.model, here.x.blocks[0])),))
+        guess = Vector((xp.diagonal(step.matrix_of(run.sqp.model, here.x.blocks[0])),))
         state = state._replace(model=restart(state.model, guess, on_plane))
-    descent = run.descent._replace(finding=no_finding(here.x))
-    descent = loop.started_at(descent, inner, state._replace(monitor=monitor), point)
+    descent = loop.started_at(inner, state._replace(monitor=monitor), point)
     run = run._replace(descent=descent, nfev=state.nfev)
-    return run._replace(lap=lap._replace(going=jnp.bool_(True), start=here, gnorm=_slope(run)))
+    return run._replace(lap=lap._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
 
 
-def is_descending(run: Run, task: Task) -> Array:
-    return is_going(run, task) & run.lap.going & ~has_ended(run, task)
+def awaits_verdict(run: Run, task: Task) -> Array:
+    return _is_of_use(run, task) & ~loop.is_descending(run.descent, _inner(run, task))
 
 
-def descend(run: Run, task: Task, evaluate: Evaluate, apart: bool) -> Run:
-    """One iteration of the descent, or its verdict."""
-    inner, before = _inner(run, task, evaluate), run.here
-    descent = loop.go_on(run.descent, inner, apart)
-    point = unconstrained.reported(inner.problem, descent)
+def judge(run: Run, task: Task) -> Run:
+    """The verdict of `minimize` on the subproblem."""
+    return _following(run, task, loop.judge(run.descent, _inner(run, task)))
+
+
+def _is_descending(run: Run, task: Task) -> Array:
+    return _is_of_use(run, task) & loop.is_descending(run.descent, _inner(run, task))
+
+
+def _is_of_use(run: Run, task: Task) -> Array:
+    return run.is_running & run.lap.going & ~has_ended(run, task)
+
+
+def _take_step(search: loop.Search, run: Run, task: Task) -> Run:
+    return _following(run, task, loop.DESCENT.step(search, run.descent, _inner(run, task)))
+
+
+def _following(run: Run, task: Task, descent: unconstrained.Run) -> Run:
+    """The run at the point that its `descent` has reached."""
+    point, before = unconstrained.reported(_inner(run, task).problem, descent), run.here
     here = lagrangian.estimate_at(run.lap.subproblem, run.lap.region, point, before.magnitudes)
     if run.sqp is not None:
         here = here._replace(magnitudes=estimate.magnitudes(task, run.units, here.sample))
     moved = descent.state.nit > run.nit
     run = run._replace(descent=descent, here=here, nit=descent.state.nit, nfev=descent.state.nfev)
-    return select(
-        run.lap.subproblem.restoring, logged(run, task), after_step(run, task, before, moved)
-    )
+    return select(run.lap.subproblem.restoring, run, after_step(run, task, before, moved))
 
 
 def has_ended(run: Run, task: Task) -> Array:
     """Whether the descent has stopped, or the subproblem is of no further use."""
     lap, here, subproblem = run.lap, run.here, run.lap.subproblem
     change = length((here.multipliers - subproblem.multipliers) * subproblem.scales)
-    good_enough = _slope(run) <= INEXACT * jnp.minimum(change, INEXACT * lap.gnorm)
+    good_enough = _slope(run) <= INEXACT * xp.minimum(change, INEXACT * lap.gnorm)
     spent = good_enough | loop.has_settled(run.descent) | subproblem.is_on_plane
     outdated = (estimate.error(task, here) > lap.goal) & spent
     restored = estimate.infeasibility(task, here) <= estimate.aim(task)
     stopped = run.descent.state.status != Status.RUNNING.value
-    return stopped | jnp.where(subproblem.restoring, restored, outdated)
+    return stopped | xp.where(subproblem.restoring, restored, outdated)
 
 
 def conclude(run: Run, task: Task) -> Run:
@@ -146,25 +146,25 @@ def conclude(run: Run, task: Task) -> Run:
 
     gaps = estimate.gaps(task, here)
     left = length(gaps / lap.subproblem.scales) / length(lap.gaps / lap.subproblem.scales)
-    left = jnp.where(jnp.isfinite(lap.gaps).all(), left, FAST)
+    left = xp.where(xp.isfinite(lap.gaps).all(), left, FAST)
     slow = ~(left <= SLOW) | away
     stiffer = ~(left <= FAST) | away | (beaten & (error <= estimate.acceptable(task)))
-    growth = jnp.where(stiffer, GROWTH, jnp.where(left < HASTY, GROWTH**-0.5, 1))
+    growth = xp.where(stiffer, GROWTH, xp.where(left < HASTY, GROWTH**-0.5, 1)).astype(left.dtype)
     lap = lap._replace(
-        going=jnp.bool_(False),
-        factor=lap.factor * jnp.where(restoring | arrived, 1, growth),
-        gaps=jnp.where(restoring | away, jnp.inf, gaps),
-        slow=jnp.where(slow & ~restoring, lap.slow + 1, 0),
+        going=xp.bool_(False),
+        factor=lap.factor * xp.where(restoring | arrived, 1, growth),
+        gaps=xp.where(restoring | away, xp.inf, gaps),
+        slow=xp.where(slow & ~restoring, lap.slow + 1, 0),
     )
     goes_on = status == Status.RUNNING.value
-    here = here._replace(multipliers=jnp.where(restoring & goes_on, 0, here.multipliers))
+    here = here._replace(multipliers=xp.where(restoring & goes_on, 0, here.multipliers))
     # Φ is below f at a feasible point, so from there no lap can end higher than that.
     returns = ~restoring & estimate.is_beaten(
         task, here, best, here.f - (run.descent.point.f - lap.subproblem.offset)
     )
     returns |= beaten & (error <= estimate.acceptable(task))
     here = select(goes_on & returns, best, select(goes_on & away, lap.start, here))
-    sqp = run.sqp and run.sqp._replace(failed_at=jnp.where(stalled, 0, run.sqp.failed_at))
+    sqp = run.sqp and run.sqp._replace(failed_at=xp.where(stalled, 0, run.sqp.failed_at))
     run = run._replace(status=status, here=here, best=best, lap=lap, sqp=sqp)
     return with_budgets(run, task)
 
@@ -172,41 +172,39 @@ def conclude(run: Run, task: Task) -> Run:
 def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     """Also says whether SQP has just reached a KKT point, so that only a verdict is wanted."""
     lap, here, sqp, plane, region = run.lap, run.here, run.sqp, None, task.region
-    error, on_plane, eps = estimate.error(task, here), jnp.bool_(False), task.setup.accuracy.eps
+    error, on_plane, eps = estimate.error(task, here), xp.bool_(False), task.accuracy.eps
     if sqp is not None:
         fresh = sqp.steps > 0
         on_plane = fresh & (error <= estimate.acceptable(task))
         failed = fresh & ~on_plane
         # Where SQP has failed, its multipliers may be its weights, and its point far out.
-        here = select(failed, run.best._replace(multipliers=jnp.zeros_like(here.multipliers)), here)
+        here = select(failed, run.best._replace(multipliers=xp.zeros_like(here.multipliers)), here)
         held = step.held_by_bounds(sqp, len(here.sample.c))
         plane = tangent_plane(task, here, stopping.scales(here.x, run.units.floor), held, on_plane)
         region = plane.box(task.sides(here.x), task.range)
-        failed_at = jnp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
-        sqp = sqp._replace(
-            steps=jnp.int32(0), failed_at=jnp.where(failed, failed_at, sqp.failed_at)
-        )
+        failed_at = xp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
+        sqp = sqp._replace(steps=xp.int32(0), failed_at=xp.where(failed, failed_at, sqp.failed_at))
     run = run._replace(here=here, sqp=sqp)
     restoring = (lap.slow >= DOUBT) & ~estimate.is_feasible(task, run.best) & ~on_plane
     scales = estimate.row_scales(task, run.units.floor, here.sample)
-    pull = jnp.maximum(pull_of(run), lap.pull / GROWTH)
-    stiffness = jnp.full_like(scales, lap.factor * pull)
+    pull = xp.maximum(pull_of(run), lap.pull / GROWTH)
+    stiffness = xp.full_like(scales, lap.factor * pull)
     if sqp is not None and plane is not None:
         firm = sqp.pull * eps**FIRM
-        soft = firm * jnp.minimum(eps**0.5 * (HARDENING ** lap.number.astype(pull.dtype) - 1), 1)
-        soft += SOFT * jnp.abs(here.multipliers) * scales
-        stiffness = jnp.where(on_plane, jnp.where(plane.placed, soft, firm), stiffness)
+        soft = firm * xp.minimum(eps**0.5 * (HARDENING ** lap.number.astype(pull.dtype) - 1), 1)
+        soft += SOFT * xp.abs(here.multipliers) * scales
+        stiffness = xp.where(on_plane, xp.where(plane.placed, soft, firm), stiffness)
     terms = estimate.terms(here, here.multipliers)
     terms += zero_level(run) / eps
     subproblem = Subproblem(
-        multipliers=jnp.where(restoring, 0, here.multipliers),
-        scales=jnp.where(scales > 0, scales, jnp.where(run.units.rows > 0, run.units.rows, 1)),
-        stiffness=jnp.where(restoring, 1, stiffness),
-        offset=jnp.where(restoring, 0, jnp.copysign(terms, here.f)),
+        multipliers=xp.where(restoring, 0, here.multipliers),
+        scales=xp.where(scales > 0, scales, xp.where(run.units.rows > 0, run.units.rows, 1)),
+        stiffness=xp.where(restoring, 1, stiffness),
+        offset=xp.where(restoring, 0, xp.copysign(terms, here.f)),
         restoring=restoring,
         plane=plane,
     )
-    goal = jnp.where(on_plane | (lap.slow > 0), estimate.acceptable(task), estimate.aim(task))
+    goal = xp.where(on_plane | (lap.slow > 0), estimate.acceptable(task), estimate.aim(task))
     lap = lap._replace(
         number=lap.number + 1,
         subproblem=subproblem,
@@ -217,21 +215,30 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     return run._replace(lap=lap), on_plane
 
 
-def _inner(run: Run, task: Task, evaluate: Evaluate) -> unconstrained.Task:
-    """The descent pauses after each step. A member of a batch that only waits takes none."""
+def _inner(run: Run, task: Task) -> unconstrained.Task:
+    """The subproblem, as a task of `minimize`."""
     return unconstrained.Task(
-        setup=task.setup,
-        objective=evaluate,
+        layout=task.layout,
+        program=task.program,
+        plan=task.plan,
+        accuracy=task.accuracy,
+        objective=Augmented(task.functions, task.program),
         data=Posed(
             data=task.data, region=task.region, range=task.range, subproblem=run.lap.subproblem
         ),
         region=run.lap.region,
         limits=Limits(maxiter=task.limits.maxiter, maxfev=task.limits.maxfev),
-        until=run.nit + is_descending(run, task).astype(jnp.int32),
     )
 
 
-def _slope(run: Run) -> Any:
+def _slope(run: Run) -> Array:
     """The length of the subproblem's gradient in the free variables, each times its scale."""
     x, _, g = run.descent.state.window.at()
     return length(run.lap.region.restrict(x, -g) * stopping.scales(x, run.units.floor))
+
+
+LOOP = Loop(
+    going=_is_descending,
+    inner=loop.SEARCH.seeing(lambda run, task: (run.descent, _inner(run, task))),
+    step=_take_step,
+)

@@ -7,15 +7,15 @@ then follows the arc x + α d + α² e, where e is the second-order correction (
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select, while_loop
 from qnjax._constrained import estimate
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.step import Direction
 from qnjax._constrained.task import Sample, Task
-from qnjax._space.batch import while_loop
-from qnjax._space.vector import Vector, all_finite, matvec, select
+from qnjax._space.vector import Vector, all_finite
 from qnjax.secant._window import ROUNDING
 
 # The share of the predicted fall that a step must deliver (Nocedal and Wright 2006, section 3.1).
@@ -47,14 +47,12 @@ class Search(NamedTuple):
 def merit_of(task: Task, here: Estimate, direction: Direction, penalties: Array) -> Merit:
     (g,), c = here.sample.point.g.blocks, here.sample.c
     before, after = task.range.violation(c), task.range.violation(_linear(here, direction.d))
-    counted = jnp.where((direction.multipliers != 0) | (before > 0), penalties, 0)
+    counted = xp.where((direction.multipliers != 0) | (before > 0), penalties, 0)
     return Merit(
         penalties=penalties,
-        value=here.f + jnp.sum(penalties * before),
-        fall=jnp.sum(penalties * (before - after)) - jnp.sum(g * direction.d),
-        noise=ROUNDING
-        * task.setup.accuracy.eps
-        * (jnp.abs(here.f) + estimate.terms(here, counted)),
+        value=here.f + xp.sum(penalties * before),
+        fall=xp.sum(penalties * (before - after)) - xp.sum(g * direction.d),
+        noise=ROUNDING * task.accuracy.eps * (xp.abs(here.f) + estimate.terms(here, counted)),
     )
 
 
@@ -74,51 +72,50 @@ def search(
     def attempt(old: Search) -> Search:
         alpha = old.alpha
         moved = x + alpha * d + alpha**2 * old.correction
-        on_bound = ~jnp.isnan(direction.bound) & ((alpha == 1) | (d == 0))
+        on_bound = ~xp.isnan(direction.bound) & ((alpha == 1) | (d == 0))
         sample = evaluate(
-            task.region.project(Vector((jnp.where(on_bound, direction.bound, moved),)))
+            task.region.project(Vector((xp.where(on_bound, direction.bound, moved),)))
         )
         rise = (
-            sample.point.f + jnp.sum(merit.penalties * task.range.violation(sample.c)) - merit.value
+            sample.point.f + xp.sum(merit.penalties * task.range.violation(sample.c)) - merit.value
         )
         allowed = merit.noise - DECREASE * alpha * merit.fall
-        finite = jnp.isfinite(rise) & is_finite(sample)
+        finite = xp.isfinite(rise) & is_finite(sample)
         accepted = finite & (rise <= allowed)
 
         # The multipliers tell what f will be once the rows are back on their linearisation.
         linear = _linear(here, alpha * d)
         curved = sample.c - linear
-        corrected = sample.point.f + jnp.sum(direction.multipliers * curved) - merit.value
-        corrected += jnp.sum(merit.penalties * task.range.violation(linear))
+        corrected = sample.point.f + xp.sum(direction.multipliers * curved) - merit.value
+        corrected += xp.sum(merit.penalties * task.range.violation(linear))
         change = correct(curved)
         corrects = (
             finite & (alpha == first) & (old.trials < MOST_CORRECTIONS) & (corrected <= allowed)
         )
-        size, before = (jnp.max(jnp.abs(v)) for v in (change, alpha**2 * old.correction))
-        most = jnp.where(old.trials == 0, alpha * jnp.max(jnp.abs(d)), before / 2)
+        size, before = (xp.max(xp.abs(v)) for v in (change, alpha**2 * old.correction))
+        most = xp.where(old.trials == 0, alpha * xp.max(xp.abs(d)), before / 2)
         corrects &= (size > 0) & (size < most) & ~accepted
 
         share = alpha * merit.fall / (2 * (rise + alpha * merit.fall))  # the least of a parabola
-        share = jnp.where(
-            finite, jnp.clip(share, LEAST, MOST), jnp.where(old.trials < 2, MOST, LEAST)
-        )
-        shorter = jnp.where(accepted | corrects, alpha, share * alpha)
+        blind = xp.where(old.trials < 2, MOST, LEAST).astype(share.dtype)
+        share = xp.where(finite, xp.clip(share, LEAST, MOST), blind)
+        shorter = xp.where(accepted | corrects, alpha, share * alpha)
         hopeless = (shorter * merit.fall <= merit.noise) & ~corrects & finite
         return Search(
             alpha=shorter,
-            correction=old.correction + jnp.where(corrects, change / alpha**2, 0),
+            correction=old.correction + xp.where(corrects, change / alpha**2, 0),
             sample=sample,
             trials=old.trials + 1,
             accepted=accepted,
             done=accepted | hopeless | (old.trials + 1 >= MOST_TRIALS),
         )
 
-    no = jnp.bool_(False)
+    no = xp.bool_(False)
     start = Search(
         alpha=first,
-        correction=jnp.zeros_like(x),
+        correction=xp.zeros_like(x),
         sample=here.sample,
-        trials=jnp.int32(0),
+        trials=xp.int32(0),
         accepted=no,
         done=no,
     )
@@ -128,10 +125,10 @@ def search(
 
 def is_finite(sample: Sample) -> Array:
     assert sample.jacobian is not None
-    rows = jnp.isfinite(sample.c).all() & jnp.isfinite(sample.jacobian).all()
-    return rows & jnp.isfinite(sample.point.f) & all_finite(sample.point.g)
+    rows = xp.isfinite(sample.c).all() & xp.isfinite(sample.jacobian).all()
+    return rows & xp.isfinite(sample.point.f) & all_finite(sample.point.g)
 
 
 def _linear(here: Estimate, step: Array) -> Array:
     assert here.sample.jacobian is not None
-    return here.sample.c + matvec(here.sample.jacobian, step)
+    return here.sample.c + xp.matvec(here.sample.jacobian, step)

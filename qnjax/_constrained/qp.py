@@ -12,12 +12,10 @@ a LAPACK call waits for the CPU's other threads, so on two cores two at once wai
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.vector import matmul, matvec
+from qnjax._backend import xp
 
 # A unit normal depends on others if it is this many rounding units from their span.
 DEPENDENT = 50
@@ -46,13 +44,13 @@ class Solution(NamedTuple):
 def begin(qp: QP, working: Array) -> Solution:
     n = len(qp.g)
     return Solution(
-        u=jnp.zeros_like(qp.g),
-        multipliers=jnp.zeros_like(qp.room),
-        working=working & jnp.isfinite(qp.room),
-        basis=jnp.zeros((n, n), qp.g.dtype),
-        triangle=jnp.zeros((n, n), qp.g.dtype),
-        trips=jnp.int32(0),
-        solved=jnp.bool_(False),
+        u=xp.zeros_like(qp.g),
+        multipliers=xp.zeros_like(qp.room),
+        working=working & xp.isfinite(qp.room),
+        basis=xp.zeros((n, n), qp.g.dtype),
+        triangle=xp.zeros((n, n), qp.g.dtype),
+        trips=xp.int32(0),
+        solved=xp.bool_(False),
     )
 
 
@@ -62,49 +60,49 @@ def is_going(solution: Solution) -> Array:
 
 def improve(qp: QP, old: Solution) -> Solution:
     """Solve with the working set as equalities. Unless that is optimal, change the set by a row."""
-    n, eps = len(qp.g), jnp.finfo(qp.g.dtype).eps
+    n, eps = len(qp.g), xp.finfo(qp.g.dtype).eps
     places = _places(old.working, n)
     used = places.any(axis=1)
-    rows = jnp.argmax(places, axis=1)
-    normals = jnp.where(used[:, None], qp.normals[rows], 0).T
-    Q = jnp.linalg.qr(normals)[0]
-    R = jnp.triu(matmul(Q.T, normals))
+    rows = xp.argmax(places, axis=1)
+    normals = xp.where(used[:, None], qp.normals[rows], 0).T
+    Q = xp.linalg.qr(normals)[0]
+    R = xp.triu(xp.matmat(Q.T, normals))
     # A working set from another point may have become dependent.
-    dependent = jnp.any(places & (jnp.abs(jnp.diagonal(R)) <= DEPENDENT * eps / 2)[:, None], axis=0)
-    R += jnp.diag(~used).astype(R.dtype)
+    dependent = xp.any(places & (xp.abs(xp.diagonal(R)) <= DEPENDENT * eps / 2)[:, None], axis=0)
+    R += xp.diag(~used).astype(R.dtype)
 
-    pull = matvec(Q.T, qp.g + matvec(qp.normals.T, jnp.where(old.working, 0, old.multipliers)))
-    along = _solve(R, jnp.where(used, qp.room[rows], 0), transposed=True)
-    u = matvec(Q, jnp.where(used, along, -pull))
-    excess = matvec(qp.normals, u) - qp.room
-    rounding = qp.slack + DEPENDENT * eps * jnp.max(jnp.abs(u))
-    wrong = jnp.where(old.multipliers > 0, -excess, excess) - rounding
-    wrong = jnp.where(old.working | ~(wrong > 0), 0, wrong)
-    worst = jnp.argmax(wrong)
-    parts = matvec(Q.T, qp.normals[worst])
+    pull = xp.matvec(Q.T, qp.g + xp.matvec(qp.normals.T, xp.where(old.working, 0, old.multipliers)))
+    along = _solve(R, xp.where(used, qp.room[rows], 0), transposed=True)
+    u = xp.matvec(Q, xp.where(used, along, -pull))
+    excess = xp.matvec(qp.normals, u) - qp.room
+    rounding = qp.slack + DEPENDENT * eps * xp.max(xp.abs(u))
+    wrong = xp.where(old.multipliers > 0, -excess, excess) - rounding
+    wrong = xp.where(old.working | ~(wrong > 0), 0, wrong)
+    worst = xp.argmax(wrong)
+    parts = xp.matvec(Q.T, qp.normals[worst])
 
     # The multipliers of the working set, and how its normals make up that of the worst row.
-    both = _solve(R, jnp.where(used[:, None], jnp.column_stack([-pull - along, parts]), 0))
+    both = _solve(R, xp.where(used[:, None], xp.column_stack([-pull - along, parts]), 0))
     target, made_up = (_spread(places, column) for column in both.T)
-    target = jnp.where(old.working, target, old.multipliers)
-    within = jnp.all((target >= 0) & (target <= qp.weights))
-    solved = within & ~jnp.any(wrong > 0) & ~dependent.any()
+    target = xp.where(old.working, target, old.multipliers)
+    within = xp.all((target >= 0) & (target <= qp.weights))
+    solved = within & ~xp.any(wrong > 0) & ~dependent.any()
 
     # That row's multiplier moves until it holds, and those of the working set keep theirs holding.
     entering = (np.arange(len(excess), dtype=worst.dtype) == worst) & within
-    outside = jnp.sum(jnp.where(used, 0, parts) ** 2)
-    made_up = jnp.where(jnp.abs(made_up) > DEPENDENT * eps * jnp.max(jnp.abs(made_up)), made_up, 0)
-    change = jnp.sign(excess[worst]) * jnp.where(entering, 1, -made_up)
-    full = jnp.where(outside > (DEPENDENT * eps) ** 2, jnp.abs(excess[worst]) / outside, jnp.inf)
+    outside = xp.sum(xp.where(used, 0, parts) ** 2)
+    made_up = xp.where(xp.abs(made_up) > DEPENDENT * eps * xp.max(xp.abs(made_up)), made_up, 0)
+    change = xp.sign(excess[worst]) * xp.where(entering, 1, -made_up)
+    full = xp.where(outside > (DEPENDENT * eps) ** 2, xp.abs(excess[worst]) / outside, xp.inf)
 
-    start = jnp.where(within, target, old.multipliers)
-    change = jnp.where(within, change, target - start)
-    moved, leaving = _ratio_test(start, change, jnp.where(within, full, jnp.inf), qp.weights)
-    working = jnp.where(solved, old.working, (old.working | entering) & ~leaving)
+    start = xp.where(within, target, old.multipliers)
+    change = xp.where(within, change, target - start)
+    moved, leaving = _ratio_test(start, change, xp.where(within, full, xp.inf), qp.weights)
+    working = xp.where(solved, old.working, (old.working | entering) & ~leaving)
     return Solution(
         u=u,
-        multipliers=jnp.where(solved, target, jnp.where(dependent.any(), 0, moved)),
-        working=jnp.where(dependent.any(), old.working & ~dependent, working),
+        multipliers=xp.where(solved, target, xp.where(dependent.any(), 0, moved)),
+        working=xp.where(dependent.any(), old.working & ~dependent, working),
         basis=Q,
         triangle=R,
         trips=old.trips + 1,
@@ -115,30 +113,30 @@ def improve(qp: QP, old: Solution) -> Solution:
 def least_change(solution: Solution, changes: Array) -> Array:
     """The shortest u that changes the rows of the working set by their `changes`."""
     places = _places(solution.working, len(solution.u))
-    wanted = jnp.sum(jnp.where(places, changes[None], 0), axis=1)
-    return matvec(solution.basis, _solve(solution.triangle, wanted, transposed=True))
+    wanted = xp.sum(xp.where(places, changes[None], 0), axis=1)
+    return xp.matvec(solution.basis, _solve(solution.triangle, wanted, transposed=True))
 
 
 def _ratio_test(start: Array, change: Array, most: Array, weights: Array) -> tuple[Array, Array]:
     """Move by at `most` that multiple of the `change`, and mark a multiplier that stops it."""
-    end = jnp.where(change > 0, weights, 0)
-    reach = jnp.where(change != 0, (end - start) / change, jnp.inf)
-    first = jnp.argmin(reach)
+    end = xp.where(change > 0, weights, 0)
+    reach = xp.where(change != 0, (end - start) / change, xp.inf)
+    first = xp.argmin(reach)
     stops = (np.arange(len(reach), dtype=first.dtype) == first) & (reach < most)
-    moved = jnp.clip(start + jnp.minimum(reach[first], most) * change, 0, weights)
-    return jnp.where(stops, end, moved), stops
+    moved = xp.clip(start + xp.minimum(reach[first], most) * change, 0, weights)
+    return xp.where(stops, end, moved), stops
 
 
 def _places(working: Array, n: int) -> Array:
     """Entry (j, i) says whether row i is number j of the working set."""
-    numbers = jnp.cumsum(working, dtype=jnp.int32) - 1
+    numbers = xp.cumsum(working, dtype=xp.int32) - 1
     return working[None] & (numbers[None] == np.arange(n, dtype=np.int32)[:, None])
 
 
 def _spread(places: Array, entries: Array) -> Array:
     """From one entry for each row of the working set to one for each row."""
-    return jnp.sum(jnp.where(places, entries[:, None], 0), axis=0)
+    return xp.sum(xp.where(places, entries[:, None], 0), axis=0)
 
 
 def _solve(R: Array, b: Array, transposed: bool = False) -> Array:
-    return jax.scipy.linalg.solve_triangular(R, b, trans=int(transposed))
+    return xp.solve_triangular(R, b, trans=int(transposed))

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from qnjax._constrained.constraint import Shapes
-from qnjax._iteration.status import Status
+from qnjax._driver import words
+from qnjax._driver.status import Status
+from qnjax._function.program import is_traced
 from qnjax._minimize.result import Result
-from qnjax._space.program import is_traced
-from qnjax._verdict import words
 
 _GO_ON = "Raise it, or continue from res.x."
 STATUSES = {

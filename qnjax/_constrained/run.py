@@ -1,24 +1,26 @@
 """What a constrained solve carries through its loops."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._constrained import estimate
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.lagrangian import Subproblem
 from qnjax._constrained.task import Sample, Task
+from qnjax._driver.limits import within_budgets
+from qnjax._driver.status import Status, first_of
 from qnjax._iteration import stopping, trend
-from qnjax._iteration.status import Status, first_of
 from qnjax._minimize import run as unconstrained
+from qnjax._region.parse import Region
 from qnjax._space.vector import largest
-from qnjax._watching.history import History, Log, noted
+from qnjax.hessian._model import Model
 
 
 class SQP(NamedTuple):
     going: Array
-    model: Any  # of the inverse Hessian of the Lagrangian
+    model: Model  # of the inverse Hessian of the Lagrangian
     samples: tuple[Sample, ...]  # at the latest iterates, oldest first, with no aux
     steps: Array  # since it last began
     working: Array  # the set of the last QP
@@ -36,7 +38,7 @@ class Lap(NamedTuple):
     going: Array
     number: Array
     subproblem: Subproblem
-    region: Any  # of its variables
+    region: Region  # of its variables
     start: Estimate
     gnorm: Array  # the scaled length of its first gradient
     goal: Array  # the error at which its solution is that of the problem
@@ -50,25 +52,19 @@ class Run(NamedTuple):
     status: Array
     nit: Array
     nfev: Array
-    started: Array
     here: Estimate
     best: Estimate
     units: Units
     sqp: SQP | None
     lap: Lap
     descent: unconstrained.Run
-    log: Log | None
 
-    def with_status(self, status: Any) -> "Run":
+    def with_status(self, status: Array) -> "Run":
         return self._replace(status=status)
 
     @property
     def is_running(self) -> Array:
         return self.status == Status.RUNNING.value
-
-
-def is_going(run: Run, task: Task) -> Array:
-    return run.is_running & (run.nit < task.until)
 
 
 def gradient_norm(task: Task, at: Estimate) -> Array:
@@ -83,7 +79,7 @@ def meets_gtol(task: Task, at: Estimate) -> Array | bool:
 
 
 def after_step(run: Run, task: Task, before: Estimate, moved: Array) -> Run:
-    """The run with the status that the user's tolerances give it, and its row of the history."""
+    """The run with the status that the user's tolerances give it."""
     here = run.here
     step = largest((here.x - before.x) / stopping.sizes(here.x, run.units.floor))
     requested = moved & stopping.small_by_request(task.limits, before.f, here.f, step)
@@ -94,36 +90,20 @@ def after_step(run: Run, task: Task, before: Estimate, moved: Array) -> Run:
         (stands & requested, Status.CONVERGED if task.limits.gtol is None else Status.GTOL_NOT_MET),
         default=run.status,
     )
-    return logged(run.with_status(status), task)
-
-
-def with_budgets(run: Run, task: Task) -> Run:
-    status = first_of(
-        (run.is_running & (run.nfev >= task.limits.maxfev), Status.MAX_EVALUATIONS),
-        (run.is_running & (run.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
-        default=run.status,
-    )
     return run.with_status(status)
 
 
-def history_row(run: Run, gnorm: Array, with_x: bool) -> History:
-    return History(fun=run.here.f, grad_norm=gnorm, nfev=run.nfev, x=run.here.x if with_x else None)
-
-
-def logged(run: Run, task: Task) -> Run:
-    if run.log is None:
-        return run
-    row = history_row(run, gradient_norm(task, run.here), run.log.rows.x is not None)
-    return run._replace(log=noted(run.log, run.nit, row))
+def with_budgets(run: Run, task: Task) -> Run:
+    return run.with_status(within_budgets(task.limits, run.status, run.nit, run.nfev))
 
 
 def pull_of(run: Run) -> Array:
     """The change in f over the scales of x, by its gradient; or one, if there is none."""
     pull = largest(run.here.sample.point.g * stopping.scales(run.here.x, run.units.floor))
-    return jnp.where(pull > 0, pull, jnp.where(run.lap.pull > 0, run.lap.pull, 1))
+    return xp.where(pull > 0, pull, xp.where(run.lap.pull > 0, run.lap.pull, 1))
 
 
 def zero_level(run: Run) -> Array:
     """What counts as zero for f. At an infeasible start f may be zero too, so slopes count."""
     pull = run.lap.pull if run.sqp is None else run.sqp.pull
-    return trend.zero_level(jnp.maximum(jnp.abs(run.units.f - run.here.f), pull))
+    return trend.zero_level(xp.maximum(xp.abs(run.units.f - run.here.f), pull))

@@ -1,101 +1,41 @@
-"""One call of `minimize` with constraints: from its input to compiled stages, and to its result."""
+"""One call of `minimize` with constraints: from its input to a task, and to its result."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._constrained import blank, estimate, kkt, loop
-from qnjax._constrained.constraint import Constraint, read_range, trace_rows
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._backend.mesh import varying
+from qnjax._constrained import estimate, kkt, loop
+from qnjax._constrained.constraint import Constraint, Rows, Shapes, range_of, read_range, trace_rows
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.result import ConstrainedResult
 from qnjax._constrained.run import Run, gradient_norm
-from qnjax._constrained.task import Functions, Task
+from qnjax._constrained.task import Evaluator, Functions, Task
+from qnjax._driver import stretches
+from qnjax._driver.call import Call, Placed, place, report
+from qnjax._driver.finding import Finding, is_determined, no_finding
+from qnjax._driver.status import Status, has_derivative, is_success
+from qnjax._function import modes
+from qnjax._function.objective import Jac, trace_objective
+from qnjax._function.program import constant, is_traced
 from qnjax._iteration import options
-from qnjax._iteration.method import SMALL_UP_TO, Method
-from qnjax._iteration.problem import Limits
+from qnjax._iteration.method import SMALL_UP_TO, Method, Plan
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status, has_derivative, is_success
-from qnjax._minimize.run import Accuracy, Setup
-from qnjax._region.parse import active, read_bounds, region_for
-from qnjax._space import modes
-from qnjax._space.layout import Layout, as_start, layout_of
-from qnjax._space.mesh import on_mesh, varying
-from qnjax._space.objective import Jac, trace_objective
-from qnjax._space.program import compiled, constant, is_brief, is_traced, resident
-from qnjax._space.vector import select
-from qnjax._verdict.finding import Finding, is_determined, no_finding
-from qnjax._watching import history as histories
-from qnjax._watching.driver import Glance, Iterate
+from qnjax._minimize.run import Accuracy
+from qnjax._region.parse import Sides
+from qnjax._space.layout import Layout
+from qnjax._types import PyTree
 from qnjax.hessian import SR1
 
 # SQP runs with a dense model, up to `SMALL_UP_TO` variables and so many entries in the Jacobian.
 # A step then takes some milliseconds.
 MOST_ENTRIES = 200_000
-
-
-class Solve(NamedTuple):
-    """Everything about one call but its changing state."""
-
-    task: Task  # of constants
-    x0: Any
-    inputs: kkt.Inputs  # as the user gave them, with their derivatives
-    traced: bool
-
-    def advance(self, run: Run, steps: Any) -> Run:
-        setup, functions = self.task.setup, self.task.functions
-        if self.traced or on_mesh(run):
-            stage = compiled(_advance, setup, functions)
-        else:
-            quickly = is_brief(functions.heavier, setup.layout.size)
-            stage = compiled(_advance, setup, functions, quickly=quickly)
-        return stage(run, self.task, steps)
-
-    def glance(self, run: Run, with_iterate: bool) -> Glance:
-        layout, point, iterate = self.task.setup.layout, run.here.sample.point, None
-        gnorm, x, jac = self._stage(_newest)(run.here, self.task)
-        if with_iterate:
-            x, jac = layout.tree(x), layout.tree(jac)
-            iterate = Iterate(
-                x=x, fun=point.fun, jac=jac, aux=point.aux, nit=run.nit, nfev=run.nfev
-            )
-        return Glance(status=run.status, nit=run.nit, f=point.fun, gnorm=gnorm, iterate=iterate)
-
-    def with_status(self, run: Run, status: Any) -> Run:
-        return run.with_status(status)
-
-    def result(self, run: Run) -> ConstrainedResult:
-        task, layout = self.task, self.task.setup.layout
-        end, finding, state = self._stage(_ending)(run, task)
-        if is_traced(self.inputs):
-            regular = is_determined(run.status, finding.reason)
-            end = kkt.differentiable(task, self.inputs, end, has_derivative(run.status), regular)
-        report = self._stage(_report)(end, task, run.log and run.log.rows.x)
-        rows = run.log and run.log.rows._replace(x=report.path and layout.tree(report.path))
-        return ConstrainedResult(
-            x=layout.tree(report.x, self.x0),
-            fun=end.sample.point.fun,
-            jac=layout.tree(report.jac),
-            aux=end.sample.point.aux,
-            active=report.sides and layout.tree(report.sides),
-            history=rows and histories.finished(rows),
-            state=state,
-            multipliers=task.functions.rows.shapes.treedef.unflatten(report.multipliers),
-            violation=report.violation,
-            _unmet=report.unmet,
-            _shapes=task.functions.rows.shapes,
-            _layout=layout,
-            _finding=finding if task.limits.gtol is None else None,
-            _gtol=task.limits.gtol,
-            _gnorm=report.gnorm,
-        )
-
-    def _stage(self, fn: Callable[..., Any]) -> Any:
-        return compiled(_keyed, fn, self.task.setup, self.task.functions)
 
 
 def refuse(state: Any = None, line_search: Any = None) -> None:
@@ -110,80 +50,95 @@ def refuse(state: Any = None, line_search: Any = None) -> None:
         )
 
 
-def open_solve(
+def minimize(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any,
+    args: PyTree,
     constraints: list[Constraint],
+    call: Call,
     method: Method,
-    limits: Limits,
-    *,
-    has_aux: bool = False,
-    jac: Jac = None,
-    bounds: Any = None,
-    history: bool | str = False,
-    accuracy: Accuracy | None = None,
-) -> tuple[Solve, Run]:
-    """Check the input and trace the functions. Nothing is evaluated yet."""
+    has_aux: bool,
+    jac: Jac,
+) -> ConstrainedResult:
+    plan, layout = arrange(method, call.layout)
+    x0, others = call.x0, (call.sides, call.limits)
+    rows, row_data, axes = trace_rows(constraints, x0, layout, args, others)
+    marked = varying(jnp.zeros(()), axes) if axes else None
+    objective, data = trace_objective(fun, x0, layout, args, has_aux, jac, (others, marked))
+    eps, dense = max(objective.eps, rows.eps), is_small(layout, rows.size)
+    forward = _takes_forward_mode(
+        rows, row_data, layout, preferred=dense and rows.size > layout.size
+    )
+    functions = Functions(objective=objective, rows=rows, dense=dense, forward=forward)
+    sides = read_range(constraints, rows.shapes)
+    placed = place(
+        call, layout, functions.program, (data, row_data), objective.axes, sides, rows.size
+    )
+    accuracy = Accuracy(eps=eps, gradient_eps=eps, own_jac=objective.own_jac)
+    return solve(call, placed, plan, functions, accuracy, rows.shapes, sides)
+
+
+def arrange(method: Method, layout: Layout) -> tuple[Plan, Layout]:
     if isinstance(method.update, SR1):
         raise ValueError(
             "SR1 cannot be combined with constraints, which need a positive definite model. "
             "Choose another method."
         )
-    x0 = as_start(x0)
-    plan, layout = options.arrange(method, layout_of(x0))
-    leaves, sides = layout.leaves(x0), read_bounds(bounds, layout)
-    limits = options.read_limits(layout, limits)
-    length = options.history_length(history, limits.maxiter)
-    rows, row_data, axes = trace_rows(constraints, x0, layout, args, (sides, limits))
-    others = sides, limits, varying(jnp.zeros(()), axes) if axes else None
-    objective, data = trace_objective(fun, x0, layout, args, has_aux, jac, others)
-    eps = max(objective.eps, rows.eps)
-    accuracy = accuracy or Accuracy(eps=eps, gradient_eps=eps, own_jac=objective.own_jac)
-    setup = Setup(plan=plan, layout=layout, accuracy=accuracy, resumed=False)
+    return options.arrange(method, layout)
 
-    n, m = layout.size, rows.size
-    dense = layout.flat and n <= SMALL_UP_TO and m * n <= MOST_ENTRIES
-    forward = _takes_forward_mode(rows, row_data, layout, preferred=dense and m > n)
-    functions = Functions(objective=objective, rows=rows, dense=dense, forward=forward)
-    leaves = varying(constant(leaves), objective.axes)
-    inputs = kkt.Inputs(
-        data=(data, row_data),
-        region=region_for(layout, sides, leaves),
-        range=read_range(constraints, rows),
-    )
-    traced = is_traced((leaves, inputs, limits))
-    fixed = constant(inputs if traced else inputs._replace(data=(*map(resident, inputs.data),)))
+
+def is_small(layout: Layout, m: int) -> bool:
+    """Whether SQP runs, with m rows."""
+    return layout.flat and layout.size <= SMALL_UP_TO and m * layout.size <= MOST_ENTRIES
+
+
+def solve(
+    call: Call,
+    placed: Placed,
+    plan: Plan,
+    functions: Evaluator,
+    accuracy: Accuracy,
+    shapes: Shapes,
+    sides: Sides,
+) -> ConstrainedResult:
+    """For rows of these `shapes`, whose limits are the `sides`."""
+    mode, layout = placed.mode, placed.fields["layout"]
+    limits = mode.stage(range_of, shapes, layout.dtype)(mode.inward(sides))
     task = Task(
-        setup=setup, functions=functions, limits=constant(limits), until=None, **fixed._asdict()
+        plan=plan, accuracy=accuracy, functions=functions, range=constant(limits), **placed.fields
     )
-    run = compiled(blank.run, setup, functions, length, history == "full")(leaves, task.region)
-    return Solve(task=task, x0=x0, inputs=inputs, traced=traced or is_traced(run)), run
+    solver = loop.WITH_SQP if functions.dense else loop.BY_MULTIPLIERS
+    run, history = stretches.solve(solver, task, mode, call, placed.leaves)
+
+    end, finding, state = mode.stage(_ending, key=task.static)(run, task)
+    inputs = kkt.Inputs(data=placed.data, region=placed.region, range=limits)
+    if is_traced(inputs):
+        regular = is_determined(run.status, finding.reason)
+        end = kkt.differentiable(task, inputs, end, has_derivative(run.status), regular)
+    point = end.sample.point
+    arrays = mode.stage(_of_rows, shapes, key=task.static)(end, task) | {
+        "fun": point.fun,
+        "aux": point.aux,
+        "state": state,
+        "_finding": finding if task.limits.gtol is None else None,
+    }
+    return ConstrainedResult(
+        **report(mode, task, call.x0, point.x, point.g)._asdict(),
+        **mode.outward(arrays),
+        history=history,
+        _shapes=shapes,
+        _layout=layout,
+        _gtol=task.limits.gtol,
+    )
 
 
-def _takes_forward_mode(rows: Any, data: Any, layout: Layout, preferred: bool) -> bool:
+def _takes_forward_mode(rows: Rows, data: list[Array], layout: Layout, preferred: bool) -> bool:
     if not (preferred or rows.program.uses("while")):
         return False
-    x = layout.pack([jnp.zeros(v.shape, v.dtype) for v in layout.variables])
+    x = jax.eval_shape(layout.pack, [variable.struct for variable in layout.variables])
     fn = functools.partial(rows, constant(data))
     if preferred and modes.has_forward_mode(rows.program, fn, x):
         return True
     return not modes.has_reverse_mode(rows.program, fn, x)
-
-
-def _keyed(fn: Callable[..., Any], setup: Setup, functions: Functions, *inputs: Any) -> Any:
-    """`fn`, compiled apart for each problem, so that the cache lets go of them in turn."""
-    return fn(*inputs)
-
-
-def _advance(setup: Setup, functions: Functions, run: Run, task: Task, steps: Any) -> Run:
-    return loop.advance(run, dataclasses.replace(task, until=run.nit + steps))
-
-
-def _newest(here: Estimate, task: Task) -> tuple[Array, list[Array], list[Array]]:
-    layout = task.setup.layout
-    jac = layout.unpack(here.sample.point.g, gradient=True)
-    return gradient_norm(task, here), layout.unpack(here.x), jac
 
 
 def _ending(run: Run, task: Task) -> tuple[Estimate, Finding, State]:
@@ -203,30 +158,14 @@ def _ending(run: Run, task: Task) -> tuple[Estimate, Finding, State]:
     return end, select(judged, finding, no_finding(end.x)), state
 
 
-class _Report(NamedTuple):
-    """The parts of a result, with each tree as its leaves."""
-
-    x: list[Array]
-    jac: list[Array]
-    multipliers: list[Array]
-    violation: Array
-    unmet: Array
-    gnorm: Array
-    sides: Any
-    path: Any
-
-
-def _report(end: Estimate, task: Task, path: Any) -> _Report:
-    layout, plain = task.setup.layout, jax.lax.stop_gradient(end)
+def _of_rows(shapes: Shapes, end: Estimate, task: Task) -> dict[str, Any]:
+    """The fields of a result that concern the constraints."""
+    plain = xp.stop_gradient(end)
     violations = task.range.violation(plain.sample.c)
-    gnorm, _, jac = _newest(plain, task)
-    return _Report(
-        x=layout.unpack(end.x),
-        jac=jac,
-        multipliers=task.functions.rows.shapes.parts(0 - end.multipliers),
-        violation=jnp.max(violations),
-        unmet=jnp.where(violations <= estimate.acceptable(task) * plain.magnitudes, 0, violations),
-        gnorm=gnorm,
-        sides=active(layout, task.region, plain.x),
-        path=path and jax.vmap(layout.unpack)(path),
-    )
+    is_met = violations <= estimate.acceptable(task) * plain.magnitudes
+    return {
+        "multipliers": shapes.treedef.unflatten(shapes.parts(0 - end.multipliers)),
+        "violation": xp.max(violations),
+        "_unmet": xp.where(is_met, 0, violations),
+        "_gnorm": gradient_norm(task, plain),
+    }

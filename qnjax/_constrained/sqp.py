@@ -6,30 +6,28 @@ whatever point it ends at is the start of a subproblem.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._backend.crews import Inner
 from qnjax._constrained import estimate, merit, qp, step
 from qnjax._constrained.estimate import Estimate
-from qnjax._constrained.run import SQP, Run, after_step, is_going, pull_of, with_budgets, zero_level
+from qnjax._constrained.run import SQP, Run, after_step, pull_of, with_budgets, zero_level
 from qnjax._constrained.step import Direction, Local
 from qnjax._constrained.task import Sample, Task
+from qnjax._driver.loop import Loop
+from qnjax._driver.status import Status, first_of
 from qnjax._iteration import stopping
 from qnjax._iteration.direction import first_trial
 from qnjax._iteration.learn import is_positive, learn, pairs_of, when_due
-from qnjax._iteration.status import Status, first_of
-from qnjax._space.crews import Inner, repeat_nested
-from qnjax._space.vector import Vector, full_like, largest, select
+from qnjax._space.vector import Vector, full_like, largest
 from qnjax.hessian._model import Model, restart
 from qnjax.hessian._scaling import from_sizes
 from qnjax.secant import Powell
 from qnjax.secant._window import ROUNDING, Pair, Rule, Window
 
-Evaluate = Callable[[Any, Vector], Sample]
 Planned = tuple[Local, qp.Solution]
 
 # It gives up after so many steps in which the rows conflict, or so many and ten for each variable.
@@ -51,32 +49,25 @@ def begin(run: Run, task: Task) -> Run:
     """SQP goes on from here with a new model, whose first step is a modest one."""
     assert run.sqp is not None
     x, g = run.here.x, run.here.sample.point.g
-    diagonal = from_sizes(x) if task.setup.plan.sized else full_like(x, 1)
+    diagonal = from_sizes(x) if task.plan.sized else full_like(x, 1)
     diagonal *= first_trial(largest(x), largest(diagonal * g))
     new = run.sqp._replace(
-        going=jnp.bool_(True),
-        model=restart(run.sqp.model, diagonal, jnp.bool_(True)),
-        samples=(_without_aux(run.here.sample),) * len(run.sqp.samples),
-        steps=jnp.int32(0),
-        penalties=jnp.zeros_like(run.sqp.penalties),
+        going=xp.bool_(True),
+        model=restart(run.sqp.model, diagonal, xp.bool_(True)),
+        samples=(without_aux(run.here.sample),) * len(run.sqp.samples),
+        steps=xp.int32(0),
+        penalties=xp.zeros_like(run.sqp.penalties),
         pull=pull_of(run),
-        elastic=jnp.int32(0),
-        shortest=jnp.full_like(run.here.f, jnp.inf),
-        idle=jnp.int32(0),
+        elastic=xp.int32(0),
+        shortest=xp.full_like(run.here.f, xp.inf),
+        idle=xp.int32(0),
     )
     return run._replace(sqp=new)
 
 
-def advance(run: Run, task: Task, evaluate: Evaluate, apart: bool) -> Run:
-    """Go on until SQP ends, or the run stops or pauses."""
-    solving = Inner(begin=_open_qp, going=_is_solving, body=_improve)
-    take_step = functools.partial(_take_step, evaluate)
-    return repeat_nested(_is_going, solving, take_step, run, task, apart)
-
-
 def _is_going(run: Run, task: Task) -> Array:
     assert run.sqp is not None
-    return is_going(run, task) & run.sqp.going
+    return run.is_running & run.sqp.going
 
 
 def _open_qp(run: Run, task: Task) -> Planned:
@@ -93,57 +84,57 @@ def _improve(planned: Planned, run: Run, task: Task) -> Planned:
     return planned[0], qp.improve(planned[0].program, planned[1])
 
 
-def _take_step(evaluate: Evaluate, planned: Planned, run: Run, task: Task) -> Run:
+def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     (local, solution), sqp = planned, run.sqp
     assert sqp is not None
     direction = step.direction_of(run, task, local, solution)
-    usable = solution.solved & jnp.isfinite(direction.d).all()
-    multipliers = jnp.where(usable, direction.multipliers, 0)
+    usable = solution.solved & xp.isfinite(direction.d).all()
+    multipliers = xp.where(usable, direction.multipliers, 0)
     here = _estimate(run, task, run.here.sample, multipliers)
 
     # Powell's (1978) rule, below the weights, for which the step is sure to be one of descent.
-    penalties = jnp.maximum(jnp.abs(multipliers), (sqp.penalties + jnp.abs(multipliers)) / 2)
-    line = merit.merit_of(task, here, direction, jnp.minimum(penalties, local.weights))
+    penalties = xp.maximum(xp.abs(multipliers), (sqp.penalties + xp.abs(multipliers)) / 2)
+    line = merit.merit_of(task, here, direction, xp.minimum(penalties, local.weights))
     d = Vector((direction.d,))
     length = largest(d / stopping.sizes(here.x, run.units.floor))
     wanted = usable & _is_going(run, task) & ~_has_settled(run, task, here, direction, line, length)
     bolder = _boldness(task, sqp, here, d)
     wanted &= bolder == 1
-    reach = LONGEST * jnp.maximum(largest(stopping.scales(here.x, run.units.floor)), 1)
+    reach = LONGEST * xp.maximum(largest(stopping.scales(here.x, run.units.floor)), 1)
     found = merit.search(
         task,
-        functools.partial(evaluate, task.data),
+        functools.partial(task.functions.sample, task.data),
         functools.partial(step.correction, local, solution),
         here,
         direction,
         line,
-        first=jnp.minimum(reach / largest(d), 1),
-        budget=jnp.where(wanted, task.limits.maxfev - run.nfev, 0),
+        first=xp.minimum(reach / largest(d), 1),
+        budget=xp.where(wanted, task.limits.maxfev - run.nfev, 0),
     )
 
     moved, there = found.accepted, _estimate(run, task, found.sample, multipliers)
     run = run._replace(
         here=there,
         best=estimate.better(task, run.best, there),
-        nit=run.nit + moved.astype(jnp.int32),
+        nit=run.nit + moved.astype(xp.int32),
         nfev=run.nfev + found.trials,
     )
     progress = (found.alpha * line.fall > line.noise) | (length < sqp.shortest / 2)
     sqp = sqp._replace(
-        samples=(*sqp.samples[1:], _without_aux(found.sample)),
+        samples=(*sqp.samples[1:], without_aux(found.sample)),
         steps=sqp.steps + 1,
         working=solution.working,
         penalties=line.penalties,
-        pull=jnp.maximum(
+        pull=xp.maximum(
             sqp.pull, largest(there.sample.point.g * stopping.scales(there.x, run.units.floor))
         ),
-        elastic=sqp.elastic + direction.gave_way.astype(jnp.int32),
-        shortest=jnp.where(progress, length, sqp.shortest),
-        idle=jnp.where(progress, 0, sqp.idle + 1),
+        elastic=sqp.elastic + direction.gave_way.astype(xp.int32),
+        shortest=xp.where(progress, length, sqp.shortest),
+        idle=xp.where(progress, 0, sqp.idle + 1),
     )
     update = functools.partial(_learnt, task, sqp, local, multipliers, found.alpha)
-    model = restart(sqp.model, Vector((jnp.diagonal(local.root) ** 2,)), ~local.definite)
-    model = when_due(task.setup.plan, run.nit, update, model, moved)
+    model = restart(sqp.model, Vector((xp.diagonal(local.root) ** 2,)), ~local.definite)
+    model = when_due(task.plan, run.nit, update, model, moved)
     sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
     # Where rows have given way, heavier weights may yet move x.
     going = (moved | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
@@ -174,8 +165,8 @@ def _boldness(task: Task, sqp: SQP, here: Estimate, d: Vector) -> Array:
     step `d` is too short to learn from.
     """
     ratio = largest(sqp.model.diagonal * here.sample.point.g) / largest(d)
-    timid = (sqp.steps == 0) & (ratio > TIMID) & (ratio < task.setup.accuracy.eps**-0.75)
-    return jnp.where(timid, ratio, 1)
+    timid = (sqp.steps == 0) & (ratio > TIMID) & (ratio < task.accuracy.eps**-0.75)
+    return xp.where(timid, ratio, 1)
 
 
 def _has_settled(
@@ -183,10 +174,10 @@ def _has_settled(
 ) -> Array:
     """Whether the step, of that relative `length`, is not worth an evaluation."""
     arrived = estimate.error(task, here) <= estimate.aim(task)
-    arrived &= jnp.all(jnp.isnan(direction.bound) | (direction.d == 0))
-    nothing = jnp.abs(here.f) + line.fall <= zero_level(run)
+    arrived &= xp.all(xp.isnan(direction.bound) | (direction.d == 0))
+    nothing = xp.abs(here.f) + line.fall <= zero_level(run)
     gains = -(here.gradient @ Vector((direction.d,))) > line.noise / ROUNDING
-    short = length <= jnp.where(gains, estimate.aim(task), max(estimate.aim(task), SHORT))
+    short = length <= xp.where(gains, estimate.aim(task), max(estimate.aim(task), SHORT))
     return (length == 0) | (arrived & (short | nothing))
 
 
@@ -202,16 +193,16 @@ def _learnt(
     """The model after a step, from the latest values and gradients of today's Lagrangian."""
     window = Window(
         x=tuple(sample.point.x for sample in sqp.samples),
-        f=tuple(sample.point.f + jnp.sum(multipliers * sample.c) for sample in sqp.samples),
+        f=tuple(sample.point.f + xp.sum(multipliers * sample.c) for sample in sqp.samples),
         g=tuple(sample.point.g + sample.pulled(multipliers) for sample in sqp.samples),
-        steps=jnp.minimum(sqp.steps, len(sqp.samples) - 1),
+        steps=xp.minimum(sqp.steps, len(sqp.samples) - 1),
         alpha=alpha,
     )
-    Bs = Vector((jax.scipy.linalg.cho_solve((local.root, True), window.s.blocks[0]),))
+    Bs = Vector((xp.cho_solve((local.root, True), window.s.blocks[0]),))
     stiffness = (window.s @ Bs) / (window.s @ window.y)
-    plan = task.setup.plan
+    plan = task.plan
     problem = task.problem._replace(plan=dataclasses.replace(plan, secant=_damped(plan.secant)))
-    stiffness = jnp.where(is_positive(stiffness), stiffness, 1)
+    stiffness = xp.where(is_positive(stiffness), stiffness, 1)
     return learn(problem, model, window._replace(Bs=Bs), stiffness, wanted)
 
 
@@ -219,12 +210,17 @@ def _damped(rule: Rule) -> Rule:
     """The Lagrangian may have no curvature along a step, or less than none. Then Powell's pair."""
 
     def damped(window: Window) -> list[Pair]:
-        s, y, pairs = window.s, window.y, rule(window)
+        s, y = window.s, window.y
         curved = s @ y > CURVED * (s @ window.Bs)
-        return [select(curved, pair, Powell()(window)) for pair in pairs_of(pairs)]
+        return [select(curved, pair, Powell()(window)) for pair in pairs_of(rule, window)]
 
     return damped
 
 
-def _without_aux(sample: Sample) -> Sample:
+def without_aux(sample: Sample) -> Sample:
     return sample._replace(point=sample.point._replace(fun=None, aux=None))
+
+
+LOOP = Loop(
+    going=_is_going, inner=Inner(begin=_open_qp, going=_is_solving, body=_improve), step=_take_step
+)

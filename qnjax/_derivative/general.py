@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend.on_jax import HIGHEST
 from qnjax._derivative.implicit import Solved
 from qnjax._derivative.linear import Product, checked_solve, matrix_of
+from qnjax._function import modes
 from qnjax._linear import square
 from qnjax._linear.lengths import length, unit_of
-from qnjax._space import modes
-from qnjax._space.vector import HIGHEST, Vector
+from qnjax._space.vector import Vector
 
 # Up to this n the singular values of J are taken, which copes with a J that is singular.
 DIRECT_UP_TO = 1000

@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from qnjax._backend.on_jax import HIGHEST
 from qnjax._derivative import linear
-from qnjax._space import modes
-from qnjax._space.objective import Point
-from qnjax._space.program import Program, compiled
-from qnjax._space.vector import HIGHEST, Vector, each
+from qnjax._function import modes
+from qnjax._function.compiling import compiled
+from qnjax._function.objective import Point
+from qnjax._function.program import Program
+from qnjax._space.vector import Vector, each
 
 
 class Condition(Protocol):

@@ -13,19 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.batch import while_loop
-from qnjax._space.mesh import varying, varying_axes
-from qnjax._space.vector import (
-    HIGHEST,
-    Vector,
-    each,
-    full_like,
-    joined,
-    largest,
-    parted,
-    scatter,
-    select,
-)
+from qnjax._backend import xp
+from qnjax._backend.control import select, while_loop
+from qnjax._backend.mesh import varying, varying_axes
+from qnjax._backend.on_jax import HIGHEST
+from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
 
 Product = Callable[[Vector], Vector]
 
@@ -121,26 +113,22 @@ def matrix_of(product: Product, like: Vector) -> Array:
 
 
 def spectrum(G: Array, solution: Solution) -> Spectrum:
-    x, diagonal = jnp.abs(joined(solution.x)), jnp.abs(jnp.diagonal(G))
-    stiff = jnp.max(diagonal * x * x)
+    x, diagonal = xp.abs(joined(solution.x)), xp.abs(xp.diagonal(G))
+    stiff = xp.max(diagonal * x * x)
     # A variable at zero takes its size from its curvature, but no more than that of the others.
-    natural = jnp.where(diagonal > 0, jnp.sqrt(stiff / diagonal), jnp.inf)
-    sizes = jnp.maximum(x, jnp.minimum(natural, jnp.max(x)))
-    sizes = jnp.where(sizes > 0, sizes, 1)
-    leftover = jnp.maximum(
-        TIGHTEST * jnp.max(jnp.abs(joined(solution.g)) * x), solution.eps * stiff
-    )
-    error = jnp.where(
-        solution.regular, 0, leftover / sizes / sizes
-    )  # of each entry of the diagonal
+    natural = xp.where(diagonal > 0, xp.sqrt(stiff / diagonal), xp.inf)
+    sizes = xp.maximum(x, xp.minimum(natural, xp.max(x)))
+    sizes = xp.where(sizes > 0, sizes, 1)
+    leftover = xp.maximum(TIGHTEST * xp.max(xp.abs(joined(solution.g)) * x), solution.eps * stiff)
+    error = xp.where(solution.regular, 0, leftover / sizes / sizes)  # of each entry of the diagonal
     # An entry that is only error must not be scaled up to where it mixes with the rest.
     diagonal += error * solution.eps**-0.25
-    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    values, Q = jnp.linalg.eigh(G * jnp.outer(scale, scale))
+    scale = xp.rsqrt(xp.where(diagonal > 0, diagonal, 1))
+    values, Q = xp.eigh((G + G.T) / 2 * xp.outer(scale, scale))
     vectors = Q * scale[:, None]
-    bent = jnp.sum(vectors * vectors * error[:, None], axis=0)
+    bent = xp.sum(vectors * vectors * error[:, None], axis=0)
     # Rounding alone moves an eigenvalue by a few eps times the largest.
-    resolution = 4 * solution.eps * jnp.max(jnp.abs(values)) + bent
+    resolution = 4 * solution.eps * xp.max(xp.abs(values)) + bent
     return Spectrum(values, vectors, resolution, sizes)
 
 

@@ -3,16 +3,16 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._function.objective import Point
 from qnjax._iteration import retry, separable, stopping
 from qnjax._iteration.learn import is_positive, learn, when_due
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
-from qnjax._space.objective import Point
-from qnjax._space.vector import select
 from qnjax.hessian._model import Model
 from qnjax.secant._window import Window, products
 
@@ -27,8 +27,8 @@ def take_step(
     end, moved = step.end, step.moved
     new = state._replace(
         window=state.window.pushed(end.point[:3], moved),
-        gnorm=jnp.where(moved, end.gnorm, state.gnorm),
-        nit=state.nit + moved.astype(jnp.int32),
+        gnorm=xp.where(moved, end.gnorm, state.gnorm),
+        nit=state.nit + moved.astype(xp.int32),
         nfev=state.nfev + step.search.trials,
     )
     new = stopping.check(problem, new, direction.line.value, step, direction.per_size, noise)
@@ -40,9 +40,9 @@ def take_step(
     update = functools.partial(_updated, problem, window, stiffness)
     model = when_due(problem.plan, new.nit, update, state.model, telling)
     # A model that is still blank has not learnt the scale of f, but its last step length has.
-    guess = jnp.where(direction.multiple == 0, 0, end.alpha)
-    trial = jnp.where(model.pairs > 0, _next_trial(problem, state, end.alpha, stiffness), guess)
-    new = new._replace(model=model, first_trial=jnp.where(moved, trial, state.first_trial))
+    guess = xp.where(direction.multiple == 0, 0, end.alpha)
+    trial = xp.where(model.pairs > 0, _next_trial(problem, state, end.alpha, stiffness), guess)
+    new = new._replace(model=model, first_trial=xp.where(moved, trial, state.first_trial))
 
     if problem.limits.gtol is None:
         return new
@@ -55,14 +55,14 @@ def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> Stat
     monitor = state.monitor._replace(
         f_mark=point.f,
         g_mark=gnorm,
-        idle=jnp.int32(0),
-        probes=jnp.int32(0),
-        probing=jnp.bool_(False),
-        stationary=jnp.bool_(False),
+        idle=xp.int32(0),
+        probes=xp.int32(0),
+        probing=xp.bool_(False),
+        stationary=xp.bool_(False),
     )
     moved = select(wanted, state._replace(monitor=monitor, gnorm=gnorm, nit=state.nit + 1), state)
     # The three-point rules must not take this step for part of a smooth path.
-    steps = jnp.where(wanted, 0, state.window.steps)
+    steps = xp.where(wanted, 0, state.window.steps)
     return moved._replace(window=state.window.pushed(point[:3], wanted)._replace(steps=steps))
 
 
@@ -86,13 +86,13 @@ def _stiffness(window: Window, direction: Direction) -> Array:
     """s·Bs/s·y, the model's curvature along the newest step over the true one; or else one."""
     p = products(window)
     ratio = direction.multiple * window.alpha * (p.s_y - p.s_g) / p.s_y
-    return jnp.where(is_positive(ratio), ratio, 1)
+    return xp.where(is_positive(ratio), ratio, 1)
 
 
 def _next_trial(problem: Problem, old: State, alpha: Array, stiffness: Array) -> Array:
     """The step length that the next search tries first."""
     if not (problem.plan.adaptive and problem.plan.scaling == "self"):
-        return jnp.ones_like(alpha)
+        return xp.ones_like(alpha)
     # Self-scaling only enlarges H, so the unit step is often too long, many times in a row.
     # Try the geometric mean of the last step length and the one that would have been best.
-    return jnp.where(old.model.pairs > 0, jnp.clip(jnp.sqrt(alpha * stiffness), LEAST_TRIAL, 1), 1)
+    return xp.where(old.model.pairs > 0, xp.clip(xp.sqrt(alpha * stiffness), LEAST_TRIAL, 1), 1)

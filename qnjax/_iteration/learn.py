@@ -3,16 +3,16 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import any_member, branch, select, stored
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Problem
-from qnjax._space.batch import branch, count
-from qnjax._space.vector import Vector, select, stored, totals
+from qnjax._space.vector import Vector, totals
 from qnjax.hessian._model import Model
 from qnjax.hessian._updates import Secant
-from qnjax.secant._window import Pair, Window, ordinary
+from qnjax.secant._window import Pair, Rule, Window, ordinary
 
 
 def learn(problem: Problem, model: Model, window: Window, stiffness: Array, wanted: Array) -> Model:
@@ -21,7 +21,7 @@ def learn(problem: Problem, model: Model, window: Window, stiffness: Array, want
     `stiffness` is s·Bs/s·y for the newest step.
     """
     plan, scaling = problem.plan, problem.plan.scaling
-    for u, v in pairs_of(plan.secant(window)):
+    for u, v in pairs_of(plan.secant, window):
         if not (plan.secant is ordinary or getattr(plan.secant, "_guarded", False)):
             u, v = select(is_positive(u @ v), (u, v), ordinary(window))
         u, v = stored((u, problem.region.on_face(window.x[-1], u, v)))
@@ -41,15 +41,17 @@ def when_due(
     if plan.update_every == 1:
         return update(model, wanted)
     due = wanted & (nit % plan.update_every == 0)
-    return branch(count(due) > 0, lambda model: update(model, due), model)
+    return branch(any_member(due), lambda model: update(model, due), model)
 
 
 def is_positive(number: Array) -> Array:
     """Positive, and such that both it and its reciprocal are finite."""
-    return (number > jnp.finfo(number.dtype).tiny) & (number < jnp.inf)
+    return (number > xp.finfo(number.dtype).tiny) & (number < xp.inf)
 
 
-def pairs_of(output: Pair | list[Pair]) -> list[Pair]:
+def pairs_of(rule: Rule, window: Window) -> list[Pair]:
+    """A rule of the user's may compute in `jax.numpy`, whatever the backend."""
+    output = rule(window)
     pairs = output if isinstance(output, list) else [output]
     for pair in pairs:
         if not (isinstance(pair, tuple) and [type(part) for part in pair] == [Vector, Vector]):
@@ -57,4 +59,4 @@ def pairs_of(output: Pair | list[Pair]) -> list[Pair]:
                 "A secant rule must return two vectors (u, v), such as (window.s, window.y), or "
                 f"a list of such pairs, but it returned {jax.tree.structure(output)}."
             )
-    return pairs
+    return jax.tree.map(lambda block: xp.asarray(block, window.x[-1].dtype), pairs)

@@ -7,15 +7,16 @@ The others scale the gradient by the sizes of the variables, and every second ti
 least one, for variables that sit at zero. If that makes progress, the model restarts.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.status import Status, first_of
 from qnjax._iteration import stopping
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status, first_of
-from qnjax._space.vector import Vector, each, scatter, select, totals
+from qnjax._space.vector import Vector, each, scatter, totals
 from qnjax.hessian._model import restart
 from qnjax.linesearch._conditions import Line
 
@@ -30,7 +31,7 @@ def direction(problem: Problem, state: State) -> Vector:
     (x, f, g), tries, diagonal = state.window.at(), state.monitor.probes, state.model.diagonal
     g, y = g / state.gnorm, (g - state.window.at(1)[2]) / state.gnorm
     gDy, yDy, most = totals([g * (diagonal * y), y * (diagonal * y)], [diagonal])
-    valley = diagonal / most * (g - y * jnp.where(jnp.isfinite(gDy / yDy), gDy / yDy, 0))
+    valley = diagonal / most * (g - y * xp.where(xp.isfinite(gDy / yDy), gDy / yDy, 0))
     dither = scatter(x, tries) * (tries >= TRIES).astype(f.dtype) + 1
     return problem.region.restrict(x, -select(tries == 0, valley, _metric(state, x) * g * dither))
 
@@ -49,11 +50,11 @@ def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Ar
     near = by_gradient & (step.steepest > -line.slope * problem.eps**-0.125)
     monitor = monitor._replace(
         floor=select(fruitless & by_gradient, stopping.lowered(monitor.floor, x), monitor.floor),
-        probes=jnp.where(fruitful, 0, monitor.probes + fruitless.astype(jnp.int32)),
+        probes=xp.where(fruitful, 0, monitor.probes + fruitless.astype(xp.int32)),
         probing=monitor.probing & ~(retried & step.moved),
         stationary=monitor.stationary | (fruitless & near),
     )
-    tries = jnp.where(monitor.g_mark < CLOSE * problem.limits.gtol, CLOSE_TRIES, TRIES)
+    tries = xp.where(monitor.g_mark < CLOSE * problem.limits.gtol, CLOSE_TRIES, TRIES)
     spent = fruitless & (monitor.probes >= tries) & (state.status == Status.RUNNING.value)
     status = first_of(
         (spent & monitor.stationary, Status.GTOL_NOT_MET),
@@ -61,16 +62,16 @@ def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Ar
         default=state.status,
     )
     anew = fruitful & by_gradient
-    trial = jnp.nan_to_num(step.end.alpha / state.gnorm, posinf=0)
+    trial = xp.nan_to_num(step.end.alpha / state.gnorm, posinf=0)
     return state._replace(
         monitor=monitor,
         model=restart(state.model, _metric(state, x), anew),
-        first_trial=jnp.where(anew, trial, state.first_trial),
+        first_trial=xp.where(anew, trial, state.first_trial),
         status=status,
     )
 
 
 def _metric(state: State, x: Vector) -> Vector:
     least = (1 - state.monitor.probes % 2).astype(x.dtype)
-    sizes = each(jnp.maximum, stopping.sizes(x, state.monitor.floor), least)
+    sizes = each(xp.maximum, stopping.sizes(x, state.monitor.floor), least)
     return sizes * sizes

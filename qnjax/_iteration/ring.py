@@ -6,10 +6,10 @@ They are rows of a ring, so that a step writes one point rather than moving thre
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, get_row, put_row
+from qnjax._backend import xp
+from qnjax._space.vector import Vector
 from qnjax.secant._window import Window
 
 Entry = tuple[Vector, Array, Vector]
@@ -25,13 +25,13 @@ class Ring(NamedTuple):
     @staticmethod
     def around(points: int, x: Vector, f: Array, g: Vector) -> "Ring":
         """A ring filled with one point."""
-        x, f, g = jax.tree.map(lambda entry: jax.lax.broadcast(entry, (points,)), (x, f, g))
-        return Ring(x, f, g, jnp.int32(0), jnp.int32(0))
+        x, f, g = jax.tree.map(lambda entry: xp.repeated(entry, points), (x, f, g))
+        return Ring(x, f, g, xp.int32(0), xp.int32(0))
 
     def at(self, age: int = 0) -> Entry:
         """(x, f, g) of `age` steps ago."""
         row = self._row(-age) if age else self.newest
-        return jax.tree.map(lambda rows: get_row(rows, row), self[:3])
+        return jax.tree.map(lambda rows: xp.get_row(rows, row), self[:3])
 
     def window(self, newest: Entry) -> Window:
         """The points in order. The caller has the newest at hand, which saves copying it out."""
@@ -41,10 +41,10 @@ class Ring(NamedTuple):
     def pushed(self, entry: Entry, moved: Array) -> "Ring":
         """The ring with `entry` as its newest point, if `moved`."""
         row = self._row(1)
-        steps = jnp.minimum(self.steps + moved.astype(jnp.int32), len(self.f) - 1)
-        x, f, g = jax.tree.map(lambda rows, new: put_row(rows, new, row, moved), self[:3], entry)
-        return Ring(x, f, g, jnp.where(moved, row, self.newest), steps)
+        steps = xp.minimum(self.steps + moved.astype(xp.int32), len(self.f) - 1)
+        x, f, g = jax.tree.map(lambda rows, new: xp.put_row(rows, new, row, moved), self[:3], entry)
+        return Ring(x, f, g, xp.where(moved, row, self.newest), steps)
 
     def _row(self, offset: int) -> Array:
-        points = jnp.int32(len(self.f))
-        return jax.lax.rem(self.newest + offset % len(self.f), points)
+        points = xp.int32(len(self.f))
+        return xp.rem(self.newest + offset % len(self.f), points)

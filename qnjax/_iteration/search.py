@@ -3,14 +3,14 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select, while_loop
+from qnjax._function.objective import Point
 from qnjax._iteration.problem import Evaluate, Problem
 from qnjax._region.box import Box
-from qnjax._space.batch import while_loop
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, largest, select, totals
+from qnjax._space.vector import Vector, largest, totals
 from qnjax.linesearch import Wolfe, _bracket
 from qnjax.linesearch._conditions import Line
 
@@ -63,7 +63,7 @@ def line_search(
 
 
 def open_search(here: Point, direction: Direction, lowest: Point | None = None) -> Step:
-    zero, slope = jnp.zeros_like(here.f), direction.line.slope
+    zero, slope = xp.zeros_like(here.f), direction.line.slope
     return Step(
         search=_bracket.begin(direction.line, direction.first),
         end=Trial(point=here, alpha=zero, slope=slope, gnorm=zero, size=zero),
@@ -89,12 +89,12 @@ def try_length(
     region, alpha = problem.region.within(here.x, step.margin), step.search.alpha
     point = evaluate(region.project(here.x + d * alpha))
     trial = _trial(problem, point, alpha, region.restrict(point.x, d))
-    finite = jnp.isfinite(point.f) & jnp.isfinite(trial.slope)
+    finite = xp.isfinite(point.f) & xp.isfinite(trial.slope)
 
     promise = here.g @ (point.x - here.x) if bounded else None
     search = _bracket.advance(rule, line, step.search, point.f, trial.slope, promise)
     if problem.limits.gtol is not None:  # near the limit of precision, any trial may be the one
-        level = (jnp.abs(point.f - line.value) <= line.noise) & (point.f <= line.ceiling)
+        level = (xp.abs(point.f - line.value) <= line.noise) & (point.f <= line.ceiling)
         met = finite & level & (trial.gnorm <= problem.limits.gtol)
         search = search._replace(accepted=search.accepted | met, done=search.done | met)
     margin = step.margin
@@ -104,12 +104,12 @@ def try_length(
         again = ~finite & (margin == 0) & (search.trials < rule.max_evaluations)
         again &= largest(problem.region.restrict(point.x, d) - d) > 0
         search = select(again, step.search._replace(trials=search.trials), search)
-        margin = jnp.where(again, MARGIN, margin)
+        margin = xp.where(again, MARGIN, margin)
 
     return Step(
         search=search,
         end=select(search.accepted | (finite & (point.f < step.end.point.f)), trial, step.end),
-        steepest=jnp.where(finite, jnp.maximum(trial.slope, step.steepest), step.steepest),
+        steepest=xp.where(finite, xp.maximum(trial.slope, step.steepest), step.steepest),
         margin=margin,
         lowest=step.lowest and select(finite & (point.f < step.lowest.f), point, step.lowest),
     )

@@ -4,10 +4,10 @@ The update of D hardly corrects a variable that has little part in s·y. But whe
 follows its own variable, all s y are positive, and s/y is the inverse curvature.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.batch import when
+from qnjax._backend import xp
+from qnjax._backend.control import when
 from qnjax._space.vector import Vector, each, totals
 from qnjax.hessian._scaling import if_positive
 from qnjax.secant._window import Window, products
@@ -48,15 +48,15 @@ def _agreement(window: Window) -> Array:
     """
     per_fall = 1 / (window.f[-2] - window.f[-1])  # which only keeps the squares in range
     parts = window.s * window.y
-    signs, shares = each(jnp.sign, parts), parts * per_fall
+    signs, shares = each(xp.sign, parts), parts * per_fall
     majority, votes, net, size, squares = totals(
         [signs, abs(signs), parts, abs(parts), shares * shares]
     )
-    by_number = jnp.maximum(majority, 0) / votes
+    by_number = xp.maximum(majority, 0) / votes
     # The few against may be those that matter, as when one variable is coupled to all the rest.
-    by_size = jnp.maximum(net, 0) / size
+    by_size = xp.maximum(net, 0) / size
     is_spread = (size * per_fall) ** 2 >= SEPARABLE_FROM * squares
-    return jnp.where(by_number == 1, 1, jnp.where(is_spread, jnp.minimum(by_number, by_size), 0))
+    return xp.where(by_number == 1, 1, xp.where(is_spread, xp.minimum(by_number, by_size), 0))
 
 
 def _turns(window: Window) -> Array:
@@ -66,7 +66,7 @@ def _turns(window: Window) -> Array:
     """
     p = products(window)
     square = p.s_older_y / p.older_s_older_y * (p.older_s_y / p.s_y)
-    return (window.steps >= 2) & ~(jnp.abs(square - 1) < PARALLEL)
+    return (window.steps >= 2) & ~(xp.abs(square - 1) < PARALLEL)
 
 
 def _entry(d: Array, weight: Array, s: Array, y: Array, s_: Array, y_: Array) -> Array:
@@ -75,9 +75,9 @@ def _entry(d: Array, weight: Array, s: Array, y: Array, s_: Array, y_: Array) ->
     So an entry moves only as far as the pair before, (s₋, y₋), bears it out.
     """
     # The steps that this change of the gradient asks for: by D, and by each of the pairs.
-    foreseen, now, before = jnp.abs(y) * d, jnp.abs(s), jnp.abs(y) * (s_ / y_)
-    taken = jnp.clip(foreseen, jnp.minimum(now, before), jnp.maximum(now, before))
-    taken = jnp.clip(taken, *(end * foreseen for end in RANGE))
-    less = jnp.minimum(taken, foreseen)
+    foreseen, now, before = xp.abs(y) * d, xp.abs(s), xp.abs(y) * (s_ / y_)
+    taken = xp.clip(foreseen, xp.minimum(now, before), xp.maximum(now, before))
+    taken = xp.clip(taken, *(end * foreseen for end in RANGE))
+    less = xp.minimum(taken, foreseen)
     factor = (less + weight * (taken - less)) / (less + weight * (foreseen - less))
-    return if_positive(jnp.where((s * y > 0) & (before > 0), d * factor, d), d)
+    return if_positive(xp.where((s * y > 0) & (before > 0), d * factor, d), d)

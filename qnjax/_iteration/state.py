@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._driver.status import Status
+from qnjax._function.program import is_traced
 from qnjax._iteration.method import Plan
 from qnjax._iteration.ring import Ring
-from qnjax._iteration.status import Status
-from qnjax._space.program import is_traced
 from qnjax._space.vector import Vector, full_like
 from qnjax.hessian import _model
 from qnjax.secant._window import points_of
@@ -50,9 +50,9 @@ class State(NamedTuple):
 
 def blank(plan: Plan, x: Vector) -> State:
     """The state before any evaluation."""
-    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
+    zero, count, no = xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False)
     return State(
-        version=jnp.int32(VERSION),
+        version=xp.int32(VERSION),
         method={plan.label: count},
         window=Ring.around(points_of(plan.secant), x, zero, full_like(x, 0)),
         model=_model.blank(x, plan.memory, plan.scaling),
@@ -70,7 +70,7 @@ def blank(plan: Plan, x: Vector) -> State:
         first_trial=zero + 1,
         nit=count,
         nfev=count,
-        status=jnp.int32(Status.RUNNING.value),
+        status=xp.int32(Status.RUNNING.value),
     )
 
 

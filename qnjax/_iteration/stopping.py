@@ -6,14 +6,15 @@ a new low for a while. That proves nothing, since the model may be wrong: others
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._driver.limits import Limits
+from qnjax._driver.status import Status, first_of
 from qnjax._iteration.method import PAIRS
-from qnjax._iteration.problem import Limits, Problem
+from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status, first_of
 from qnjax._space.vector import Vector, each, largest
 
 # A variable counts as near zero below this share of its starting size, or of one if less.
@@ -32,7 +33,7 @@ UNDERSTATED = 0.25
 
 def value_noise(eps: float, f: Array) -> Array:
     """Differences in f below this may be rounding, with room for a long sum and cancellation."""
-    return eps**0.75 * jnp.abs(f)
+    return eps**0.75 * xp.abs(f)
 
 
 def allowed_noise(problem: Problem, f: Array, measured: Any) -> Array:
@@ -43,7 +44,7 @@ def allowed_noise(problem: Problem, f: Array, measured: Any) -> Array:
     share = problem.eps**0.5
     if problem.limits.gtol is None:
         share = min(share, max(1e-8, 30 * problem.eps))
-    return jnp.maximum(share * jnp.abs(f), 4 * measured)
+    return xp.maximum(share * xp.abs(f), 4 * measured)
 
 
 def step_tolerance(dtype: Any) -> float:
@@ -51,27 +52,27 @@ def step_tolerance(dtype: Any) -> float:
 
     There eps^⅔ is too lax: a step that short along a steep wall hides a valley's whole slope.
     """
-    return max(1e-10, 16 * float(jnp.finfo(dtype).eps))
+    return max(1e-10, 16 * float(xp.finfo(dtype).eps))
 
 
 def floor_of(x: Vector) -> Vector:
     """The size below which each variable of a run from `x` counts as near zero."""
     size = largest(x)
-    typical = jnp.where(size > 0, size, 1)
-    floor = each(lambda x: NEAR_ZERO * jnp.minimum(jnp.where(x == 0, typical, jnp.abs(x)), 1), x)
+    typical = xp.where(size > 0, size, 1)
+    floor = each(lambda x: NEAR_ZERO * xp.minimum(xp.where(x == 0, typical, xp.abs(x)), 1), x)
     # The square of a size must not underflow.
-    return each(jnp.maximum, floor, float(jnp.finfo(x.dtype).tiny) ** 0.4)
+    return each(xp.maximum, floor, float(xp.finfo(x.dtype).tiny) ** 0.4)
 
 
 def lowered(floor: Vector, x: Vector) -> Vector:
     """The floor, a step lower where x is under it: such a variable may be small, and not zero."""
-    least = each(jnp.maximum, floor * NEAR_ZERO, float(jnp.finfo(x.dtype).tiny) ** 0.4)
-    return each(jnp.clip, abs(x), least, floor)
+    least = each(xp.maximum, floor * NEAR_ZERO, float(xp.finfo(x.dtype).tiny) ** 0.4)
+    return each(xp.clip, abs(x), least, floor)
 
 
 def sizes(x: Vector, floor: Vector) -> Vector:
     """The size of each variable, against which its digits are counted."""
-    return each(jnp.maximum, abs(x), floor)
+    return each(xp.maximum, abs(x), floor)
 
 
 def scales(x: Vector, floor: Vector) -> Vector:
@@ -81,16 +82,16 @@ def scales(x: Vector, floor: Vector) -> Vector:
 
 def far(dtype: Any) -> float:
     """A growth of x beyond any real minimiser, yet short of where x² overflows."""
-    return min(1e30, float(jnp.finfo(dtype).max) ** 0.35)
+    return min(1e30, float(xp.finfo(dtype).max) ** 0.35)
 
 
 def horizon_of(x: Vector) -> Array:
-    return jnp.maximum(largest(x), 1) * far(x.dtype)
+    return xp.maximum(largest(x), 1) * far(x.dtype)
 
 
 def has_run_away(size: Array, f: Array, horizon: Array) -> Array:
     """Whether max|x| is beyond the `horizon`, or f so low that it is about to overflow."""
-    return (size > horizon) | (f < -(float(jnp.finfo(f.dtype).max) ** 0.9))
+    return (size > horizon) | (f < -(float(xp.finfo(f.dtype).max) ** 0.9))
 
 
 def check(
@@ -102,27 +103,27 @@ def check(
     """
     old, gtol, accepted = state.monitor, problem.limits.gtol, step.search.accepted
     f, length = step.end.point.f, step.end.alpha * per_size
-    lower = f < old.f_mark - jnp.maximum(value_noise(problem.eps, before), noise)
+    lower = f < old.f_mark - xp.maximum(value_noise(problem.eps, before), noise)
     progress = step.moved & (lower | (state.gnorm < GRADIENT_PROGRESS * old.g_mark))
-    idle = jnp.where(progress, 0, old.idle + step.search.trials)
+    idle = xp.where(progress, 0, old.idle + step.search.trials)
 
     # A few units in the last place: no smaller step can be taken.
-    least_step = length <= 4 * jnp.finfo(f.dtype).eps
+    least_step = length <= 4 * xp.finfo(f.dtype).eps
     patience = (PATIENCE if gtol is None else GTOL_PATIENCE) + state.nit // 4
     settled = ~progress & (~accepted | least_step | (idle > patience))
     if gtol is None:
         share = 1 if problem.plan.memory == "dense" else UNDERSTATED
         # A model that has been restarted takes short steps until it has learnt the soft directions.
-        learning = progress & (state.model.pairs < jnp.minimum(state.nit - 1, PAIRS))
+        learning = progress & (state.model.pairs < xp.minimum(state.nit - 1, PAIRS))
         settled |= ((length <= share * step_tolerance(f.dtype)) & ~learning) | (state.gnorm == 0)
     # A search that the budget cut short is evidence of nothing.
     settled &= step.search.done
 
     monitor = old._replace(
-        f_mark=jnp.where(progress, jnp.minimum(f, old.f_mark), old.f_mark),
-        g_mark=jnp.where(progress, state.gnorm, old.g_mark),
-        idle=jnp.where(step.search.done | progress, idle, old.idle),
-        probes=jnp.where(progress & ~old.probing, 0, old.probes),  # a retry keeps its own count
+        f_mark=xp.where(progress, xp.minimum(f, old.f_mark), old.f_mark),
+        g_mark=xp.where(progress, state.gnorm, old.g_mark),
+        idle=xp.where(step.search.done | progress, idle, old.idle),
+        probes=xp.where(progress & ~old.probing, 0, old.probes),  # a retry keeps its own count
         probing=old.probing | settled,
         stationary=old.stationary & ~progress,
     )
@@ -141,22 +142,9 @@ def meets_gtol(problem: Problem, gnorm: Array) -> Array | bool:
 
 def small_by_request(limits: Limits, f: Array, new: Array, step: Array) -> Array:
     """Whether a step from the value `f` to `new` meets the user's ftol or xtol."""
-    small = jnp.bool_(False)
+    small = xp.bool_(False)
     if limits.ftol is not None:
-        small |= jnp.abs(f - new) < limits.ftol * jnp.maximum(
-            jnp.maximum(jnp.abs(f), jnp.abs(new)), 1
-        )
+        small |= xp.abs(f - new) < limits.ftol * xp.maximum(xp.maximum(xp.abs(f), xp.abs(new)), 1)
     if limits.xtol is not None:
         small |= step < limits.xtol
     return small
-
-
-def with_budgets(limits: Limits, state: State) -> State:
-    """A running state, stopped if a budget is spent."""
-    running = state.status == Status.RUNNING.value
-    status = first_of(
-        (running & (state.nfev >= limits.maxfev), Status.MAX_EVALUATIONS),
-        (running & (state.nit >= limits.maxiter), Status.MAX_ITERATIONS),
-        default=state.status,
-    )
-    return state._replace(status=status)

@@ -8,15 +8,15 @@ descent stops, for the verdict to confirm or dismiss the reason.
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.status import first_of
 from qnjax._iteration import stopping
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
-from qnjax._iteration.status import first_of
-from qnjax._space.vector import select
 
 # A step is rough if the cubic term of f along it is above this share of the quadratic one. The
 # share is about 0.1 at a degenerate minimum, and the relative step length at a regular one.
@@ -74,7 +74,7 @@ class Trend(NamedTuple):
 
 def begin(state: State) -> Trend:
     f = state.window.at()[1]
-    zero = jnp.zeros_like(f)
+    zero = xp.zeros_like(f)
     return Trend(
         stop=first_of((state.monitor.probing, Stop.SETTLED), default=Stop.NONE),
         negligible=zero,
@@ -82,7 +82,7 @@ def begin(state: State) -> Trend:
         f_start=f,
         bent=zero,
         rough=zero,
-        crawls=jnp.int32(0),
+        crawls=xp.int32(0),
         nfev=state.nfev,
         f=f,
         gnorm=state.gnorm,
@@ -93,12 +93,12 @@ def begin(state: State) -> Trend:
 
 def resumed(trend: Trend, noise: Array) -> Trend:
     """For a descent that goes on after a stop, with the `noise` in f as it is now known."""
-    return trend._replace(stop=jnp.int32(Stop.NONE.value), negligible=0 * noise, noise=noise)
+    return trend._replace(stop=xp.int32(Stop.NONE.value), negligible=0 * noise, noise=noise)
 
 
 def zero_level(fall: Array) -> Array:
     """What counts as zero for f after this `fall`. A steep start must not make everything so."""
-    return NOTHING * jnp.minimum(fall, 1)
+    return NOTHING * xp.minimum(fall, 1)
 
 
 def follow(problem: Problem, trend: Trend, state: State, direction: Direction, step: Step) -> Trend:
@@ -106,14 +106,14 @@ def follow(problem: Problem, trend: Trend, state: State, direction: Direction, s
     line, end, f = direction.line, step.end, step.end.point.f
     length, nothing = end.alpha * direction.per_scale, zero_level(trend.f_start - f)
     cubic = 2 * (line.value - f) + end.alpha * (line.slope + end.slope)
-    is_bent = jnp.abs(cubic) > ROUGH * end.alpha * (end.slope - line.slope)
-    is_rough = is_bent & ((length <= SHORT) | (jnp.abs(f) <= nothing))  # long steps always are
+    is_bent = xp.abs(cubic) > ROUGH * end.alpha * (end.slope - line.slope)
+    is_rough = is_bent & ((length <= SHORT) | (xp.abs(f) <= nothing))  # long steps always are
     new = trend._replace(
         bent=trend.bent + MEMORY * (is_bent.astype(f.dtype) - trend.bent),
         rough=trend.rough + MEMORY * (is_rough.astype(f.dtype) - trend.rough),
         path=trend.path + length,
     )
-    is_zero = jnp.abs(f) <= jnp.where(length <= ARRIVED, nothing, NOTHING * nothing)
+    is_zero = xp.abs(f) <= xp.where(length <= ARRIVED, nothing, NOTHING * nothing)
     vanishing, fall = (new.rough > 0.5) & is_zero, trend.f - f
     new, crawl, kink = _after_spell(problem, new, state, f)
     requested = step.search.accepted & stopping.small_by_request(
@@ -127,10 +127,10 @@ def follow(problem: Problem, trend: Trend, state: State, direction: Direction, s
         (step.moved & kink, Stop.KINK),
         default=Stop.NONE,
     )
-    negligible = jnp.where(stop == Stop.CRAWL.value, fall, 0)
-    negligible = jnp.where(step.moved & vanishing, 4 * jnp.abs(f), negligible)
+    negligible = xp.where(stop == Stop.CRAWL.value, fall, 0)
+    negligible = xp.where(step.moved & vanishing, 4 * xp.abs(f), negligible)
     # If the verdict finds that f does not vanish, the signs of that must build up again.
-    new = new._replace(rough=jnp.where(vanishing, 0, new.rough))
+    new = new._replace(rough=xp.where(vanishing, 0, new.rough))
     return select(step.moved, new, trend)._replace(stop=stop, negligible=negligible)
 
 
@@ -139,17 +139,17 @@ def _after_spell(
 ) -> tuple[Trend, Array, Array]:
     """If a spell ends here: the trend for the next, and whether this was a crawl, or at a kink."""
     n, spell = problem.layout.size, state.nfev - trend.nfev
-    ended = spell >= jnp.maximum(min(SPELL + n, 10 * SPELL), state.nfev // 4)
-    fall, scale = trend.f - f, jnp.minimum(jnp.abs(f), trend.f_start - f)
+    ended = spell >= xp.maximum(min(SPELL + n, 10 * SPELL), state.nfev // 4)
+    fall, scale = trend.f - f, xp.minimum(xp.abs(f), trend.f_start - f)
     slowing = ended & (fall <= trend.fall)
     # Noise alone makes steps rough at the end of any run. It is not the cause if x drifts, or if
     # it is under the share `ROUGH` of what a step gains. One crawl vouches for the next.
-    noise = jnp.maximum(problem.eps * jnp.abs(f), trend.noise)
+    noise = xp.maximum(problem.eps * xp.abs(f), trend.noise)
     drifts, gains = trend.path >= DRIFT, ROUGH * fall > spell.astype(f.dtype) * noise
     crawl = slowing & (trend.bent > 0.5) & (drifts | gains | (trend.crawls > 0))
-    crawl &= fall <= scale * jnp.minimum(trend.path, 1) ** 2 * (FLAT / n)
-    crawls = trend.crawls + crawl.astype(jnp.int32)
-    crawl &= (crawls >= CRAWLS) | (drifts & (fall <= CRAWLED * jnp.abs(f)))
+    crawl &= fall <= scale * xp.minimum(trend.path, 1) ** 2 * (FLAT / n)
+    crawls = trend.crawls + crawl.astype(xp.int32)
+    crawl &= (crawls >= CRAWLS) | (drifts & (fall <= CRAWLED * xp.abs(f)))
     kink = slowing & (fall <= SLOW * scale) & (trend.rough > 0.5)
     kink &= state.gnorm > 0.1 * trend.gnorm
 

@@ -1,9 +1,8 @@
 """Euclidean lengths that neither overflow nor underflow."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector, largest
 
 
@@ -11,17 +10,17 @@ def length(v: Vector | Array) -> Array:
     v = v if isinstance(v, Vector) else Vector((v,))
     size = unit_of(largest(v))
     scaled = v * (1 / size)
-    return size * jnp.sqrt(scaled @ scaled)
+    return size * xp.sqrt(scaled @ scaled)
 
 
 def unit_of(size: Array) -> Array:
     """The power of two below `size`, by which dividing is exact. One for zero, NaN or infinity."""
-    info = jnp.finfo(size.dtype)
-    exponent = jax.lax.stop_gradient(size).view(f"i{size.itemsize}") >> info.nmant
+    info = xp.finfo(size.dtype)
+    exponent = xp.stop_gradient(size).view(f"i{size.itemsize}") >> info.nmant
     power = (exponent << info.nmant).view(size.dtype)
-    return jnp.where((power > 0) & (power < jnp.inf), jnp.minimum(power, 1 / info.tiny), 1)
+    return xp.where((power > 0) & (power < xp.inf), xp.minimum(power, 1 / info.tiny), 1)
 
 
 def reciprocal(size: Array) -> Array:
     """Zero for zero."""
-    return jnp.where(size > 0, 1 / jnp.where(size > 0, size, 1), 0)
+    return xp.where(size > 0, 1 / xp.where(size > 0, size, 1), 0)

@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import when, while_loop
+from qnjax._backend.mesh import varying, varying_axes
 from qnjax._linear.lengths import length, reciprocal, unit_of
-from qnjax._space.batch import when, while_loop
-from qnjax._space.mesh import varying, varying_axes
-from qnjax._space.sums import reduce_together
-from qnjax._space.vector import HIGHEST, Vector, scatter
+from qnjax._space.vector import Vector, scatter
 
 Product = Callable[[Array], Array]
 
@@ -52,7 +50,7 @@ def solve(
     b, goal = b / unit, goal / unit
     if most is None:
         most = n // VARIABLES_PER_PRODUCT + CYCLE if n <= FACTORISED_UP_TO else MOST_PRODUCTS
-    found = Solution(z=jnp.zeros_like(b), left=b, products=jnp.int32(0))
+    found = Solution(z=xp.zeros_like(b), left=b, products=xp.int32(0))
     if preconditioner is None:
         found = _better(product, b, found, *_orthomin(product, b, goal, most))
     found = _gmres(product, preconditioner or (lambda v: v), b, found, goal, most)
@@ -69,8 +67,8 @@ def _better(product: Product, b: Array, old: Solution, z: Array, products: Any) 
     left = b - product(z)
     is_better = length(left) < length(old.left)
     return Solution(
-        z=jnp.where(is_better, z, old.z),
-        left=jnp.where(is_better, left, old.left),
+        z=xp.where(is_better, z, old.z),
+        left=xp.where(is_better, left, old.left),
         products=old.products + products,
     )
 
@@ -79,8 +77,8 @@ def _is_symmetric(product: Product, like: Array) -> tuple[Array, Array]:
     """Also gives a power of two near the size of A."""
     u, v = (scatter(Vector((like,)), seed).blocks[0] for seed in (1, 2))
     image = product(v)
-    (uAv, vAu), size = reduce_together([u * image, v * product(u)]), length(image)
-    is_symmetric = jnp.abs(uAv - vAu) <= float(jnp.finfo(like.dtype).eps) ** 0.5 * size
+    (uAv, vAu), size = xp.reduce_together([u * image, v * product(u)]), length(image)
+    is_symmetric = xp.abs(uAv - vAu) <= float(xp.finfo(like.dtype).eps) ** 0.5 * size
     return is_symmetric, unit_of(size / len(v) ** 0.5)
 
 
@@ -107,12 +105,12 @@ def _orthomin(product: Product, b: Array, goal: Any, most: Any) -> tuple[Array, 
 
     def step(old: _Orthomin) -> _Orthomin:
         Ar = product(old.r) / unit
-        beta = -jnp.sum(Ar * old.Ap) / old.Ap_Ap
+        beta = -xp.sum(Ar * old.Ap) / old.Ap_Ap
         p, Ap = old.r + old.p * beta, Ar + old.Ap * beta
-        Ap_Ap = jnp.sum(Ap * Ap)
-        alpha = jnp.sum(old.r * Ap) / Ap_Ap
+        Ap_Ap = xp.sum(Ap * Ap)
+        alpha = xp.sum(old.r * Ap) / Ap_Ap
         r = old.r - Ap * alpha
-        r_r = jnp.sum(r * r)
+        r_r = xp.sum(r * r)
         return _Orthomin(
             steps=old.steps + 1,
             z=old.z + p * alpha,
@@ -124,16 +122,16 @@ def _orthomin(product: Product, b: Array, goal: Any, most: Any) -> tuple[Array, 
             is_quick=r_r < QUICK**2 * old.r_r,
         )
 
-    zeros = jnp.zeros_like(b)
+    zeros = xp.zeros_like(b)
     start = _Orthomin(
-        steps=jnp.int32(0),
+        steps=xp.int32(0),
         z=zeros,
         r=b,
         p=zeros,
         Ap=zeros,
-        Ap_Ap=jnp.ones((), b.dtype),
-        r_r=jnp.sum(b * b),
-        is_quick=jnp.bool_(True),
+        Ap_Ap=xp.ones((), b.dtype),
+        r_r=xp.sum(b * b),
+        is_quick=xp.bool_(True),
     )
     end = while_loop(going, step, start)
     return end.z / unit, end.steps
@@ -152,12 +150,12 @@ def _gmres(
     def restart(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         found, recycled, _ = carry
         y, steps = _cycle(lambda v: product(preconditioner(v)), found.left, recycled, goal)
-        recycled = jnp.concatenate([y[None] * reciprocal(length(y)), recycled[:-1]])
+        recycled = xp.concatenate([y[None] * reciprocal(length(y)), recycled[:-1]])
         new = _better(product, b, found, found.z + preconditioner(y), steps)
         return new, recycled, length(found.left)
 
-    none = jnp.zeros((RECYCLED, len(b)), b.dtype)
-    return while_loop(going, restart, (start, none, jnp.full((), jnp.inf, b.dtype)))[0]
+    none = xp.zeros((RECYCLED, len(b)), b.dtype)
+    return while_loop(going, restart, (start, none, xp.full((), xp.inf, b.dtype)))[0]
 
 
 class _Arnoldi(NamedTuple):
@@ -170,35 +168,35 @@ class _Arnoldi(NamedTuple):
 def _cycle(product: Product, b: Array, recycled: Array, goal: Any) -> tuple[Array, Array]:
     """The best solution in a Krylov space and the `recycled` rows, and the products taken."""
     size, fresh, numbers = length(b), CYCLE - RECYCLED, np.arange(CYCLE + 1, dtype=np.int32)
-    most = fresh + jnp.sum(jnp.any(recycled != 0, axis=1), dtype=jnp.int32)
+    most = fresh + xp.sum(xp.any(recycled != 0, axis=1), dtype=xp.int32)
 
     def going(old: _Arnoldi) -> Array:
-        return (old.steps < most) & (size * jnp.abs(old.rotation[old.steps, 0]) > goal)
+        return (old.steps < most) & (size * xp.abs(old.rotation[old.steps, 0]) > goal)
 
     def step(old: _Arnoldi) -> _Arnoldi:
         k = old.steps
-        w = product(jnp.where(k < fresh, old.basis[k], recycled[jnp.maximum(k - fresh, 0)]))
+        w = product(xp.where(k < fresh, old.basis[k], recycled[xp.maximum(k - fresh, 0)]))
         w, h = _orthogonalised(w, old.basis, k + 1)
-        height, h = length(w), jnp.matmul(old.rotation, h, precision=HIGHEST)
-        pivot = jnp.hypot(h[k], height)
-        cos, sin = jnp.where(pivot > 0, h[k] / pivot, 1), height * reciprocal(pivot)
+        height, h = length(w), xp.matmul(old.rotation, h)
+        pivot = xp.hypot(h[k], height)
+        cos, sin = xp.where(pivot > 0, h[k] / pivot, 1), height * reciprocal(pivot)
         upper, lower = old.rotation[k], old.rotation[k + 1]
-        rotation = old.rotation.at[k].set(cos * upper + sin * lower)
+        rotation = xp.set_at(old.rotation, k, cos * upper + sin * lower)
         return _Arnoldi(
             steps=k + 1,
-            basis=old.basis.at[k + 1].set(w * reciprocal(height)),
-            rotation=rotation.at[k + 1].set(cos * lower - sin * upper),
-            triangle=old.triangle.at[:, k].set(jnp.where(numbers == k, pivot, h)),
+            basis=xp.set_at(old.basis, k + 1, w * reciprocal(height)),
+            rotation=xp.set_at(rotation, k + 1, cos * lower - sin * upper),
+            triangle=xp.set_at(old.triangle, np.s_[:, k], xp.where(numbers == k, pivot, h)),
         )
 
-    eye = jnp.eye(CYCLE + 1, dtype=b.dtype)
-    basis = jnp.zeros((CYCLE + 1, len(b)), b.dtype).at[0].set(b * reciprocal(size))
-    start = _Arnoldi(steps=jnp.int32(0), basis=basis, rotation=eye, triangle=eye)
+    eye = xp.eye(CYCLE + 1, dtype=b.dtype)
+    basis = xp.set_at(xp.zeros((CYCLE + 1, len(b)), b.dtype), 0, b * reciprocal(size))
+    start = _Arnoldi(steps=xp.int32(0), basis=basis, rotation=eye, triangle=eye)
     end = while_loop(going, step, start)
-    parts = jnp.where(numbers < end.steps, size * end.rotation[:, 0], 0)
-    y = jax.scipy.linalg.solve_triangular(end.triangle, parts)
-    z = jnp.matmul(jnp.where(numbers < fresh, y, 0), end.basis, precision=HIGHEST)
-    return z + jnp.matmul(y[fresh:CYCLE], recycled, precision=HIGHEST), end.steps
+    parts = xp.where(numbers < end.steps, size * end.rotation[:, 0], 0)
+    y = xp.solve_triangular(end.triangle, parts)
+    z = xp.matmul(xp.where(numbers < fresh, y, 0), end.basis)
+    return z + xp.matmul(y[fresh:CYCLE], recycled), end.steps
 
 
 def _orthogonalised(w: Array, basis: Array, rows: Array) -> tuple[Array, Array]:
@@ -206,14 +204,14 @@ def _orthogonalised(w: Array, basis: Array, rows: Array) -> tuple[Array, Array]:
 
     def take_off(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, w, parts = carry
-        part = jnp.sum(w * basis[k])
-        return k + 1, w - part * basis[k], parts.at[k].set(part)
+        part = xp.sum(w * basis[k])
+        return k + 1, w - part * basis[k], xp.set_at(parts, k, part)
 
-    start = jnp.int32(0), w, jnp.zeros(len(basis), w.dtype)
+    start = xp.int32(0), w, xp.zeros(len(basis), w.dtype)
     return while_loop(lambda carry: carry[0] < rows, take_off, start)[1:]
 
 
 def _by_factors(product: Product, b: Array) -> Array:
-    A = jax.vmap(product, out_axes=1)(varying(jnp.eye(len(b), dtype=b.dtype), varying_axes(b)))
-    rows = 1 / unit_of(jnp.max(jnp.abs(A), axis=1))
-    return jnp.linalg.solve(A * rows[:, None], b * rows)
+    A = xp.vmap(product)(varying(xp.eye(len(b), dtype=b.dtype), varying_axes(b))).T
+    rows = 1 / unit_of(xp.max(xp.abs(A), axis=1))
+    return xp.solve(A * rows[:, None], b * rows)

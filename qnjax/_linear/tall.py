@@ -3,14 +3,14 @@
 A is a stack of its n columns, each laid out like r.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import while_loop
+from qnjax._backend.mesh import on_mesh
+from qnjax._backend.on_jax import SMALL
 from qnjax._linear.lengths import reciprocal
-from qnjax._space.batch import while_loop
-from qnjax._space.mesh import on_mesh
-from qnjax._space.sums import reduce_together
-from qnjax._space.vector import HIGHEST, SMALL, Vector, each, gram, matmul, matvec
+from qnjax._space.vector import Vector, each, gram
 
 # From this many rows A outgrows the cache, and the time is that of the passes over it. Householder
 # makes 2 n of them, and a Gram matrix takes one.
@@ -28,10 +28,15 @@ def reduce_rows(A: Vector, r: Vector) -> tuple[Array, Array]:
     if m <= n:
         return columns.T, rest
     if n <= SMALL:
-        both = _gram_schmidt([*jnp.unstack(columns), rest])
+        both = _gram_schmidt([*columns, rest])
     else:
-        both = jnp.linalg.qr(jnp.concatenate([columns, rest[None]]).T, mode="r")
+        both = xp.linalg.qr(xp.concatenate([columns, rest[None]]).T, mode="r")
     return both[:n, :n], both[:n, n]
+
+
+def reduced_rows(r: Vector, n: int) -> int:
+    """Of the R that `reduce_rows` gives."""
+    return n if on_mesh(r) or r.size >= TALL else min(r.size, n)
 
 
 def _gram_schmidt(columns: list[Array]) -> Array:
@@ -42,12 +47,12 @@ def _gram_schmidt(columns: list[Array]) -> Array:
     n, entries = len(columns) - 1, []
     for k in range(n):
         first = columns[0]
-        products = reduce_together([first * column for column in columns])
-        inverse = reciprocal(jnp.sqrt(products[0]))
+        products = xp.reduce_together([first * column for column in columns])
+        inverse = reciprocal(xp.sqrt(products[0]))
         row = [product * inverse for product in products]
         columns = [c - first * (part * inverse) for c, part in zip(columns[1:], row[1:])]
-        entries += [jnp.zeros_like(inverse)] * k + row
-    return jnp.stack(entries).reshape(n, n + 1)
+        entries += [xp.zeros_like(inverse)] * k + row
+    return xp.stack(entries).reshape(n, n + 1)
 
 
 def _by_gram_matrices(A: Vector, r: Vector) -> tuple[Array, Array]:
@@ -55,13 +60,13 @@ def _by_gram_matrices(A: Vector, r: Vector) -> tuple[Array, Array]:
 
     This is SVQB (Stathopoulos and Wu 2002). The rows meet only in sums, so they may be sharded.
     """
-    n, eps = len(A.blocks[0]), float(jnp.finfo(r.dtype).eps)
+    n, eps = len(A.blocks[0]), float(xp.finfo(r.dtype).eps)
 
     def spectrum(columns: Vector) -> tuple[Array, Array, Array]:
         G = gram(columns)
-        sizes = jnp.sqrt(jnp.diagonal(G))
+        sizes = xp.sqrt(xp.diagonal(G))
         G = G * reciprocal(sizes)[None] * reciprocal(sizes)[:, None]
-        values, V = jnp.linalg.eigh(G + jnp.diag((sizes == 0).astype(G.dtype)))
+        values, V = xp.eigh(G + xp.diag((sizes == 0).astype(G.dtype)))
         return values, V.T * sizes[None], V.T * reciprocal(sizes)[None]
 
     def is_ill_conditioned(carry: tuple) -> Array:
@@ -70,12 +75,12 @@ def _by_gram_matrices(A: Vector, r: Vector) -> tuple[Array, Array]:
 
     def whiten(carry: tuple) -> tuple:
         rounds, columns, R, (values, there, back) = carry
-        roots = jnp.sqrt(jnp.maximum(values, eps))[:, None]
-        columns = each(lambda b: jnp.tensordot(back / roots, b, 1, precision=HIGHEST), columns)
-        return rounds + 1, columns, matmul(there * roots, R), spectrum(columns)
+        roots = xp.sqrt(xp.maximum(values, eps))[:, None]
+        columns = each(lambda b: xp.tensordot(back / roots, b, 1), columns)
+        return rounds + 1, columns, xp.matmat(there * roots, R), spectrum(columns)
 
-    start = jnp.int32(0), A, jnp.eye(n, dtype=r.dtype), spectrum(A)
+    start = xp.int32(0), A, xp.eye(n, dtype=r.dtype), spectrum(A)
     _, columns, R, (values, there, back) = while_loop(is_ill_conditioned, whiten, start)
-    roots = jnp.sqrt(jnp.where(values > n * eps, values, 0))
-    parts = matvec(back, columns @ r) * reciprocal(roots)
-    return matmul(there * roots[:, None], R), parts
+    roots = xp.sqrt(xp.where(values > n * eps, values, 0))
+    parts = xp.matvec(back, columns @ r) * reciprocal(roots)
+    return xp.matmat(there * roots[:, None], R), parts

@@ -4,19 +4,19 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from qnjax._constrained import solve as constrained
 from qnjax._constrained.constraint import Constraint, read_constraints
+from qnjax._driver.call import read_call
+from qnjax._driver.guards import unguarded
+from qnjax._driver.host import Iterate
+from qnjax._driver.limits import Limits
+from qnjax._function.objective import Jac
 from qnjax._iteration.method import Method, choose
-from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
+from qnjax._minimize import solve as solving
 from qnjax._minimize.result import Result, Stepper
 from qnjax._minimize.run import Run
-from qnjax._minimize.solve import Solve, open_solve, reopen_solve
-from qnjax._space.objective import Jac
-from qnjax._watching.driver import Host, Iterate, drive
-from qnjax._watching.guards import unguarded
+from qnjax._minimize.solve import Solve
 from qnjax.linesearch._conditions import LineSearch
 
 
@@ -42,6 +42,7 @@ def minimize(
     history: bool | str = False,
     state: State | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
+    jit: bool = True,
 ) -> Result:
     """Minimise `fun(x, *args)`, starting from `x0`.
 
@@ -50,7 +51,7 @@ def minimize(
     failure never raises: check `success`.
 
     >>> import jax.numpy as jnp, qnjax
-    >>> res = qnjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0])
+    >>> res = qnjax.minimize(lambda x: xp.sum((x - 3) ** 2), [0, 0])
     >>> bool(res.success), res.x.round(3).tolist()
     (True, [3.0, 3.0])
 
@@ -78,20 +79,20 @@ def minimize(
       history: record the value and gradient norm at each iteration, and with "full" also x.
       state: an earlier `res.state`, to go on from. `x0` then only gives the structure.
       constraints: a `qnjax.Constraint` or a list of them. They exclude `state` and `line_search`.
+      jit: False compiles only `fun`, and runs the solver on NumPy: sooner to an answer after an
+        edit, and open to a debugger. Only time and rounding change. Under `jit`, `vmap` or `grad`
+        it has no say.
     """
-    host = Host(callback, progress)
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
-    common: dict[str, Any] = {"has_aux": has_aux, "jac": jac, "bounds": bounds, "history": history}
-    solve: Any
-    run: Any
     with unguarded():
+        call = read_call(x0, bounds, limits, jit, callback, progress, history)
         if listed := read_constraints(constraints):
             constrained.refuse(state=state, line_search=line_search)
-            solve, run = constrained.open_solve(fun, x0, args, listed, chosen, limits, **common)
-        else:
-            solve, run = open_solve(fun, x0, args, chosen, limits, saved=state, **common)
-        return solve.result(drive(solve, run, host, solve.traced))
+            return constrained.minimize(fun, args, listed, call, chosen, has_aux, jac)
+        return solving.finish(
+            *solving.traced_solve(fun, args, call, chosen, has_aux, jac, state), call
+        )
 
 
 def init(
@@ -112,6 +113,7 @@ def init(
     maxiter: int | None = None,
     maxfev: int | None = None,
     state: State | None = None,
+    jit: bool = True,
 ) -> Result:
     """Evaluate the start, and return the result so far for `step`. Arguments as in `minimize`.
 
@@ -126,10 +128,9 @@ def init(
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        solve, run = open_solve(
-            fun, x0, args, chosen, limits, has_aux=has_aux, jac=jac, bounds=bounds, saved=state
-        )
-        return _paused(solve, solve.advance(run, np.int32(0)), has_aux, jac)
+        call = read_call(x0, bounds, limits, jit)
+        solve, start = solving.traced_solve(fun, args, call, chosen, has_aux, jac, state)
+        return _paused(solve, solving.begin(solve, start), has_aux, jac, call.jit)
 
 
 def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
@@ -145,18 +146,19 @@ def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
             "from elsewhere. To go on from a state, use qnjax.init(fun, x0, state=state)."
         )
     with unguarded():
-        solve, run = reopen_solve(fun, res, args, stepper)
-        return _paused(solve, solve.advance(run, np.int32(1)), stepper.has_aux, stepper.jac)
+        solve, run = solving.step(fun, args, res, stepper)
+        return _paused(solve, run, stepper.has_aux, stepper.jac, stepper.jit)
 
 
-def _paused(solve: Solve, run: Run, has_aux: bool, jac: Jac) -> Result:
+def _paused(solve: Solve, run: Run, has_aux: bool, jac: Jac, jit: bool) -> Result:
     stepper = Stepper(
-        region=solve.inputs.box or solve.region,
-        limits=solve.limits,
-        plan=solve.setup.plan,
+        region=solve.inputs.box or solve.task.region,
+        limits=solve.task.limits,
+        plan=solve.task.plan,
         has_aux=has_aux,
         jac=jac,
         trend=run.trend,
         seen=run.seen,
+        jit=jit,
     )
-    return dataclasses.replace(solve.result(run), _stepper=stepper)
+    return dataclasses.replace(solving.result(solve, run), _stepper=solve.mode.outward(stepper))

@@ -1,69 +1,51 @@
-"""The loops of `minimize`: descend until that settles, and then have the point judged."""
+"""`minimize` as a solver for the driver: descend until that settles, and then judge the point."""
 
 import functools
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration import start, stopping, trend
+from qnjax._backend import xp
+from qnjax._backend.control import select, when
+from qnjax._backend.crews import Inner
+from qnjax._backend.mesh import varying, varying_axes
+from qnjax._driver.finding import no_finding
+from qnjax._driver.limits import within_budgets
+from qnjax._driver.loop import Loop, Snapshot, Solver
+from qnjax._driver.status import Status, first_of, has_derivative
+from qnjax._function.objective import Point
+from qnjax._iteration import stopping, trend
 from qnjax._iteration.descent import move_to, take_step
 from qnjax._iteration.direction import choose
 from qnjax._iteration.search import Direction, Step, is_searching, open_search, try_length
-from qnjax._iteration.state import State
-from qnjax._iteration.status import Status, first_of, has_derivative
+from qnjax._iteration.start import begin, resume
+from qnjax._iteration.state import State, blank
 from qnjax._iteration.trend import Stop
 from qnjax._minimize.review import review
-from qnjax._minimize.run import Run, Task, has_seen_lower, logged
-from qnjax._minimize.seen import Seen
-from qnjax._space.batch import count, when, while_loop
-from qnjax._space.crews import Inner, once, repeat_nested
-from qnjax._space.objective import Point
-from qnjax._space.vector import select
-from qnjax._verdict.finding import no_finding
+from qnjax._minimize.run import Run, Task, has_seen_lower, run_at
 
 Search = tuple[Direction, Step]
 
 
-def advance(run: Run, task: Task, apart: bool) -> Run:
-    """Go on until the run stops or pauses. The members of a batch may be run `apart`."""
-    return go_on(when(~run.started, functools.partial(_begin, task=task), run), task, apart)
-
-
-def go_on(run: Run, task: Task, apart: bool) -> Run:
-    """`advance`, for a run that has started."""
-    search = Inner(begin=_choose_direction, going=_is_searching, body=_try_length)
-
-    def lap(run: Run) -> Run:
-        run = repeat_nested(_is_descending, search, _take_step, run, task, apart)
-        if run.trend is not None:
-            run = once(_awaits_verdict, _judge, run, task, apart)
-        return _go_to_lowest(run, task)
-
-    return while_loop(lambda run: count(_is_going(run, task)) > 0, lap, run)
-
-
-def started_at(run: Run, task: Task, state: State, point: Point) -> Run:
-    """The run from a `state` that has been placed at the `point`."""
-    run = run._replace(state=state, fun=point.fun, aux=point.aux, started=jnp.bool_(True))
-    run = run._replace(
-        seen=Seen.at_start(run.point, state.gnorm), trend=run.trend and trend.begin(state)
-    )
-    return _checked(run, task)
-
-
-def _begin(run: Run, task: Task) -> Run:
-    problem, state = task.problem, run.state
+def start(task: Task, leaves: list[Array], saved: State | None) -> Run:
+    state = saved or blank(task.plan, task.layout.pack(leaves))
     point = task.evaluate(task.region.project(state.window.at()[0]))
-    if task.setup.resumed:
-        state, _ = start.resume(problem, state, point)
-    else:
-        state = start.begin(problem, state, point)
-    return started_at(run, task, state._replace(nfev=state.nfev + 1), point)
+    state = resume(task.problem, state, point)[0] if saved else begin(task.problem, state, point)
+    run = started_at(task, state._replace(nfev=state.nfev + 1), point)
+    return varying(run, varying_axes(point))
+
+
+def started_at(task: Task, state: State, point: Point) -> Run:
+    """The run from a `state` that has been placed at the `point`."""
+    return _checked(run_at(state, point.fun, point.aux, task.limits), task)
+
+
+def is_descending(run: Run, task: Task) -> Array:
+    return _is_running(run) & ~(has_settled(run) & (_knows_better(run, task) | _has_verdict(run)))
 
 
 def _choose_direction(run: Run, task: Task) -> Search:
     direction = choose(task.problem, run.state, run.noise)
-    ceiling = jnp.minimum(direction.line.ceiling, run.seen.ceiling(task.problem.eps))
+    ceiling = xp.minimum(direction.line.ceiling, run.seen.ceiling(task.problem.eps))
     direction = direction._replace(line=direction.line._replace(ceiling=ceiling))
     return direction, open_search(run.point, direction, run.seen.lowest)
 
@@ -93,23 +75,28 @@ def _take_step(search: Search, run: Run, task: Task) -> Run:
 
 def _given_up(run: Run) -> Run:
     if run.trend is not None:
-        return run._replace(trend=run.trend._replace(stop=jnp.int32(Stop.SETTLED.value)))
-    running = run.state.status == Status.RUNNING.value
-    return run.with_status(first_of((running, Status.STALLED), default=run.state.status))
+        return run._replace(trend=run.trend._replace(stop=xp.int32(Stop.SETTLED.value)))
+    return run.with_status(first_of((_is_running(run), Status.STALLED), default=run.status))
 
 
-def _judge(run: Run, task: Task) -> Run:
+def judge(run: Run, task: Task) -> Run:
+    """A descent that has settled gets a verdict, or goes on from a lower point that is known."""
+    if _has_verdict(run):
+        run = when(_awaits_verdict(run, task), functools.partial(_examine, task), run)
+    return _go_to_lowest(run, task)
+
+
+def _examine(task: Task, run: Run) -> Run:
     # A member of a batch that only waits for the others gets no evaluations.
-    budget = jnp.where(_awaits_verdict(run, task), task.limits.maxfev - run.state.nfev, 0)
+    budget = xp.where(_awaits_verdict(run, task), task.limits.maxfev - run.nfev, 0)
     judged = review(run, task, budget)
     run = _checked(judged, task)
-    stands = run.state.status == judged.state.status
+    stands = run.status == judged.status
     return run._replace(finding=select(stands, run.finding, no_finding(run.seen.lowest.x)))
 
 
 def _go_to_lowest(run: Run, task: Task) -> Run:
-    """A descent that has settled goes on from any lower point that has been seen."""
-    wanted, lowest = _must_move(run, task), run.seen.lowest
+    wanted, lowest = _is_running(run) & has_settled(run) & _knows_better(run, task), run.seen.lowest
     state = move_to(task.problem, run.state, lowest, wanted)
     met = wanted & stopping.meets_gtol(task.problem, state.gnorm)
     state = state._replace(status=first_of((met, Status.CONVERGED), default=state.status))
@@ -124,17 +111,13 @@ def _checked(run: Run, task: Task) -> Run:
     state = run.state
     refuted = has_derivative(state.status) & has_seen_lower(task.problem, run)
     state = state._replace(
-        status=jnp.where(refuted, Status.RUNNING.value, state.status),
+        status=xp.where(refuted, Status.RUNNING.value, state.status),
         monitor=state.monitor._replace(probing=state.monitor.probing | refuted),
     )
     run = run._replace(state=state)
     # A verdict takes no iteration, and keeps to the evaluations by itself.
-    status = stopping.with_budgets(task.limits, state).status
-    return logged(run.with_status(jnp.where(_is_to_be_judged(run, task), state.status, status)))
-
-
-def _is_going(run: Run, task: Task) -> Array:
-    return (run.state.status == Status.RUNNING.value) & (run.state.nit < task.until)
+    status = within_budgets(task.limits, run.status, run.nit, run.nfev)
+    return run.with_status(xp.where(_awaits_verdict(run, task), run.status, status))
 
 
 def has_settled(run: Run) -> Array:
@@ -147,18 +130,24 @@ def _knows_better(run: Run, task: Task) -> Array:
     return has_seen_lower(task.problem, run) | found
 
 
-def _is_to_be_judged(run: Run, task: Task) -> Array:
-    return has_settled(run) & ~_knows_better(run, task) & (run.trend is not None)
-
-
-def _must_move(run: Run, task: Task) -> Array:
-    return _is_going(run, task) & has_settled(run) & _knows_better(run, task)
+def _has_verdict(run: Run) -> bool:
+    """With gtol there is none: a descent that has settled tries other directions."""
+    return run.trend is not None
 
 
 def _awaits_verdict(run: Run, task: Task) -> Array:
-    return _is_going(run, task) & _is_to_be_judged(run, task)
+    return _is_running(run) & has_settled(run) & ~_knows_better(run, task) & _has_verdict(run)
 
 
-def _is_descending(run: Run, task: Task) -> Array:
-    """With gtol there is no verdict: a descent that has settled tries other directions."""
-    return _is_going(run, task) & ~_must_move(run, task) & ~_awaits_verdict(run, task)
+def _is_running(run: Run) -> Array:
+    return run.status == Status.RUNNING.value
+
+
+def _observe(run: Run, task: Task) -> Snapshot:
+    x, f, g = run.state.window.at()
+    return Snapshot(x=x, f=f, g=g, gnorm=run.state.gnorm, fun=run.fun, aux=run.aux)
+
+
+SEARCH = Inner(begin=_choose_direction, going=_is_searching, body=_try_length)
+DESCENT = Loop(going=is_descending, inner=SEARCH, step=_take_step)
+SOLVER = Solver(start=start, loops=(DESCENT,), judge=judge, observe=_observe)

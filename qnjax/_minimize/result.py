@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._driver.finding import Finding
+from qnjax._driver.history import History
+from qnjax._driver.limits import Limits
+from qnjax._driver.outcome import Outcome
+from qnjax._driver.words import Facts
+from qnjax._function.objective import Jac
 from qnjax._iteration.method import Plan
-from qnjax._iteration.problem import Limits
 from qnjax._iteration.state import State
+from qnjax._iteration.trend import Trend
 from qnjax._minimize.seen import Seen
+from qnjax._region.parse import Region
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.objective import Jac
 from qnjax._space.vector import Vector, joined, parted
-from qnjax._verdict.finding import Finding
-from qnjax._verdict.outcome import Outcome
-from qnjax._verdict.words import Facts
-from qnjax._watching.history import History
 
 
 @jax.tree_util.register_dataclass
@@ -63,13 +65,14 @@ class InverseHessian:
 class Stepper:
     """What `step` needs beside the state."""
 
-    region: Any
+    region: Region
     limits: Limits
     plan: Plan = field(metadata={"static": True})
     has_aux: bool = field(metadata={"static": True})
     jac: Jac = field(metadata={"static": True})
-    trend: Any = None
+    trend: Trend | None = None
     seen: Seen | None = None
+    jit: bool = field(default=True, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass

@@ -1,19 +1,20 @@
 """Putting a settled descent before the verdict, and acting on its answer."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.finding import no_finding
+from qnjax._driver.status import Status, first_of
+from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
 from qnjax._iteration.learn import is_positive
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status, first_of
 from qnjax._iteration.trend import Stop, Trend
 from qnjax._minimize.run import Run, Task
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, select, totals
+from qnjax._space.vector import Vector, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.examine import Verdict, examine
-from qnjax._verdict.finding import no_finding
 from qnjax._verdict.probes import Tally
 from qnjax.hessian import SR1
 from qnjax.hessian._model import replaced
@@ -23,7 +24,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     """The run with a status, or ready to go on, perhaps from a lower point."""
     assert run.trend is not None
     at = _candidate(run, run.trend, task)
-    tally = Tally(left=budget, cut_short=jnp.bool_(False), last=at.point, lowest=run.seen.lowest)
+    tally = Tally(left=budget, cut_short=xp.bool_(False), last=at.point, lowest=run.seen.lowest)
     verdict, tally = examine(at, tally)
 
     state = run.state._replace(nfev=run.state.nfev + budget - tally.left)
@@ -38,12 +39,12 @@ def review(run: Run, task: Task, budget: Array) -> Run:
 
     dismissed = goes_on & ~moves & state.monitor.probing
     monitor = state.monitor._replace(
-        idle=jnp.where(dismissed, 0, state.monitor.idle), probing=state.monitor.probing & ~dismissed
+        idle=xp.where(dismissed, 0, state.monitor.idle), probing=state.monitor.probing & ~dismissed
     )
     state = _restarted(
         state._replace(status=status, monitor=monitor), at, verdict, tally.last, moves
     )
-    noise = jnp.where(tally.cut_short, run.trend.noise, verdict.finding.noise)
+    noise = xp.where(tally.cut_short, run.trend.noise, verdict.finding.noise)
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
     is_lowest = moves & (tally.last.f <= tally.lowest.f + 2 * noise)
@@ -56,7 +57,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
 
 
 def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
-    problem, accuracy, state, here = task.problem, task.setup.accuracy, run.state, run.point
+    problem, accuracy, state, here = task.problem, task.accuracy, run.state, run.point
     model, scales = state.model, stopping.scales(here.x, state.monitor.floor)
     indefinite, fall = isinstance(problem.plan.update, SR1), watched.f_start - here.f
     # A descent that has brought f to zero is down to noise, whatever it allowed for.
@@ -81,8 +82,8 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         steepened=state.gnorm / run.seen.flattest[0],
         fall=run.seen.flattest[1] - here.f,
         zero=trend.zero_level(fall),
-        magnitude=jnp.minimum(fall, jnp.fmax(_bend_over(scales, state), 1)),
-        allowed_noise=jnp.where(watched.noise > 0, jnp.inf, allowed),
+        magnitude=xp.minimum(fall, xp.fmax(_bend_over(scales, state), 1)),
+        allowed_noise=xp.where(watched.noise > 0, xp.inf, allowed),
     )
 
 
@@ -99,11 +100,11 @@ def _restarted(state: State, at: Candidate, verdict: Verdict, lower: Point, want
     model = replaced(state.model, verdict.inverse, diagonal, wanted)
     s, y = lower.x - at.point.x, lower.g - at.point.g
     sy, yDy = totals([s * y, y * (diagonal * y)])
-    trial = jnp.where(model.pairs > 0, 1, jnp.where(is_positive(sy / yDy), sy / yDy, 0))
+    trial = xp.where(model.pairs > 0, 1, xp.where(is_positive(sy / yDy), sy / yDy, 0))
     floor = state.monitor.floor
     floor = select(wanted & verdict.of_note, stopping.lowered(floor, at.point.x), floor)
     return state._replace(
         model=model,
-        first_trial=jnp.where(wanted, trial, state.first_trial),
+        first_trial=xp.where(wanted, trial, state.first_trial),
         monitor=state.monitor._replace(floor=floor),
     )

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._function.objective import Point
 from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
-from qnjax._space.objective import Point
-from qnjax._space.vector import select
 
 # Ten whole line searches.
 MOST_WASTED = 300
@@ -22,12 +22,12 @@ class Seen(NamedTuple):
 
     @staticmethod
     def at_start(point: Point, gnorm: Array) -> "Seen":
-        return Seen(lowest=point, f_start=point.f, flattest=(gnorm, point.f), wasted=jnp.int32(0))
+        return Seen(lowest=point, f_start=point.f, flattest=(gnorm, point.f), wasted=xp.int32(0))
 
     def after(self, step: Step, state: State) -> "Seen":
         """With a `step` that `state` has taken."""
         failed = step.search.done & ~step.search.accepted & (state.monitor.idle == 0)
-        wasted = self.wasted + jnp.where(failed, step.search.trials, 0)
+        wasted = self.wasted + xp.where(failed, step.search.trials, 0)
         flattest = select(
             state.gnorm < self.flattest[0], (state.gnorm, step.end.point.f), self.flattest
         )
@@ -35,8 +35,8 @@ class Seen(NamedTuple):
 
     def ceiling(self, eps: float) -> Array:
         """No noise excuses a value above this."""
-        return self.f_start + eps**0.5 * jnp.abs(self.f_start)
+        return self.f_start + eps**0.5 * xp.abs(self.f_start)
 
     def is_hopeless(self, nfev: Array) -> Array:
         """Whether the run lives on failed searches. On a smooth objective they are rare."""
-        return self.wasted > jnp.maximum(MOST_WASTED, nfev // 4)
+        return self.wasted > xp.maximum(MOST_WASTED, nfev // 4)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, each, largest, select, where
+from qnjax._backend.control import select
+from qnjax._function.objective import Point
+from qnjax._space.vector import Vector, each, largest, where
 
 
 class Penalty(NamedTuple):

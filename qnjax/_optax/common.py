@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._function.compiling import compiled
+from qnjax._function.objective import Jac, Objective, trace_objective
+from qnjax._function.program import is_traced
 from qnjax._iteration import options
 from qnjax._iteration.method import Method, Plan, choose
 from qnjax._iteration.state import State, blank
 from qnjax._space.layout import Layout, layout_of
-from qnjax._space.objective import Jac, Objective, trace_objective
-from qnjax._space.program import compiled, is_traced
 
 Chooser = Callable[[State | None], Method]
 

@@ -7,21 +7,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from qnjax._backend.control import select, when
+from qnjax._driver.limits import Limits
+from qnjax._function.compiling import compiled
+from qnjax._function.objective import Jac, Objective, Point
 from qnjax._iteration import start
 from qnjax._iteration.direction import first_trial
 from qnjax._iteration.learn import learn, when_due
 from qnjax._iteration.method import Plan
-from qnjax._iteration.problem import Limits, Problem
+from qnjax._iteration.problem import Problem
 from qnjax._iteration.ring import Ring
 from qnjax._iteration.state import State, is_readable
 from qnjax._optax import common
 from qnjax._optax.common import Chooser, limited_nmbfgs
 from qnjax._region.everywhere import Everywhere
-from qnjax._space.batch import when
 from qnjax._space.layout import Layout
-from qnjax._space.objective import Jac, Objective, Point
-from qnjax._space.program import compiled
-from qnjax._space.vector import select, totals
+from qnjax._space.vector import totals
 from qnjax.hessian._model import Model
 
 

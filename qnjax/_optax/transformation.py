@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from qnjax._function.compiling import compiled
+from qnjax._function.objective import Jac
 from qnjax._iteration.method import Method, choose
 from qnjax._iteration.state import State
 from qnjax._optax import common, preconditioner
 from qnjax._optax import update as one_update
 from qnjax._optax.common import Chooser
 from qnjax._region.parse import read_bounds
-from qnjax._space.objective import Jac
-from qnjax._space.program import compiled
 from qnjax._space.vector import Vector, full_like
 from qnjax.linesearch._conditions import LineSearch
 

@@ -8,20 +8,22 @@ import numpy as np
 import optax
 from jax import Array
 
+from qnjax._backend.control import select
+from qnjax._driver.limits import Limits
+from qnjax._driver.status import Status
+from qnjax._function.objective import Objective, Point
 from qnjax._iteration import start
 from qnjax._iteration.descent import take_step
 from qnjax._iteration.direction import choose
 from qnjax._iteration.method import Plan
-from qnjax._iteration.problem import Evaluate, Limits, Problem
+from qnjax._iteration.problem import Evaluate, Problem
 from qnjax._iteration.search import Direction, Step, line_search
 from qnjax._iteration.state import State
-from qnjax._iteration.status import Status
 from qnjax._optax import chain
 from qnjax._region.everywhere import Everywhere
 from qnjax._region.parse import region_of
 from qnjax._space.layout import Layout
-from qnjax._space.objective import Objective, Point
-from qnjax._space.vector import Vector, largest, select
+from qnjax._space.vector import Vector, largest
 from qnjax.linesearch import Wolfe
 from qnjax.linesearch._conditions import Line
 

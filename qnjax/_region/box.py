@@ -8,9 +8,9 @@ the variables in play, so the model learns the inverse Hessian of the current fa
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector, each, full_like, largest, where
 
 
@@ -22,26 +22,26 @@ class Box(NamedTuple):
 
     @staticmethod
     def without_bounds(like: Vector) -> "Box":
-        return Box(full_like(like, -jnp.inf), full_like(like, jnp.inf))
+        return Box(full_like(like, -xp.inf), full_like(like, xp.inf))
 
     def is_empty(self) -> Array:
         def empty(low: Array, high: Array) -> Array:
-            return (~(low <= high) | (low == jnp.inf) | (high == -jnp.inf)).astype(low.dtype)
+            return (~(low <= high) | (low == xp.inf) | (high == -xp.inf)).astype(low.dtype)
 
         return largest(each(empty, *self)) > 0
 
     def within(self, x: Vector, share: Array) -> "Box":
         def drawn(bound: Array, x: Array) -> Array:
-            return bound + share * jnp.where(jnp.isinf(bound), 0, x - bound)
+            return bound + share * xp.where(xp.isinf(bound), 0, x - bound)
 
         return Box(each(drawn, self.lower, x), each(drawn, self.upper, x))
 
     def project(self, x: Vector) -> Vector:
-        return each(jnp.clip, x, *self)
+        return each(xp.clip, x, *self)
 
     def gradient(self, x: Vector, g: Vector) -> Vector:
         """x - P(x - g), as in L-BFGS-B, written so that a small g is not rounded away."""
-        return each(jnp.clip, g, x - self.upper, x - self.lower)
+        return each(xp.clip, g, x - self.upper, x - self.lower)
 
     def restrict(self, x: Vector, d: Vector) -> Vector:
         return where(self._blocked(x, d), 0, d)
@@ -57,14 +57,14 @@ class Box(NamedTuple):
 
     def held(self, x: Vector, g: Vector) -> Vector:
         """Which variables the bounds keep from moving downhill."""
-        fixed = each(jnp.equal, *self)
-        return each(jnp.logical_or, self._blocked(x, -g), fixed)
+        fixed = each(xp.equal, *self)
+        return each(xp.logical_or, self._blocked(x, -g), fixed)
 
     def side(self, x: Vector) -> Vector:
         """-1 for a variable on its lower bound, 1 on its upper bound, and otherwise 0."""
 
         def entry(x: Array, low: Array, high: Array) -> Array:
-            return jnp.where(x <= low, -1, jnp.where(x >= high, 1, 0)).astype(jnp.int8)
+            return xp.where(x <= low, -1, xp.where(x >= high, 1, 0)).astype(xp.int8)
 
         return each(entry, x, *self)
 

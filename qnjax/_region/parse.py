@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qnjax._backend import xp
+from qnjax._function.program import is_traced
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.layout import Layout, Variable, is_array
-from qnjax._space.program import compiled, is_traced
 from qnjax._space.vector import Vector
 
 # The lower and the upper bound of each variable, broadcastable to its shape.
 Sides = tuple[list[Any], list[Any]]
+Region = Everywhere | Box
 
 
 def read_bounds(bounds: Any, layout: Layout) -> Sides | None:
@@ -142,14 +144,14 @@ def _check(variable: Variable, low: Any, high: Any) -> None:
 
 def _spread(variable: Variable, leaf: Any, bound: Any, sign: int) -> Any:
     """One bound in the shape and dtype of its leaf."""
-    zeros = 0 * jnp.nan_to_num(jnp.real(jnp.asarray(leaf, variable.dtype)))
+    zeros = 0 * xp.nan_to_num(xp.real(xp.asarray(leaf, variable.dtype)))
     if variable.is_complex:
-        return jax.lax.complex(zeros + sign * np.inf, zeros + sign * np.inf)
+        return xp.make_complex(zeros + sign * np.inf, zeros + sign * np.inf)
 
-    return zeros + jnp.broadcast_to(jnp.asarray(bound, zeros.dtype), zeros.shape)
+    return zeros + xp.broadcast_to(xp.asarray(bound, zeros.dtype), zeros.shape)
 
 
-def region_of(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Everywhere | Box:
+def region_of(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Region:
     """The bounds as vectors laid out, and sharded, like `leaves`."""
     if sides is None:
         return Everywhere()
@@ -161,14 +163,13 @@ def region_of(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Everywh
     return Box(pack(sides[0], -1), pack(sides[1], 1))
 
 
-def region_for(layout: Layout, sides: Sides | None, leaves: list[Any]) -> Everywhere | Box:
-    """`region_of`, compiled."""
-    return Everywhere() if sides is None else compiled(region_of, layout)(sides, leaves)
+def box_of(region: Region) -> Box | None:
+    return region if isinstance(region, Box) else None
 
 
-def active(layout: Layout, region: Any, x: Vector) -> list[Any] | None:
+def active(layout: Layout, region: Region, x: Vector) -> list[Any] | None:
     """For each leaf: -1 on a lower bound, 1 on an upper bound, and otherwise 0."""
     if isinstance(region, Everywhere):
         return None
     sides = layout.unpack(jax.tree.map(lambda side: side.astype(layout.dtype), region.side(x)))
-    return [jnp.real(side).astype(jnp.int8) for side in sides]
+    return [xp.real(side).astype(xp.int8) for side in sides]

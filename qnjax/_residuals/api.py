@@ -8,34 +8,24 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnjax._driver.call import read_call
+from qnjax._driver.finding import Finding
+from qnjax._driver.guards import unguarded
+from qnjax._driver.history import History
+from qnjax._driver.host import Iterate
+from qnjax._driver.limits import Limits
+from qnjax._driver.outcome import Outcome
+from qnjax._driver.words import Facts
+from qnjax._function.objective import Jac
+from qnjax._function.program import is_traced
 from qnjax._iteration.method import known
-from qnjax._iteration.problem import Limits
-from qnjax._residuals import dense, matrix_free, newton, verdict
-from qnjax._residuals.broyden import Broyden
-from qnjax._residuals.conditions import Equations, Stationarity
 from qnjax._residuals.losses import Loss
 from qnjax._residuals.outputs import Function, as_mask
-from qnjax._residuals.secant import BroydenUpdate, NoUpdate, SecondOrder
-from qnjax._residuals.solve import Call, Found, solve
-from qnjax._residuals.system import System
-from qnjax._residuals.trust import TrustRegion
+from qnjax._residuals.solve import fit_method, root_method, solve
+from qnjax._residuals.system import trace_system, with_preconditioner
 from qnjax._space.layout import Layout
-from qnjax._space.objective import Jac
-from qnjax._space.program import is_traced
-from qnjax._space.vector import Vector
-from qnjax._verdict.finding import Finding
-from qnjax._verdict.outcome import Outcome
-from qnjax._verdict.words import Facts
-from qnjax._watching.driver import Host, Iterate
-from qnjax._watching.guards import unguarded
-from qnjax._watching.history import History
 
 _ROOT_METHODS = ("hybrid", "broyden", "broyden-multistep")
-# A fit stores J up to this many entries (160 MB in float64) and variables; and always with a few
-# variables, when it takes no more room than so many copies of the residuals.
-MOST_ENTRIES, MOST_VARIABLES, FEW_VARIABLES = 20_000_000, 1000, 16
-# Up to this n, a root takes the singular values of J at each trial: a few milliseconds.
-SMALL_SYSTEM = 200
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +98,7 @@ def least_squares(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     history: bool | str = False,
+    jit: bool = True,
 ) -> LeastSquaresResult:
     """Minimise half the sum of the squares of `residuals(x, *args)`, by Levenberg-Marquardt.
 
@@ -115,8 +106,8 @@ def least_squares(
     `fun` and `aux` can be differentiated.
 
     >>> import jax.numpy as jnp, qnjax
-    >>> t = jnp.arange(4.0)
-    >>> res = qnjax.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - 8 / 2**t, [1, 1])
+    >>> t = xp.arange(4.0)
+    >>> res = qnjax.least_squares(lambda p: p[0] * xp.exp(-p[1] * t) - 8 / 2**t, [1, 1])
     >>> bool(res.determined), round(float(res.x[0]), 3)
     (True, 8.0)
 
@@ -132,19 +123,14 @@ def least_squares(
     if not is_traced(f_scale) and not (np.ndim(f_scale) == 0 and 0 < f_scale < np.inf):
         raise ValueError(f"f_scale must be a positive number, but it is {f_scale!r}.")
     mask = as_mask(mask)
-    call = Call(
-        function=Function(residuals, has_aux, jac, loss=loss, scale=f_scale, mask=mask),
-        x0=x0,
-        args=args,
-        bounds=bounds,
-        limits=Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev),
-        host=Host(callback, progress),
-        history=history,
-    )
+    function = Function(residuals, has_aux, jac, loss=loss, scale=f_scale, mask=mask)
+    limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        found = solve(call, _fit_solver)
+        call = read_call(x0, bounds, limits, jit, callback, progress, history)
+        system, data = trace_system(function, call.x0, call.layout, args, (call.sides, call.limits))
+        found = solve(call, system, data, fit_method(system))
     return LeastSquaresResult(
-        **_common(found, checked=gtol is None),
+        **found.fields,
         cost=found.cost,
         grad=found.grad,
         _scale=f_scale,
@@ -169,6 +155,7 @@ def root(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     history: bool | str = False,
+    jit: bool = True,
 ) -> RootResult:
     """Solve `fun(x, *args) = 0`. Success means a root, and never only a minimum of the norm.
 
@@ -196,50 +183,11 @@ def root(
         raise ValueError(
             f"method={method!r} solves no linear system. Drop it, or the preconditioner."
         )
-    call = Call(
-        function=Function(fun, has_aux, jac, square=True),
-        x0=x0,
-        args=args,
-        bounds=bounds,
-        limits=Limits(gtol=tol, maxiter=maxiter, maxfev=maxfev),
-        host=Host(callback, progress),
-        history=history,
-        preconditioner=preconditioner,
-    )
+    function = Function(fun, has_aux, jac, square=True)
+    limits = Limits(gtol=tol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        found = solve(call, lambda system: (_root_solver(name, system), Equations(system)))
-    return RootResult(**_common(found, checked=tol is None and name == "hybrid"))
-
-
-def _fit_solver(system: System) -> tuple[TrustRegion, Stationarity]:
-    n = system.layout.size
-    is_stored = n <= FEW_VARIABLES or (n <= MOST_VARIABLES and n * system.size <= MOST_ENTRIES)
-    linear, secant = (dense, SecondOrder) if is_stored else (matrix_free, NoUpdate)
-    solver = TrustRegion(linear=linear, secant=secant, judge=verdict.judge_fit, square=False)
-    return solver, Stationarity(system, is_stored)
-
-
-def _root_solver(method: str, system: System) -> TrustRegion | Broyden:
-    if system.size != system.layout.size:
-        raise ValueError(
-            f"root needs as many residuals as variables, but there are {system.size} for "
-            f"{system.layout.size}. For any other number, use qnjax.least_squares."
-        )
-    if method != "hybrid":
-        return Broyden(multi_step=method == "broyden-multistep")
-    solver = TrustRegion(linear=dense, secant=BroydenUpdate, judge=verdict.judge_root, square=True)
-    if system.size <= SMALL_SYSTEM:
-        return solver
-    return solver._replace(linear=newton, secant=NoUpdate, least_fall=newton.FALL)
-
-
-def _common(found: Found, checked: bool) -> dict[str, Any]:
-    run = found.run
-    finding = run.finding._replace(direction=Vector((run.finding.direction,)))
-    return {
-        **{name: getattr(found, name) for name in ("x", "fun", "aux", "active", "history")},
-        **{name: getattr(run, name) for name in ("status", "nit", "nfev", "njev")},
-        "_finding": finding if checked else None,
-        "_numbers": (found.cost, run.gnorm, found.gtol),
-        "_layout": found.layout,
-    }
+        call = read_call(x0, bounds, limits, jit, callback, progress, history)
+        system, data = trace_system(function, call.x0, call.layout, args, (call.sides, call.limits))
+        if preconditioner is not None:
+            system, data = with_preconditioner(system, data, preconditioner)
+        return RootResult(**solve(call, system, data, root_method(name, system)).fields)

@@ -8,26 +8,28 @@ next, and the norm need only stay below its recent values (Li and Fukushima 2000
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select, when
+from qnjax._backend.mesh import varying
+from qnjax._driver.limits import within_budgets
+from qnjax._driver.loop import Loop, Solver
+from qnjax._driver.status import Status, first_of
 from qnjax._iteration import stopping
-from qnjax._iteration.status import Status, first_of
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals import evidence
 from qnjax._residuals.run import (
     Run,
     Task,
     Values,
+    begin,
     close_tally,
     evaluate,
-    logged,
+    observe,
     open_tally,
-    within_budgets,
 )
-from qnjax._space.batch import count, when, while_loop
-from qnjax._space.crews import repeat
-from qnjax._space.vector import HIGHEST, Vector, largest, put_row, scatter, select
+from qnjax._space.vector import Vector, largest, scatter
 from qnjax.secant import MultiStep, Window
 from qnjax.secant._multi_step import tangents
 
@@ -66,94 +68,91 @@ class Work(NamedTuple):
 
 
 class Broyden(NamedTuple):
-    """A solver."""
-
     multi_step: bool
-
-    def begin(self, task: Task, run: Run) -> Run:
-        here, zero = run.here, jnp.zeros_like(run.here.norm)
-        rows = jnp.zeros((ROWS, len(here.x)), zero.dtype)
-        work = Work(
-            inverse=Inverse(sigma=zero, u=rows, v=rows, rows=jnp.int32(-1)),
-            step=here.x,
-            before=(here.x, here.r),
-            ceiling=2 * here.norm,
-            idle=jnp.int32(0),
-            is_quick=jnp.bool_(False),
-            reach=zero + jnp.inf,
-            tested=zero + jnp.inf,
-            settled=jnp.bool_(False),
-        )
-        return _choose_step(task, run._replace(work=work, gnorm=largest(here.r)))
-
-    def advance(self, task: Task, run: Run, apart: bool) -> Run:
-        """Go on until the run stops or pauses. The members of a batch may be run `apart`."""
-
-        def lap(run: Run) -> Run:
-            run = repeat(_is_descending, functools.partial(_iterate, self), run, task, apart)
-            return when(run.is_running & run.work.settled, functools.partial(_judge, task), run)
-
-        def is_going(run: Run) -> Array:
-            return run.is_running & (run.work.settled | (run.nit < task.until))
-
-        run = while_loop(lambda run: count(is_going(run)) > 0, lap, run)
-        has_failed = ~run.is_running & (run.status != Status.CONVERGED.value)
-        return select(has_failed, run._replace(here=run.lowest, gnorm=largest(run.lowest.r)), run)
+    square: bool = True
 
 
-def _is_descending(run: Run, task: Task) -> Array:
-    return run.is_running & ~run.work.settled & (run.nit < task.until)
+def _start(task: Task, leaves: list[Array]) -> Run:
+    run = begin(task, leaves)
+    here, zero = run.here, xp.zeros_like(run.here.norm)
+    rows = xp.zeros((ROWS, len(here.x)), zero.dtype)
+    work = Work(
+        inverse=Inverse(sigma=zero, u=rows, v=rows, rows=xp.int32(-1)),
+        step=here.x,
+        before=(here.x, here.r),
+        ceiling=2 * here.norm,
+        idle=xp.int32(0),
+        is_quick=xp.bool_(False),
+        reach=zero + xp.inf,
+        tested=zero + xp.inf,
+        settled=xp.bool_(False),
+    )
+    run = _choose_step(task, run._replace(work=work, gnorm=largest(here.r)))
+    return varying(run, task.system.axes)
 
 
-def _iterate(solver: Broyden, old: Run, task: Task) -> Run:
+def _is_going(run: Run, task: Task) -> Array:
+    return run.is_running & ~run.work.settled
+
+
+def _iterate(old: Run, task: Task) -> Run:
     work, here = old.work, old.here
     trial, run = evaluate(task, old, here.x + work.step)
     accepted, size = trial.norm < work.ceiling, length(trial.x - here.x)
-    u, v = _three_point_pair(old, trial, accepted) if solver.multi_step else _pair(here, trial)
+    u, v = _three_point_pair(old, trial, accepted) if task.method.multi_step else _pair(here, trial)
     run = run.with_work(
-        inverse=_updated(work.inverse, u, v, jnp.isfinite(trial.norm)),
-        idle=jnp.where(trial.norm < old.lowest.norm, 0, work.idle + 1),
+        inverse=_updated(work.inverse, u, v, xp.isfinite(trial.norm)),
+        idle=xp.where(trial.norm < old.lowest.norm, 0, work.idle + 1),
         is_quick=trial.norm < QUICK * old.lowest.norm,
-        reach=jnp.where(accepted, jnp.maximum(work.reach, 4 * size), size / 2),
+        reach=xp.where(accepted, xp.maximum(work.reach, 4 * size), size / 2),
     )
     moved = run._replace(here=trial, gnorm=largest(trial.r), nit=run.nit + 1).with_work(
         before=(here.x, here.r), ceiling=trial.norm + (1 - SINKS) * (work.ceiling - trial.norm)
     )
-    return logged(_choose_step(task, select(accepted, moved, run)))
+    return _choose_step(task, select(accepted, moved, run))
 
 
 def _choose_step(task: Task, run: Run) -> Run:
     """The run with its next step; or settled, if that is negligible; or with a status."""
     work, x, (r,), gtol = run.work, run.here.x, run.here.r.blocks, task.limits.gtol
-    first = -r * reciprocal(run.gnorm) * (FIRST_STEP * jnp.max(run.scales))
-    step = jnp.where(work.inverse.rows < 0, first, -_apply(work.inverse, r))
-    step *= jnp.fmin(work.reach / length(step), 1)
+    first = -r * reciprocal(run.gnorm) * (FIRST_STEP * xp.max(run.scales))
+    step = xp.where(work.inverse.rows < 0, first, -_apply(work.inverse, r))
+    step *= xp.fmin(work.reach / length(step), 1)
     # Steps are measured against the largest variable: small ones share its rounding.
-    least = stopping.step_tolerance(x.dtype) * jnp.max(jnp.maximum(jnp.abs(x), run.floor))
-    is_stuck = ~(jnp.max(jnp.abs(step)) > least)
+    least = stopping.step_tolerance(x.dtype) * xp.max(xp.maximum(xp.abs(x), run.floor))
+    is_stuck = ~(xp.max(xp.abs(step)) > least)
     is_over = work.idle > PATIENCE + run.nfev // 4
-    is_over |= run.gnorm < float(jnp.finfo(x.dtype).tiny) ** 0.9  # the next may underflow
+    is_over |= run.gnorm < float(xp.finfo(x.dtype).tiny) ** 0.9  # the next may underflow
     settled = is_over | (gtol is None and is_stuck & (run.here.norm <= RETEST * work.tested))
 
     # A run that gains nothing by steps this short learns about another direction.
     shake = run.scales * scatter(Vector((x,)), run.nfev).blocks[0] * task.system.eps**0.5
-    shakes = (is_stuck & (work.idle > 2)) | ~jnp.isfinite(jnp.sum(step))
+    shakes = (is_stuck & (work.idle > 2)) | ~xp.isfinite(xp.sum(step))
     run = run.with_work(
-        step=jnp.where(shakes, shake, step),
-        reach=jnp.where(shakes, jnp.maximum(work.reach, length(shake)), work.reach),
-        tested=jnp.where(is_over, -1, work.tested),
+        step=xp.where(shakes, shake, step),
+        reach=xp.where(shakes, xp.maximum(work.reach, length(shake)), work.reach),
+        tested=xp.where(is_over, -1, work.tested),
         settled=settled,
     )
     met = gtol is not None and run.is_running & (run.gnorm <= gtol)
-    status = jnp.where(settled, run.status, within_budgets(task, run))
+    status = xp.where(
+        settled, run.status, within_budgets(task.limits, run.status, run.nit, run.nfev)
+    )
     return run._replace(status=first_of((met, Status.CONVERGED), default=status))
 
 
-def _judge(task: Task, run: Run) -> Run:
+def _judge(run: Run, task: Task) -> Run:
+    """A run that ends with no root ends at its lowest point."""
+    run = when(run.is_running, functools.partial(_test_for_root, task), run)
+    has_failed = ~run.is_running & (run.status != Status.CONVERGED.value)
+    return select(has_failed, run._replace(here=run.lowest, gnorm=largest(run.lowest.r)), run)
+
+
+def _test_for_root(task: Task, run: Run) -> Run:
     tally, is_over = open_tally(task, run), run.work.tested < 0
     run = select(is_over, run._replace(here=run.lowest), run)
     point, tally = evidence.try_zeros(task, run, run.work.step, tally, run.is_running)
-    estimate = evidence.Estimate(is_close=run.work.is_quick, is_far=jnp.bool_(False))
+    estimate = evidence.Estimate(is_close=run.work.is_quick, is_far=xp.bool_(False))
     is_last = is_over | (run.work.idle > 0)
     is_root, tally = evidence.is_root(task, point, estimate, tally, run.is_running)
     is_bracketed, tally = evidence.is_bracketed(task, run, estimate, tally, ~is_root & is_last)
@@ -164,10 +163,10 @@ def _judge(task: Task, run: Run) -> Run:
             Status.CONVERGED if task.limits.gtol is None else Status.GTOL_NOT_MET,
         ),
         (is_over & ~tally.cut_short, Status.STALLED),
-        default=within_budgets(task, run),
+        default=within_budgets(task.limits, run.status, run.nit, run.nfev),
     )
     run = run._replace(here=here, gnorm=largest(here.r), status=status)
-    return logged(run.with_work(tested=here.norm, settled=jnp.bool_(False)))
+    return run.with_work(tested=here.norm, settled=xp.bool_(False))
 
 
 def _pair(here: Values, trial: Values) -> tuple[Array, Array]:
@@ -178,28 +177,33 @@ def _three_point_pair(run: Run, trial: Values, accepted: Array) -> tuple[Array, 
     xs = tuple(Vector((x,)) for x in (run.work.before[0], run.here.x, trial.x))
     window = Window(x=xs, f=(), g=(run.work.before[1], run.here.r, trial.r), steps=2)
     u, v = tangents(window, MultiStep()._nodes(window, 2))
-    trusted = accepted & (run.nit > 1) & jnp.isfinite(u @ v)
+    trusted = accepted & (run.nit > 1) & xp.isfinite(u @ v)
     return select(trusted, (u.blocks[0], v.blocks[0]), _pair(run.here, trial))
 
 
 def _apply(H: Inverse, r: Array) -> Array:
-    in_use = jnp.arange(ROWS, dtype=jnp.int32) < H.rows
-    weights = jnp.where(in_use, jnp.matmul(H.v, r, precision=HIGHEST), 0)
-    return H.sigma * r + jnp.matmul(weights, H.u, precision=HIGHEST)
+    in_use = xp.arange(ROWS, dtype=xp.int32) < H.rows
+    weights = xp.where(in_use, xp.matmul(H.v, r), 0)
+    return H.sigma * r + xp.matmul(weights, H.u)
 
 
 def _updated(H: Inverse, s: Array, y: Array, wanted: Array) -> Inverse:
     """H + (s - H y) sᵀH / s·Hy, after a restart from the best multiple of I if one is due."""
     s, y = s / length(s), y / length(s)
-    sigma = jnp.where(jnp.sum(s * y) < 0, -1, 1).astype(s.dtype) / length(y)
-    wanted &= jnp.isfinite(sigma) & (sigma != 0)
+    sigma = xp.where(xp.sum(s * y) < 0, -1, 1).astype(s.dtype) / length(y)
+    wanted &= xp.isfinite(sigma) & (sigma != 0)
     restart = wanted & ((H.rows < 0) | (H.rows == ROWS))
-    H = H._replace(sigma=jnp.where(restart, sigma, H.sigma), rows=jnp.where(restart, 0, H.rows))
+    H = H._replace(sigma=xp.where(restart, sigma, H.sigma), rows=xp.where(restart, 0, H.rows))
     image = _apply(H, y)
-    product, row = jnp.sum(s * image), jnp.maximum(H.rows, 0)
-    wanted &= jnp.abs(product) > LEAST_COSINE * length(image)
+    product, row = xp.sum(s * image), xp.maximum(H.rows, 0)
+    wanted &= xp.abs(product) > LEAST_COSINE * length(image)
     return H._replace(
-        u=put_row(H.u, (s - image) / product, row, wanted),
-        v=put_row(H.v, _apply(H._replace(u=H.v, v=H.u), s), row, wanted),
-        rows=H.rows + wanted.astype(jnp.int32),
+        u=xp.put_row(H.u, (s - image) / product, row, wanted),
+        v=xp.put_row(H.v, _apply(H._replace(u=H.v, v=H.u), s), row, wanted),
+        rows=H.rows + wanted.astype(xp.int32),
     )
+
+
+SOLVER = Solver(
+    start=_start, loops=(Loop(going=_is_going, step=_iterate),), judge=_judge, observe=observe
+)

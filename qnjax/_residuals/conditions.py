@@ -8,10 +8,10 @@ from jax import Array
 
 from qnjax._derivative import general
 from qnjax._derivative.implicit import Tangent, solve_hessian
+from qnjax._function.objective import Point
+from qnjax._function.program import Program
 from qnjax._residuals import axes, jacobian
 from qnjax._residuals.system import Data, System
-from qnjax._space.objective import Point
-from qnjax._space.program import Program
 from qnjax._space.vector import Vector, each, joined, where
 
 # Up to this n the gradient is Jᵀr with J by forward mode, which no NaN that is masked out reaches.

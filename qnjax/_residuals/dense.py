@@ -2,19 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select, when, while_loop
+from qnjax._backend.on_jax import SMALL
 from qnjax._linear.lengths import reciprocal, unit_of
-from qnjax._linear.tall import reduce_rows
+from qnjax._linear.tall import reduce_rows, reduced_rows
 from qnjax._residuals import jacobian, radius
 from qnjax._residuals.factor import NULL, Factors, factoriser
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
-from qnjax._space.batch import when, while_loop
-from qnjax._space.vector import SMALL, Vector, matmul, matvec, select, zero_rows
+from qnjax._space.vector import Vector, zero_rows
 from qnjax._verdict.curvature import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
@@ -32,18 +32,22 @@ class Model(NamedTuple):
 
 
 def blank(here: Values) -> Model:
-    n, zeros = len(here.x), jnp.zeros_like(here.x)
-    J = zero_rows(here.r, n)
-    R, parts = jax.tree.map(jnp.zeros_like, jax.eval_shape(reduce_rows, J, here.r))
-    return Model(J=J, columns=zeros, slope=zeros, R=R, parts=parts)
+    n, zeros = len(here.x), xp.zeros_like(here.x)
+    R = xp.zeros((reduced_rows(here.r, n), n), zeros.dtype)
+    return Model(J=zero_rows(here.r, n), columns=zeros, slope=zeros, R=R, parts=R[:, 0])
+
+
+def blank_factors(x: Array) -> tuple[Factors, Factors]:
+    zeros = xp.zeros(len(x), x.dtype)
+    return (Factors(basis=xp.zeros((len(x), len(x)), x.dtype), lengths=zeros, parts=zeros),) * 2
 
 
 def differentiate(task: Task, run: Run) -> Run:
     """The run with the Jacobian at its point, which is not yet `prepared`."""
     system, here = task.system, run.here
     J = jacobian.stored(system, task.data, here.x)
-    broken = ~jnp.isfinite(jacobian.column_sizes(J))
-    broken &= jnp.sum(broken, dtype=jnp.int32) <= task.limits.maxfev - run.nfev
+    broken = ~xp.isfinite(jacobian.column_sizes(J))
+    broken &= xp.sum(broken, dtype=xp.int32) <= task.limits.maxfev - run.nfev
     steps = jacobian.difference_steps(system, here.x, run.scales, task.region)
     J, spent = jacobian.repaired(J, broken, lambda x: task.evaluate(x).r, here.x, here.r, steps)
     return run._replace(nfev=run.nfev + spent).with_work(model=run.work.model._replace(J=J))
@@ -51,19 +55,19 @@ def differentiate(task: Task, run: Run) -> Run:
 
 def responses(task: Task, run: Run) -> Vector:
     """How far each residual would move if the variables moved by their sizes."""
-    sizes = jnp.where(run.here.x == 0, run.scales, run.sizes)
+    sizes = xp.where(run.here.x == 0, run.scales, run.sizes)
     return jacobian.times(abs(run.work.model.J), sizes) + abs(run.here.r)
 
 
 def prepared(task: Task, run: Run) -> Model:
     """The model for the run's J, weights and residuals."""
-    J = jax.vmap(lambda column: weighted(run, column))(run.work.model.J)
+    J = xp.vmap(lambda column: weighted(run, column))(run.work.model.J)
     units = unit_of(jacobian.column_sizes(J))
-    R, parts = reduce_rows(jax.vmap(Vector.__mul__)(J, 1 / units), relative(run, run.here.r))
-    lengths = jnp.sqrt(jnp.sum(R * R, axis=0))
+    R, parts = reduce_rows(xp.vmap(Vector.__mul__)(J, 1 / units), relative(run, run.here.r))
+    lengths = xp.sqrt(xp.sum(R * R, axis=0))
     return run.work.model._replace(
         columns=lengths * units,
-        slope=matvec(R.T, parts) * units,
+        slope=xp.matvec(R.T, parts) * units,
         R=R * reciprocal(lengths)[None],
         parts=parts,
     )
@@ -95,12 +99,12 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
         S = second[0] * units[None] * units[:, None]
         parts = when(second[1], lambda parts: _with_second(end.damped, S, parts), parts)
     y = _solution(end.damped, parts)
-    y *= jnp.fmin(1, (1 + SLACK) * radius / jnp.linalg.norm(y))
+    y *= xp.fmin(1, (1 + SLACK) * radius / xp.linalg.norm(y))
     return Step(
         p=y * norm * units,
         interior=end.tries == 1,
         newton=_solution(end.full, end.full.parts) * norm * units,
-        explained=jnp.linalg.norm(end.full.parts),
+        explained=xp.linalg.norm(end.full.parts),
         free=problem.free,
         factors=(end.full, end.damped),
     )
@@ -111,7 +115,7 @@ def correction(run: Run, miss: Vector) -> Array:
     work, damped = run.work, run.work.step.factors[1]
     units = work.step.free / work.scale
     pull = jacobian.transposed_times(work.model.J, weighted(run, miss)) * units
-    parts = matvec(damped.basis, pull) * reciprocal(damped.lengths)
+    parts = xp.matvec(damped.basis, pull) * reciprocal(damped.lengths)
     return _solution(damped, parts) * work.norm * units
 
 
@@ -121,53 +125,52 @@ def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
     basis, lengths, _ = work.step.factors[0]
     # In rooms, so that their squares are in range.
     directions = basis * (free / (work.scale * room))[None]
-    extent = jnp.max(jnp.abs(directions), axis=1)
-    natural = jnp.linalg.norm(basis * (free * work.model.columns / work.scale)[None], axis=1)
-    margins = jnp.where(lengths > 0, lengths / (noise * extent), 0)
+    extent = xp.max(xp.abs(directions), axis=1)
+    natural = xp.linalg.norm(basis * (free * work.model.columns / work.scale)[None], axis=1)
+    margins = xp.where(lengths > 0, lengths / (noise * extent), 0)
     # Holding a variable leaves a null direction that moves nothing, up to rounding.
-    real = jnp.sum((basis * free[None]) ** 2, axis=1) > NULL * task.system.eps
-    margins = jnp.where(real, margins, jnp.inf)
-    softest = jnp.where(real, extent * reciprocal(lengths), 0)
+    real = xp.sum((basis * free[None]) ** 2, axis=1) > NULL * task.system.eps
+    margins = xp.where(real, margins, xp.inf)
+    softest = xp.where(real, extent * reciprocal(lengths), 0)
     flat = real & (margins <= 1)
-    chosen = jnp.where(jnp.any(flat), flat, real & (softest == jnp.max(softest)))
-    mixture = jnp.where(chosen, shares(len(room), room.dtype) * reciprocal(extent), 0)
+    chosen = xp.where(xp.any(flat), flat, real & (softest == xp.max(softest)))
+    mixture = xp.where(chosen, shares(len(room), room.dtype) * reciprocal(extent), 0)
     return Weakest(
-        direction=matvec(directions.T, mixture) * room,
-        least=jnp.min(jnp.where(real, lengths * reciprocal(natural), 1)),
-        margin=jnp.min(margins),
+        direction=xp.matvec(directions.T, mixture) * room,
+        least=xp.min(xp.where(real, lengths * reciprocal(natural), 1)),
+        margin=xp.min(margins),
     )
 
 
 def _search(A: Array, r: Array, radius: Array, eps: float) -> _Damping:
     """Newton's method on 1/‖p‖, which is nearly linear in λ; kept within a bracket."""
-    factorise, n = factoriser(A, r, eps), A.shape[1]
+    factorise = factoriser(A, r, eps)
 
     def attempt(old: _Damping) -> _Damping:
         factors = factorise(old.next)
         p = _solution(factors, factors.parts)
-        size = jnp.linalg.norm(p)
+        size = xp.linalg.norm(p)
         miss, first = size - radius, old.tries == 0
-        bend = jnp.linalg.norm(matvec(factors.basis, p / size) * reciprocal(factors.lengths))
-        low, high = jnp.where(miss > 0, old.next, old.low), jnp.where(miss < 0, old.next, old.high)
+        bend = xp.linalg.norm(xp.matvec(factors.basis, p / size) * reciprocal(factors.lengths))
+        low, high = xp.where(miss > 0, old.next, old.low), xp.where(miss < 0, old.next, old.high)
         newton = old.next + miss / radius / bend / bend
-        fallback = jnp.maximum(high / 1000, jnp.sqrt(low) * jnp.sqrt(high))
-        fits = ~(jnp.where(first, miss, jnp.abs(miss)) > SLACK * radius)
+        fallback = xp.maximum(high / 1000, xp.sqrt(low) * xp.sqrt(high))
+        fits = ~(xp.where(first, miss, xp.abs(miss)) > SLACK * radius)
         return _Damping(
             tries=old.tries + 1,
             done=fits | (old.tries + 1 >= MOST_TRIES),
-            next=jnp.where((low < newton) & (newton < high), newton, fallback),
+            next=xp.where((low < newton) & (newton < high), newton, fallback),
             low=low,
             high=high,
             full=select(first, factors, old.full),
             damped=factors,
         )
 
-    zero, zeros = jnp.zeros_like(radius), jnp.zeros(n, A.dtype)
-    none = Factors(basis=jnp.zeros((n, n), A.dtype), lengths=zeros, parts=zeros)
-    high = jnp.minimum(jnp.linalg.norm(matvec(A.T, r)) / radius, jnp.finfo(A.dtype).max ** 0.9)
+    zero, (none, _) = xp.zeros_like(radius), blank_factors(A[0])
+    high = xp.minimum(xp.linalg.norm(xp.matvec(A.T, r)) / radius, xp.finfo(A.dtype).max ** 0.9)
     start = _Damping(
-        tries=jnp.int32(0),
-        done=jnp.bool_(False),
+        tries=xp.int32(0),
+        done=xp.bool_(False),
         next=zero,
         low=zero,
         high=high,
@@ -178,24 +181,24 @@ def _search(A: Array, r: Array, radius: Array, eps: float) -> _Damping:
 
 
 def _solution(factors: Factors, parts: Array) -> Array:
-    return -matvec(factors.basis.T, parts * reciprocal(factors.lengths))
+    return -xp.matvec(factors.basis.T, parts * reciprocal(factors.lengths))
 
 
 def _with_second(factors: Factors, second: Array, parts: Array) -> Array:
     """The parts that give the step of JᵀJ + S + λ I, if that is positive definite."""
     root = factors.basis * reciprocal(factors.lengths)[:, None]
-    K = matmul(matmul(root, second), root.T) + np.eye(len(root), dtype=root.dtype)
+    K = xp.matmat(xp.matmat(root, second), root.T) + np.eye(len(root), dtype=root.dtype)
     solved = _if_definite(K, parts)
-    return jnp.where(jnp.isfinite(solved).all(), solved, parts)
+    return xp.where(xp.isfinite(solved).all(), solved, parts)
 
 
 def _if_definite(K: Array, b: Array) -> Array:
     """K⁻¹b, or NaN. A small one by Gauss-Jordan, since `vmap` calls LAPACK for each member."""
     if len(K) > SMALL:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(K), True), b)
-    both = jnp.column_stack([K, b])
+        return xp.cho_solve((xp.cholesky(K), True), b)
+    both = xp.column_stack([K, b])
     for this in np.eye(len(K), dtype=bool):
         row = both[this.argmax()]
-        row = row[1:] / jnp.where(row[0] > 0, row[0], jnp.nan)
-        both = jnp.where(this[:, None], row[None], both[:, 1:] - both[:, :1] * row[None])
+        row = row[1:] / xp.where(row[0] > 0, row[0], xp.nan)
+        both = xp.where(this[:, None], row[None], both[:, 1:] - both[:, :1] * row[None])
     return both[:, 0]

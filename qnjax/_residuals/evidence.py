@@ -13,12 +13,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._iteration import stopping
 from qnjax._residuals.run import Run, Task, Values, probe
-from qnjax._space.vector import Vector, scatter, select
+from qnjax._space.vector import Vector, scatter
 from qnjax._verdict.probes import Tally, probing
 from qnjax._verdict.trials import OUT_OF_REACH
 
@@ -56,13 +57,13 @@ def is_root(
     task: Task, at: Values, estimate: Estimate, tally: Tally, wanted: Array
 ) -> tuple[Array, Tally]:
     """To the last digits of x as it is."""
-    eps, size = task.system.eps, jnp.abs(at.r.blocks[0])
+    eps, size = task.system.eps, xp.abs(at.r.blocks[0])
     negligible = SPARE * max(stopping.step_tolerance(at.x.dtype), 2 * eps)
-    share = jnp.where(estimate.is_close, 1, LAST_PLACES * eps / negligible)
-    share = jnp.where(estimate.is_far, 0, share).astype(size.dtype)
+    share = xp.where(estimate.is_close, 1, LAST_PLACES * eps / negligible)
+    share = xp.where(estimate.is_far, 0, share).astype(size.dtype)
 
     def holds(moves: _Moves) -> Array:
-        is_near = jnp.maximum(moves.low, -moves.high) <= OUTSIDE * (moves.high - moves.low)
+        is_near = xp.maximum(moves.low, -moves.high) <= OUTSIDE * (moves.high - moves.low)
         return (size <= share * moves.change) | (is_near & (size <= OUT_OF_REACH * moves.rough))
 
     return _all_hold(task, at, negligible * at.x, holds, tally, wanted)
@@ -75,10 +76,10 @@ def is_bracketed(
 
     The moves are longer, and so each residual must also change its sign.
     """
-    size = jnp.abs(run.here.r.blocks[0])
+    size = xp.abs(run.here.r.blocks[0])
 
     def holds(moves: _Moves) -> Array:
-        excused = jnp.where(estimate.is_close, moves.change, moves.rough)
+        excused = xp.where(estimate.is_close, moves.change, moves.rough)
         return (size <= excused) & (moves.low <= 0) & (moves.high >= 0)
 
     return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, holds, tally, wanted)
@@ -89,13 +90,13 @@ def try_zeros(
 ) -> tuple[Values, Tally]:
     """A variable that tends to zero never settles in any digit. The point with those at zero."""
     x = run.here.x
-    unsettled = (x != 0) & (jnp.abs(step) >= jnp.abs(x) / 20)
+    unsettled = (x != 0) & (xp.abs(step) >= xp.abs(x) / 20)
 
     def attempt(_: Array, tally: Tally) -> tuple[Array, Tally]:
-        return jnp.bool_(True), probe(task, tally, jnp.where(unsettled, 0, x))
+        return xp.bool_(True), probe(task, tally, xp.where(unsettled, 0, x))
 
-    wanted &= jnp.any(unsettled)
-    tried, tally = probing(lambda tried: wanted & ~tried, attempt, jnp.bool_(False), tally)
+    wanted &= xp.any(unsettled)
+    tried, tally = probing(lambda tried: wanted & ~tried, attempt, xp.bool_(False), tally)
     return select(tried & (tally.last.norm <= 2 * run.here.norm), tally.last, run.here), tally
 
 
@@ -112,29 +113,27 @@ def _all_hold(
     pairs = max(PAIRS, round(2 * math.log2(r.size)))
 
     def going(moves: _Moves) -> Array:
-        return wanted & (moves.made < 2 * pairs) & ~jnp.all(holds(moves))
+        return wanted & (moves.made < 2 * pairs) & ~xp.all(holds(moves))
 
     def move(old: _Moves, tally: Tally) -> tuple[Any, Tally]:
         back = old.made % 2 == 1
         step = sizes * scatter(Vector((x,)), old.made // 2).blocks[0]
-        step = jnp.where(back, -step, step)
-        tally = probe(
-            task, tally, jnp.where(task.project(x + step) == x + step, x + step, x - step)
-        )
+        step = xp.where(back, -step, step)
+        tally = probe(task, tally, xp.where(task.project(x + step) == x + step, x + step, x - step))
         (new,) = tally.last.r.blocks
-        change = jnp.minimum(jnp.abs(new - r), jnp.abs(old.forth - r))
-        change = jnp.where(back & (change < jnp.inf), change, 0)
+        change = xp.minimum(xp.abs(new - r), xp.abs(old.forth - r))
+        change = xp.where(back & (change < xp.inf), change, 0)
         moves = _Moves(
             made=old.made + 1,
             forth=new,
-            low=jnp.fmin(old.low, new),
-            high=jnp.fmax(old.high, new),
-            change=jnp.maximum(old.change, change),
-            rough=jnp.fmax(old.rough, jnp.minimum(change, jnp.abs(new + old.forth - 2 * r))),
+            low=xp.fmin(old.low, new),
+            high=xp.fmax(old.high, new),
+            change=xp.maximum(old.change, change),
+            rough=xp.fmax(old.rough, xp.minimum(change, xp.abs(new + old.forth - 2 * r))),
         )
         return moves, tally
 
-    none = jnp.zeros_like(r)
-    start = _Moves(made=jnp.int32(0), forth=r, low=r, high=r, change=none, rough=none)
+    none = xp.zeros_like(r)
+    start = _Moves(made=xp.int32(0), forth=r, low=r, high=r, change=none, rough=none)
     end, tally = probing(going, move, start, tally)
-    return wanted & jnp.all(holds(end)), tally
+    return wanted & xp.all(holds(end)), tally

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._iteration.trend import CRAWLED
 from qnjax._linear.lengths import reciprocal
 from qnjax._residuals import progress, roughness
@@ -42,36 +42,34 @@ class Measures(NamedTuple):
     found_lower: Array
 
 
-def examine(
-    task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
-) -> tuple[Measures, Tally]:
+def examine(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Measures, Tally]:
     """Nothing is evaluated unless `wanted`."""
     work, assumed, gain = run.work, error(task, run), run.work.step.explained**2
-    is_broken = ~jnp.isfinite(jnp.sum(work.model.columns))
+    is_broken = ~xp.isfinite(xp.sum(work.model.columns))
     wanted &= ~is_broken & ~work.progress.requested & (work.norm > 0)
 
-    wrong_jac = jnp.zeros_like(gain)
+    wrong_jac = xp.zeros_like(gain)
     if task.system.own_jac:
-        wrong_jac, tally = roughness.check_jacobian(task, run, linear, tally, wanted)
+        wrong_jac, tally = roughness.check_jacobian(task, run, tally, wanted)
         wanted &= wrong_jac <= roughness.MISMATCH
 
     promising = wanted & ~progress.has_arrived(task, run) & (gain > cost_noise(assumed))
-    rough, tally = roughness.measure_roughness(task, run, linear, tally, promising)
-    share = jnp.maximum(assumed, rough.noise)
+    rough, tally = roughness.measure_roughness(task, run, tally, promising)
+    share = xp.maximum(assumed, rough.noise)
     noise = cost_noise(share)
     is_spent = progress.has_arrived(task, run) | (gain <= OUT_OF_REACH * noise)
-    obstacle, tally = _locate(task, run, linear, rough, tally, rough.is_blocked & ~is_spent)
+    obstacle, tally = _locate(task, run, rough, tally, rough.is_blocked & ~is_spent)
 
     # The least change in the residuals that the cost would show, also where that is zero.
-    least = jnp.maximum(share * work.norm, rounding(task, run))
-    visible = jnp.sqrt(least) * jnp.sqrt(2 * work.norm + least)
-    weakest = linear.weakest(task, run, room_of(run.here.x), visible)
-    needed = REAL * noise + jnp.where(is_spent, gain, progress.FALL)
+    least = xp.maximum(share * work.norm, rounding(task, run))
+    visible = xp.sqrt(least) * xp.sqrt(2 * work.norm + least)
+    weakest = task.method.linear.weakest(task, run, room_of(run.here.x), visible)
+    needed = REAL * noise + xp.where(is_spent, gain, progress.FALL)
     wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
-    found_lower, tally = _look(task, run, linear, weakest, needed, tally, wanted)
+    found_lower, tally = _look(task, run, weakest, needed, tally, wanted)
 
     # What a step along the scaled gradient could gain, if J were as steep as it has been.
-    along_gradient = jnp.sum((work.model.slope * work.step.free * reciprocal(work.scale)) ** 2)
+    along_gradient = xp.sum((work.model.slope * work.step.free * reciprocal(work.scale)) ** 2)
     is_crawl = ~is_spent & (work.progress.drift > roughness.short(task)) & ~obstacle.found
     measures = Measures(
         is_broken=is_broken,
@@ -81,7 +79,7 @@ def examine(
         is_spent=is_spent,
         is_level=along_gradient <= OUT_OF_REACH * noise,
         is_crawl=is_crawl,
-        has_crawled=is_crawl & (work.progress.fall <= jnp.maximum(noise, CRAWLED)),
+        has_crawled=is_crawl & (work.progress.fall <= xp.maximum(noise, CRAWLED)),
         is_misled=is_spent & (share > 4 * assumed) & (work.noise == 0),
         weakest=weakest,
         roughness=rough,
@@ -94,27 +92,27 @@ def examine(
 
 
 def _look(
-    task: Task, run: Run, linear: Any, weakest: Weakest, needed: Array, tally: Tally, wanted: Array
+    task: Task, run: Run, weakest: Weakest, needed: Array, tally: Tally, wanted: Array
 ) -> tuple[Array, Tally]:
     """Both ways along the weakest direction, so far that a saddle shows as a fall."""
-    step = weakest.direction * jnp.fmin(CLEARLY / weakest.margin, 1)
+    step = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1)
 
     def attempt(old: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
-        tally = probe(task, tally, run.here.x + jnp.where(old[0] == 0, step, -step))
-        return (old[0] + 1, compare(task, run, linear, tally.last).fall > needed), tally
+        tally = probe(task, tally, run.here.x + xp.where(old[0] == 0, step, -step))
+        return (old[0] + 1, compare(task, run, tally.last).fall > needed), tally
 
-    start = jnp.int32(0), jnp.bool_(False)
+    start = xp.int32(0), xp.bool_(False)
     (_, found), tally = probing(lambda old: wanted & (old[0] < 2) & ~old[1], attempt, start, tally)
     return found, tally
 
 
 def _locate(
-    task: Task, run: Run, linear: Any, rough: Roughness, tally: Tally, wanted: Array
+    task: Task, run: Run, rough: Roughness, tally: Tally, wanted: Array
 ) -> tuple[Obstacle, Tally]:
     def cross(step: Vector, tally: Tally) -> tuple[Array, Array, Tally]:
         tally = probe(task, tally, run.here.x + step.blocks[0])
-        missed = compare(task, run, linear, tally.last).missed
-        jump = jnp.where(jnp.isfinite(tally.last.norm), tally.last.cost - run.here.cost, jnp.nan)
+        missed = compare(task, run, tally.last).missed
+        jump = xp.where(xp.isfinite(tally.last.norm), tally.last.cost - run.here.cost, xp.nan)
         return roughness.is_blocked(missed, rough.most), jump, tally
 
     return locate_obstacle(cross, tally, Vector((rough.step,)), wanted)

@@ -6,15 +6,14 @@ Conjugate gradients for least squares, which never forms JᵀJ, stopped at the r
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import while_loop
 from qnjax._linear.lengths import length, reciprocal, unit_of
 from qnjax._residuals import jacobian, radius
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
-from qnjax._space.batch import while_loop
 from qnjax._space.vector import Vector, each, largest, scatter
 
 # Products with random signs that estimate the lengths of the columns, to about a third.
@@ -44,7 +43,11 @@ class Maps(NamedTuple):
 
 
 def blank(here: Values) -> Model:
-    return Model(columns=jnp.zeros_like(here.x), slope=jnp.zeros_like(here.x))
+    return Model(columns=xp.zeros_like(here.x), slope=xp.zeros_like(here.x))
+
+
+def blank_factors(x: Array) -> None:
+    """A step has none."""
 
 
 def differentiate(task: Task, run: Run) -> Run:
@@ -54,7 +57,7 @@ def differentiate(task: Task, run: Run) -> Run:
 
 def prepared(task: Task, run: Run) -> Model:
     transposed = _needed(maps(task, run, 1)).transposed
-    columns = spread(lambda w: Vector((transposed(w),)), run.here.r).blocks[0]
+    columns = spread(lambda w: Vector((transposed(w),)), run.here.r, run.here.x).blocks[0]
     return Model(columns=columns, slope=transposed(relative(run, run.here.r)))
 
 
@@ -73,7 +76,7 @@ def steihaug(products: Maps, run: Run, problem: Subproblem, most: int) -> Step:
     end = _minimise(products, r, problem.radius / norm, FORCING, most)
     p = end.p * norm * (problem.free / problem.scale)
     # Cut off at the radius, it says nothing of how near the solution is.
-    explained = jnp.where(end.interior, jnp.sqrt(2 * end.gain), 1)
+    explained = xp.where(end.interior, xp.sqrt(2 * end.gain), 1)
     return Step(p=p, interior=end.interior, newton=p, explained=explained, free=problem.free)
 
 
@@ -82,7 +85,7 @@ def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
     products = _needed(maps(task, run, units))
 
     def undo(y: Array) -> Array:
-        return _minimise(products, products.forward(y), jnp.inf, task.system.eps, SAMPLE_STEPS).p
+        return _minimise(products, products.forward(y), xp.inf, task.system.eps, SAMPLE_STEPS).p
 
     return what_is_left(task, run, undo, units, room, noise)
 
@@ -99,16 +102,16 @@ def what_is_left(
     _, left = while_loop(
         lambda old: (old[0] < ROUNDS) & remains(old[1]),
         lambda old: (old[0] + 1, old[1] + undo(old[1])),
-        (jnp.int32(0), start),
+        (xp.int32(0), start),
     )
     # If all of it was undone, what is left is rounding, and any direction will do.
-    direction = jnp.where(remains(left), left, start) * units
-    direction *= reciprocal(jnp.max(jnp.abs(direction) / room))
+    direction = xp.where(remains(left), left, start) * units
+    direction *= reciprocal(xp.max(xp.abs(direction) / room))
     image = length(weighted(run, times(task, run, direction)))
     least = image * reciprocal(length(direction * run.work.model.columns))
-    margin = jnp.where(least > eps**0.6, image / noise, 0)
+    margin = xp.where(least > eps**0.6, image / noise, 0)
     return Weakest(
-        direction=direction, least=least, margin=jnp.where(jnp.any(units > 0), margin, jnp.inf)
+        direction=direction, least=least, margin=xp.where(xp.any(units > 0), margin, xp.inf)
     )
 
 
@@ -124,15 +127,15 @@ def maps(task: Task, run: Run, units: Any) -> Maps | None:
     )
 
 
-def spread(product: Callable[[Vector], Vector], like: Vector) -> Vector:
-    """The root mean square of the product with random vectors of variance one."""
+def spread(product: Callable[[Vector], Vector], like: Vector, image: Array) -> Vector:
+    """The root mean square of the product, like `image`, with random vectors of variance one."""
 
     def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        image = product(scatter(like, carry[0]) * (3 / SAMPLES) ** 0.5)
-        return carry[0] + 1, each(jnp.hypot, carry[1], image)
+        sample = product(scatter(like, carry[0]) * (3 / SAMPLES) ** 0.5)
+        return carry[0] + 1, each(xp.hypot, carry[1], sample)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(product, like))
-    return while_loop(lambda carry: carry[0] < SAMPLES, add, (jnp.int32(0), zeros))[1]
+    zeros = Vector((xp.zeros_like(image),))
+    return while_loop(lambda carry: carry[0] < SAMPLES, add, (xp.int32(0), zeros))[1]
 
 
 def _needed(products: Maps | None) -> Maps:
@@ -158,7 +161,7 @@ def _minimise(products: Maps, r: Vector, radius: Any, forcing: float, most: int)
     unit = unit_of(largest(r))
     r, radius = r * (1 / unit), radius / unit
     first = -products.transposed(r)
-    square = jnp.sum(first * first)
+    square = xp.sum(first * first)
 
     def going(old: _Iterate) -> Array:
         return old.interior & (old.steps < most) & (old.square > forcing**2 * square)
@@ -166,12 +169,12 @@ def _minimise(products: Maps, r: Vector, radius: Any, forcing: float, most: int)
     def advance(old: _Iterate) -> _Iterate:
         p, d = old.p, old.direction
         image = products.forward(d)
-        bend, pd, dd = image @ image, jnp.sum(p * d), jnp.sum(d * d)
-        reach = (jnp.sqrt(pd * pd + dd * (radius * radius - jnp.sum(p * p))) - pd) / dd
-        alpha = jnp.where(bend > 0, jnp.minimum(old.square / bend, reach), 0)
+        bend, pd, dd = image @ image, xp.sum(p * d), xp.sum(d * d)
+        reach = (xp.sqrt(pd * pd + dd * (radius * radius - xp.sum(p * p))) - pd) / dd
+        alpha = xp.where(bend > 0, xp.minimum(old.square / bend, reach), 0)
         r = old.r + image * alpha
         down = -products.transposed(r)
-        new = jnp.where(bend > 0, jnp.sum(down * down), 0)
+        new = xp.where(bend > 0, xp.sum(down * down), 0)
         return _Iterate(
             p=p + alpha * d,
             gain=old.gain + alpha * (old.square - alpha * bend / 2),
@@ -183,10 +186,10 @@ def _minimise(products: Maps, r: Vector, radius: Any, forcing: float, most: int)
         )
 
     start = _Iterate(
-        p=jnp.zeros_like(first),
-        gain=jnp.zeros_like(square),
-        interior=jnp.bool_(True),
-        steps=jnp.int32(0),
+        p=xp.zeros_like(first),
+        gain=xp.zeros_like(square),
+        interior=xp.bool_(True),
+        steps=xp.int32(0),
         r=r,
         direction=first,
         square=square,

@@ -6,16 +6,16 @@ may be poor, so it then competes with that of `matrix_free`, which gains what th
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select, when
 from qnjax._linear import square
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals import jacobian, matrix_free
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, rounding
-from qnjax._space.batch import when
-from qnjax._space.vector import Vector, scatter, select
+from qnjax._space.vector import Vector, scatter
 
 # A step may leave as much of the residuals as the last one's model missed, and at most this share.
 FORCING = 1e-2
@@ -28,7 +28,8 @@ FALL = 0.02
 # The search for a flat direction is a sample, but up to this n it may factorise J.
 EXAMINED_UP_TO = 1000
 
-differentiate, times = matrix_free.differentiate, matrix_free.times
+blank_factors, differentiate = matrix_free.blank_factors, matrix_free.differentiate
+times = matrix_free.times
 
 
 class Model(NamedTuple):
@@ -41,7 +42,7 @@ class Model(NamedTuple):
 
 
 def blank(here: Values) -> Model:
-    zeros, zero = jnp.zeros_like(here.x), jnp.zeros_like(here.norm)
+    zeros, zero = xp.zeros_like(here.x), xp.zeros_like(here.norm)
     return Model(
         columns=zeros, slope=zeros, newton=zeros, explained=zero, left=zero, condition=zero
     )
@@ -49,20 +50,20 @@ def blank(here: Values) -> Model:
 
 def first_radius(run: Run) -> Array:
     """The first trial is Newton's whole step, since each solve is dear."""
-    return jnp.maximum(length(run.work.scale * run.work.model.newton), run.work.norm)
+    return xp.maximum(length(run.work.scale * run.work.model.newton), run.work.norm)
 
 
 def guarded_scale(run: Run) -> Array:
     """The columns count as alike, so none is short."""
-    return jnp.where(run.work.scale > 0, run.work.scale, 1)
+    return xp.where(run.work.scale > 0, run.work.scale, 1)
 
 
 def responses(task: Task, run: Run) -> Vector:
     """As `dense.responses`, but all the same if the equations are roughly alike."""
     (rows,) = (_rows(task, run) + abs(run.here.r)).blocks
-    typical = jnp.exp(jnp.mean(jnp.log(rows), where=rows > 0))
-    are_alike = jnp.all((rows < ALIKE * typical) & (ALIKE * rows > typical))
-    return Vector((jnp.where(are_alike | (rows == 0), typical, rows),))
+    typical = xp.exp(xp.sum(xp.log(rows), where=rows > 0) / xp.sum(rows > 0, dtype=rows.dtype))
+    are_alike = xp.all((rows < ALIKE * typical) & (ALIKE * rows > typical))
+    return Vector((xp.where(are_alike | (rows == 0), typical, rows),))
 
 
 def prepared(task: Task, run: Run) -> Model:
@@ -71,23 +72,23 @@ def prepared(task: Task, run: Run) -> Model:
     stiffness = length(times(task, run, sample) * work.weights) / length(sample / run.scales)
     model = work.model._replace(columns=stiffness / run.scales)
     # What a solve leaves may be a part of the rounding of x, if that can hide only a short step.
-    part = jnp.minimum(1 / 4, task.system.eps**-0.5 / model.condition)
+    part = xp.minimum(1 / 4, task.system.eps**-0.5 / model.condition)
     least = part * rounding(task, run.with_work(model=model)) * reciprocal(work.norm)
-    goal = jnp.maximum(jnp.fmin(FORCING, 1 / work.linearity), least)
+    goal = xp.maximum(xp.fmin(FORCING, 1 / work.linearity), least)
     p, left = _solve(task, run, -r.blocks[0], goal)
     products = matrix_free.maps(task, run, 1)
     return model._replace(
         slope=model.slope if products is None else products.transposed(r),
         newton=p * work.norm,
         explained=length(r.blocks[0] + left),
-        left=jnp.where(length(left) <= goal, 0, length(left)),
-        condition=jnp.fmax(model.condition, length(model.columns * p)),
+        left=xp.where(length(left) <= goal, 0, length(left)),
+        condition=xp.fmax(model.condition, length(model.columns * p)),
     )
 
 
 def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
     model, x = run.work.model, run.here.x
-    share = jnp.fmin(problem.radius / length(problem.scale * model.newton), 1)
+    share = xp.fmin(problem.radius / length(problem.scale * model.newton), 1)
     newton = Step(
         p=model.newton * share * problem.free,
         interior=share == 1,
@@ -107,7 +108,7 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
         other = newton._replace(p=other.p, interior=newton.interior & other.interior)
         return select(predicted(newton) <= predicted(other), newton, other)
 
-    is_cut = (share < 1) | jnp.any(task.project(x + newton.p) != x + model.newton)
+    is_cut = (share < 1) | xp.any(task.project(x + newton.p) != x + model.newton)
     return when(is_cut | (model.left > FORCING), the_better, newton)
 
 
@@ -123,7 +124,9 @@ def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
 
 def _rows(task: Task, run: Run) -> Vector:
     push = jacobian.pushforward(task.system, task.data, run.here.x)
-    return matrix_free.spread(lambda v: push(v.blocks[0] * run.scales), Vector((run.scales,)))
+    return matrix_free.spread(
+        lambda v: push(v.blocks[0] * run.scales), Vector((run.scales,)), run.here.r.blocks[0]
+    )
 
 
 def _solve(task: Task, run: Run, b: Array, goal: Array, **options: Any) -> tuple[Array, Array]:

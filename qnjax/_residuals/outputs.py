@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._backend.mesh import on_mesh
+from qnjax._function.objective import Jac, describe, split_aux
 from qnjax._residuals import losses
 from qnjax._residuals.losses import Loss
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.mesh import on_mesh
-from qnjax._space.objective import Jac, describe, split_aux
 from qnjax._space.vector import Vector, joined
 
 
@@ -87,7 +87,7 @@ def evaluate(function: Function, layout: Layout, x: Any, args: Any) -> Outputs:
 
 
 def real_parts(leaf: Array) -> tuple[Array, ...]:
-    return (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
+    return (leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,)
 
 
 def as_mask(mask: Any) -> Any:

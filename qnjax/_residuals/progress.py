@@ -1,8 +1,8 @@
 """When the trust region has gained all that it can. That proves nothing: the verdict judges."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._iteration import stopping
 from qnjax._iteration.trend import NOTHING
 from qnjax._residuals.run import Run, Task
@@ -22,10 +22,10 @@ VANISHING = 6
 
 
 def begin(norm: Array) -> Progress:
-    zero, count, no = jnp.zeros_like(norm), jnp.int32(0), jnp.bool_(False)
+    zero, count, no = xp.zeros_like(norm), xp.int32(0), xp.bool_(False)
     return Progress(
         norm=norm,
-        mark=(norm, norm + jnp.inf),
+        mark=(norm, norm + xp.inf),
         idle=count,
         fall=zero,
         drift=zero,
@@ -38,22 +38,22 @@ def begin(norm: Array) -> Progress:
 def restarted(old: Progress, norm: Array) -> Progress:
     """A run that goes on vanishing is not stopped for that again."""
     return begin(norm)._replace(
-        vanishing=jnp.where(old.vanishing < VANISHING, 0, VANISHING + 1).astype(jnp.int32)
+        vanishing=xp.where(old.vanishing < VANISHING, 0, VANISHING + 1).astype(xp.int32)
     )
 
 
 def after_trial(task: Task, run: Run, trial: Trial, accepted: Array, spent: Array) -> Progress:
     old, interior = run.work.progress, run.work.step.interior
-    is_zero = trial.values.norm <= NOTHING * jnp.minimum(run.first_norm, 1)
+    is_zero = trial.values.norm <= NOTHING * xp.minimum(run.first_norm, 1)
     vanishes = is_zero & (trial.norm <= SHORTER * run.work.norm)
-    size = jnp.max(jnp.abs(trial.s) / jnp.maximum(run.sizes, run.floor))
+    size = xp.max(xp.abs(trial.s) / xp.maximum(run.sizes, run.floor))
     small = stopping.small_by_request(task.limits, run.here.cost, trial.values.cost, size)
     return old._replace(
-        norm=jnp.where(accepted, jnp.minimum(old.norm, trial.norm), old.norm),
-        idle=old.idle + jnp.where(accepted, 1, spent),
-        fall=jnp.where(accepted, trial.fall, old.fall),
-        drift=jnp.where(accepted, jnp.max(jnp.abs(trial.s) / run.scales), old.drift),
-        vanishing=jnp.where(accepted, jnp.where(vanishes, old.vanishing + 1, 0), old.vanishing),
+        norm=xp.where(accepted, xp.minimum(old.norm, trial.norm), old.norm),
+        idle=old.idle + xp.where(accepted, 1, spent),
+        fall=xp.where(accepted, trial.fall, old.fall),
+        drift=xp.where(accepted, xp.max(xp.abs(trial.s) / run.scales), old.drift),
+        vanishing=xp.where(accepted, xp.where(vanishes, old.vanishing + 1, 0), old.vanishing),
         requested=small & accepted & interior,
     )
 
@@ -63,11 +63,11 @@ def after_subproblem(task: Task, run: Run, least_fall: float) -> Progress:
     work, old = run.work, run.work.progress
     image = work.step.explained * work.norm
     fell, shorter = old.norm < old.mark[0] * (1 - least_fall / 2), image < SHORTER * old.mark[1]
-    mark = jnp.where(fell, old.norm, old.mark[0]), jnp.where(fell | shorter, image, old.mark[1])
-    idle = jnp.where(fell | shorter, 0, old.idle)
+    mark = xp.where(fell, old.norm, old.mark[0]), xp.where(fell | shorter, image, old.mark[1])
+    idle = xp.where(fell | shorter, 0, old.idle)
 
     hidden = work.step.explained**2 <= cost_noise(error(task, run))
-    stuck = (idle >= jnp.where(hidden, PATIENCE_IN_NOISE, PATIENCE)) | old.requested
+    stuck = (idle >= xp.where(hidden, PATIENCE_IN_NOISE, PATIENCE)) | old.requested
     stuck |= (work.norm == 0) | is_underflowing(run)
     done = task.limits.gtol is None and has_arrived(task, run) | (old.vanishing == VANISHING)
     return old._replace(mark=mark, idle=idle, settled=stuck | done)
@@ -84,12 +84,12 @@ def has_arrived(task: Task, run: Run) -> Array:
 
 def is_short(task: Task, run: Run) -> Array:
     """Whether the Gauss-Newton step leaves the first half of each variable's digits."""
-    return jnp.all(jnp.abs(run.work.step.newton) <= task.system.eps**0.5 * run.scales)
+    return xp.all(xp.abs(run.work.step.newton) <= task.system.eps**0.5 * run.scales)
 
 
 def is_underflowing(run: Run) -> Array:
     """Whether an equation is about to become zero for lack of range, as exp(-x) does."""
-    tiny, r = float(jnp.finfo(run.floor.dtype).tiny) ** 0.9, abs(run.here.r)
+    tiny, r = float(xp.finfo(run.floor.dtype).tiny) ** 0.9, abs(run.here.r)
     if run.work.weights is None:
         return run.here.norm < tiny
-    return largest(each(lambda size: jnp.where(size < tiny, size, 0), r)) > 0
+    return largest(each(lambda size: xp.where(size < tiny, size, 0), r)) > 0

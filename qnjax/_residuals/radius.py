@@ -1,8 +1,8 @@
 """The trust region ‖scale p‖ ≤ radius: its shape and its size."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._linear.lengths import length
 from qnjax._residuals.run import Run
 from qnjax._residuals.trial import GOOD, POOR, Trial
@@ -23,28 +23,28 @@ MANY = 100
 
 def first_radius(run: Run) -> Array:
     """The size of x, so that a first step cannot leap far. A start near zero has none to go by."""
-    return jnp.maximum(length(run.work.scale * run.here.x), FIRST_SHARE * run.work.norm)
+    return xp.maximum(length(run.work.scale * run.here.x), FIRST_SHARE * run.work.norm)
 
 
 def next_scale(run: Run, columns: Array) -> Array:
-    return jnp.maximum(run.work.scale * FORGETTING, columns)
+    return xp.maximum(run.work.scale * FORGETTING, columns)
 
 
 def guarded_scale(run: Run) -> Array:
     """A short column must not let its variable leap many times its size, onto a plateau."""
     work = run.work
-    longest = jnp.fmax(LONGEST, MISSED * work.linearity) * max(len(work.scale) / MANY, 1) ** 0.5
-    scales = jnp.where(run.here.x == 0, jnp.maximum(run.scales, 1), run.scales)  # zero has none
-    scale = jnp.maximum(work.scale, work.radius / longest / scales)
-    return jnp.where(scale > 0, scale, 1)
+    longest = xp.fmax(LONGEST, MISSED * work.linearity) * max(len(work.scale) / MANY, 1) ** 0.5
+    scales = xp.where(run.here.x == 0, xp.maximum(run.scales, 1), run.scales)  # zero has none
+    scale = xp.maximum(work.scale, work.radius / longest / scales)
+    return xp.where(scale > 0, scale, 1)
 
 
 def next_radius(run: Run, trial: Trial, ratio: Array) -> Array:
     work, size = run.work, length(run.work.scale * trial.s)
     # The minimum of the parabola through the cost and its slope here, and the cost there.
     share = trial.slope / (trial.slope + trial.fall) / 2
-    share = jnp.where(work.is_exact, jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1), 0.5)
-    shrunk = jnp.fmin(work.radius, 2 * size) * share
-    grown = jnp.maximum(work.radius, jnp.fmax(GROWTH, MISSED * work.linearity) * size)
+    share = xp.where(work.is_exact, xp.where(share > 0.1, xp.minimum(share, 0.5), 0.1), 0.5)
+    shrunk = xp.fmin(work.radius, 2 * size) * share
+    grown = xp.maximum(work.radius, xp.fmax(GROWTH, MISSED * work.linearity) * size)
     is_good = work.step.interior | (ratio > GOOD)
-    return jnp.where(ratio < POOR, shrunk, jnp.where(is_good, grown, work.radius))
+    return xp.where(ratio < POOR, shrunk, xp.where(is_good, grown, work.radius))

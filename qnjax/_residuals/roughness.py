@@ -6,15 +6,15 @@ only as smooth as its tolerance, and their derivative ignores how its steps were
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals.run import Run, Task, probe
 from qnjax._residuals.trial import Trial, compare
 from qnjax._residuals.work import error
-from qnjax._space.vector import select
 from qnjax._verdict.curvature import shares
 from qnjax._verdict.noise import SAMPLES, SMALL, noise_among
 from qnjax._verdict.probes import Tally, probing
@@ -45,51 +45,49 @@ def short(task: Task) -> float:
     return max(task.system.eps**0.5, SMALL)
 
 
-def measure_roughness(
-    task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
-) -> tuple[Roughness, Tally]:
+def measure_roughness(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Roughness, Tally]:
     """Along the step that was to be tried: in opposite pairs, each half as long as the last."""
     x, (p, _, newton) = run.here.x, run.work.step[:3]
-    p = jnp.where(jnp.any(p != 0), p, newton)
-    size = jnp.max(jnp.abs(p) / run.scales)
+    p = xp.where(xp.any(p != 0), p, newton)
+    size = xp.max(xp.abs(p) / run.scales)
     # What made the radius shrink lies within a few of it.
-    longest = jnp.clip(16 * size, short(task), max(short(task), LONGEST))
-    longest = jnp.fmin(jnp.max(jnp.abs(newton) / run.scales), longest)
+    longest = xp.clip(16 * size, short(task), max(short(task), LONGEST))
+    longest = xp.fmin(xp.max(xp.abs(newton) / run.scales), longest)
     step = p * reciprocal(size) * longest
 
     def sample(old: tuple[Array, Array, Array], tally: Tally) -> tuple[Any, Tally]:
         made, missed, image = old
         factor = ((1 - 2 * (made % 2)) / (1 << made // 2)).astype(x.dtype)
         tally = probe(task, tally, x + step * factor)
-        trial = compare(task, run, linear, tally.last)
-        missed = jnp.where(np.arange(SAMPLES, dtype=np.int32) == made, trial.missed, missed)
-        return (made + 1, missed, jnp.where(made == 0, trial.image, image)), tally
+        trial = compare(task, run, tally.last)
+        missed = xp.where(np.arange(SAMPLES, dtype=np.int32) == made, trial.missed, missed)
+        return (made + 1, missed, xp.where(made == 0, trial.image, image)), tally
 
-    start = jnp.int32(0), jnp.zeros(SAMPLES, x.dtype), jnp.zeros_like(longest)
+    start = xp.int32(0), xp.zeros(SAMPLES, x.dtype), xp.zeros_like(longest)
     (_, missed, image), tally = probing(
         lambda old: wanted & (old[0] < SAMPLES), sample, start, tally
     )
 
     response = length(run.work.model.columns * x) * reciprocal(run.work.norm)
-    small = jnp.minimum(TOLERANCE * response, OF_START * run.first_norm * reciprocal(run.here.norm))
+    small = xp.minimum(TOLERANCE * response, OF_START * run.first_norm * reciprocal(run.here.norm))
     explained = run.work.step.explained
     # Only a fit that is nearly there is excused by a jump, or by an error in the slope.
     is_near = ((explained <= NEAR) | (TOLERANCE * response >= 1)) & (run.work.weights is None)
-    small = jnp.where(is_near, small, error(task, run))
-    strays = jnp.where(jnp.isfinite(missed), missed, 0)
+    small = xp.where(is_near, small, error(task, run))
+    strays = xp.where(xp.isfinite(missed), missed, 0)
     level, most = noise_among(strays, strays, small)
     mismatch = strays[0] * reciprocal(image + strays[0])
     is_slope = is_near & (mismatch <= MISMATCH)  # an error that grows with the step
     # Where J vanishes, curvature does show: alike on both sides, and as the square of the step.
-    is_curved = (strays[0] > 3 * strays[2]) & (jnp.abs(strays[1] - strays[0]) < strays[0] / 2)
+    is_curved = (strays[0] > 3 * strays[2]) & (xp.abs(strays[1] - strays[0]) < strays[0] / 2)
     roughness = Roughness(
         step=step,
-        noise=jnp.where(
-            is_curved, 0, jnp.maximum(level, jnp.where(is_slope, mismatch * explained, 0))
+        noise=xp.where(
+            is_curved, 0, xp.maximum(level, xp.where(is_slope, mismatch * explained, 0))
         ),
-        most=jnp.maximum(most, 2 * image),
-        is_blocked=wanted & ~is_curved & is_blocked(missed[0], jnp.maximum(most, 2 * image)),
-        mismatch=jnp.where((strays[0] > 4 * error(task, run)) & ~is_curved, mismatch, 0),
+        most=xp.maximum(most, 2 * image),
+        is_blocked=wanted & ~is_curved & is_blocked(missed[0], xp.maximum(most, 2 * image)),
+        mismatch=xp.where((strays[0] > 4 * error(task, run)) & ~is_curved, mismatch, 0),
     )
     return roughness, tally
 
@@ -98,20 +96,18 @@ def is_blocked(missed: Array, most: Array) -> Array:
     return ~(missed <= most)
 
 
-def check_jacobian(
-    task: Task, run: Run, linear: Any, tally: Tally, wanted: Array
-) -> tuple[Array, Tally]:
+def check_jacobian(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Array, Tally]:
     """The share of the change that a Jacobian of the user's misses, on its better side.
 
     Each variable moves so far that its column makes about as much of the change as any other.
     """
     x, columns = run.here.x, run.work.model.columns
-    sizes = jnp.fmin(run.scales, jnp.max(columns * run.scales) / columns)
+    sizes = xp.fmin(run.scales, xp.max(columns * run.scales) / columns)
     step = sizes * shares(len(x), x.dtype) * task.system.eps ** (1 / 3)
 
     def mismatch(trial: Trial) -> Array:
         share = (trial.missed - 16 * error(task, run)) / (trial.image + trial.missed)
-        return jnp.where(trial.image + trial.missed > 0, jnp.maximum(share, 0), jnp.nan)
+        return xp.where(trial.image + trial.missed > 0, xp.maximum(share, 0), xp.nan)
 
     def sample(old: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
         made, least = old
@@ -121,10 +117,10 @@ def check_jacobian(
             tally,
             x + select(made % 2 == 0, step, -step) / (1 + 15 * (made // 2)).astype(x.dtype),
         )
-        return (made + 1, jnp.fmin(least, mismatch(compare(task, run, linear, tally.last)))), tally
+        return (made + 1, xp.fmin(least, mismatch(compare(task, run, tally.last)))), tally
 
     def going(old: tuple[Array, Array]) -> Array:
         return wanted & (old[0] < 4) & ~(old[1] <= MISMATCH)
 
-    (_, least), tally = probing(going, sample, (jnp.int32(0), jnp.full_like(x[0], jnp.nan)), tally)
-    return jnp.nan_to_num(least), tally
+    (_, least), tally = probing(going, sample, (xp.int32(0), xp.full_like(x[0], xp.nan)), tally)
+    return xp.nan_to_num(least), tally

@@ -1,22 +1,24 @@
 """What one call of `least_squares` or `root` carries through its loops, and what stays fixed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver import task as driver
+from qnjax._driver.finding import Finding, no_finding
+from qnjax._driver.loop import Snapshot
+from qnjax._driver.status import Status, first_of
+from qnjax._function.compiling import always_compiled, for_many_sites
 from qnjax._iteration import stopping
-from qnjax._iteration.problem import Limits
-from qnjax._iteration.status import Status, first_of
 from qnjax._linear.lengths import length
 from qnjax._residuals.system import Data, System
-from qnjax._space.vector import Vector, select
-from qnjax._verdict.finding import Finding, no_finding
+from qnjax._space.vector import Vector
+from qnjax._types import PyTree
 from qnjax._verdict.probes import Tally
-from qnjax._watching.history import History, Log, noted
 
 
 class Values(NamedTuple):
@@ -26,10 +28,12 @@ class Values(NamedTuple):
     r: Vector
     norm: Array  # ‖r‖
     cost: Array
-    fun: Any
-    aux: Any
+    fun: PyTree
+    aux: PyTree
 
 
+@for_many_sites
+@always_compiled
 def values_at(system: System, data: Data, x: Array) -> Values:
     out = system(data, x)
     norm = length(out.r)
@@ -38,20 +42,18 @@ def values_at(system: System, data: Data, x: Array) -> Values:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Task:
+@dataclass(frozen=True, kw_only=True)
+class Task(driver.Task):
+    """For a root, `limits.gtol` bounds the residuals."""
+
     system: System = field(metadata={"static": True})
-    values: Callable[[Data, Array], Values] = field(metadata={"static": True})
-    data: Data
-    region: Any
-    limits: Limits  # for a root, gtol bounds the residuals
-    until: Array  # pause when `nit` is this
+    method: Any = field(metadata={"static": True})  # a `TrustRegion`, or `Broyden`
 
     def project(self, x: Array) -> Array:
         return self.region.project(Vector((x,))).blocks[0]
 
     def evaluate(self, x: Array) -> Values:
-        return self.values(self.data, self.project(x))
+        return values_at(self.system, self.data, self.project(x))
 
 
 class Run(NamedTuple):
@@ -66,7 +68,6 @@ class Run(NamedTuple):
     njev: Array
     status: Array
     finding: Finding
-    log: Log | None
     work: Any  # the solver's own
 
     @property
@@ -80,32 +81,34 @@ class Run(NamedTuple):
     @property
     def sizes(self) -> Array:
         """Of the variables as they are. Only one that is zero has no size of its own."""
-        return jnp.where(self.here.x == 0, self.floor, jnp.abs(self.here.x))
+        return xp.where(self.here.x == 0, self.floor, xp.abs(self.here.x))
+
+    def with_status(self, status: Array) -> "Run":
+        return self._replace(status=status)
 
     def with_work(self, **fields: Any) -> "Run":
         return self._replace(work=self.work._replace(**fields))
 
 
-def begin(task: Task, x: Array) -> Run:
+def begin(task: Task, leaves: list[Array]) -> Run:
     """The run after its first evaluation, but with no `work` yet."""
-    here = task.evaluate(x)
+    here = task.evaluate(task.layout.pack(leaves).blocks[0])
     return Run(
         here=here,
         lowest=here,
         first_norm=here.norm,
         floor=stopping.floor_of(Vector((here.x,))).blocks[0],
-        g=jnp.zeros_like(here.x),
-        gnorm=jnp.zeros_like(here.norm),
-        nit=jnp.int32(0),
-        nfev=jnp.int32(1),
-        njev=jnp.int32(0),
+        g=xp.zeros_like(here.x),
+        gnorm=xp.zeros_like(here.norm),
+        nit=xp.int32(0),
+        nfev=xp.int32(1),
+        njev=xp.int32(0),
         status=first_of(
             (task.region.is_empty(), Status.INVALID_BOUNDS),
-            (~jnp.isfinite(here.x).all(), Status.NONFINITE_START),
-            (~jnp.isfinite(here.norm), Status.NONFINITE_VALUE),
+            (~xp.isfinite(here.x).all(), Status.NONFINITE_START),
+            (~xp.isfinite(here.norm), Status.NONFINITE_VALUE),
         ),
         finding=no_finding(here.x),
-        log=None,
         work=None,
     )
 
@@ -118,7 +121,7 @@ def evaluate(task: Task, run: Run, x: Array) -> tuple[Values, Run]:
 def open_tally(task: Task, run: Run) -> Tally:
     """For the probes of a verdict."""
     left = task.limits.maxfev - run.nfev
-    return Tally(left=left, cut_short=jnp.bool_(False), last=run.here, lowest=run.lowest)
+    return Tally(left=left, cut_short=xp.bool_(False), last=run.here, lowest=run.lowest)
 
 
 def probe(task: Task, tally: Tally, x: Array) -> Tally:
@@ -130,24 +133,11 @@ def close_tally(task: Task, run: Run, tally: Tally) -> Run:
     return run._replace(nfev=task.limits.maxfev - tally.left, lowest=tally.lowest)
 
 
-def within_budgets(task: Task, run: Run) -> Array:
-    """The status, which for a running solve is that of a budget that it has spent."""
-    return first_of(
-        (run.is_running & (run.nfev >= task.limits.maxfev), Status.MAX_EVALUATIONS),
-        (run.is_running & (run.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
-        default=run.status,
+def observe(run: Run, task: Task) -> Snapshot:
+    here, g = run.here, None if task.method.square else Vector((run.g,))
+    return Snapshot(
+        x=Vector((here.x,)), f=here.cost, g=g, gnorm=run.gnorm, fun=here.fun, aux=here.aux
     )
-
-
-def history_row(run: Run, with_x: bool) -> History:
-    x = run.here.x if with_x else None
-    return History(fun=run.here.cost, grad_norm=run.gnorm, nfev=run.nfev, x=x)
-
-
-def logged(run: Run) -> Run:
-    if run.log is None:
-        return run
-    return run._replace(log=noted(run.log, run.nit, history_row(run, run.log.rows.x is not None)))
 
 
 def _lower(new: Values, old: Values) -> Values:

@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals import dense, jacobian
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.trial import Trial, is_unseen
-from qnjax._space.vector import Vector, diagonal_of, matvec, select
+from qnjax._space.vector import Vector
 
 # Residuals stay large if a step lowers the cost by less than this share (Fletcher and Xu 1987).
 LARGE = 0.2
@@ -58,9 +59,9 @@ class SecondOrder(NamedTuple):
 
     @staticmethod
     def blank(here: Values) -> "SecondOrder":
-        zeros = jnp.zeros_like(here.x)
-        S = jnp.outer(zeros, zeros)
-        return SecondOrder(S=S, is_used=jnp.bool_(False), s=zeros, g=zeros, pull=zeros)
+        zeros = xp.zeros_like(here.x)
+        S = xp.outer(zeros, zeros)
+        return SecondOrder(S=S, is_used=xp.bool_(False), s=zeros, g=zeros, pull=zeros)
 
     @property
     def term(self) -> Any:
@@ -68,13 +69,13 @@ class SecondOrder(NamedTuple):
 
     def predicted(self, run: Run, trial: Trial) -> Array:
         bent = self._bent(run, trial)
-        return jnp.where(self.is_used & (bent > 0), bent, trial.predicted)
+        return xp.where(self.is_used & (bent > 0), bent, trial.predicted)
 
     def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
-        errors = [jnp.abs(trial.fall - fall) for fall in (self._bent(old, trial), trial.predicted)]
+        errors = [xp.abs(trial.fall - fall) for fall in (self._bent(old, trial), trial.predicted)]
         helps = (errors[0] < errors[1]) & (trial.fall < LARGE)
         new = self._replace(
-            is_used=jnp.where(is_unseen(task, old, trial), self.is_used, helps),
+            is_used=xp.where(is_unseen(task, old, trial), self.is_used, helps),
             s=run.here.x - old.here.x,
             g=old.g,
             pull=jacobian.transposed_times(old.work.model.J, run.here.r),
@@ -84,19 +85,19 @@ class SecondOrder(NamedTuple):
     def after_jacobian(self, run: Run) -> tuple[Run, Array]:
         """Before the update S is sized, so that it vanishes with the residuals."""
         s, y, z = self.s, run.g - self.g, run.g - self.pull
-        Ss, sy = matvec(self.S, s), jnp.sum(s * y)
-        size = jnp.fmin(jnp.abs(jnp.sum(s * z) / jnp.sum(s * Ss)), 1)
+        Ss, sy = xp.matvec(self.S, s), xp.sum(s * y)
+        size = xp.fmin(xp.abs(xp.sum(s * z) / xp.sum(s * Ss)), 1)
         miss, y = z - size * Ss, y / sy
-        half = miss - y * (jnp.sum(miss * s) / 2)
+        half = miss - y * (xp.sum(miss * s) / 2)
         S = size * self.S + half[:, None] * y[None] + y[:, None] * half[None]
-        S = jnp.where((sy > 0) & jnp.isfinite(jnp.sum(S)), S, self.S)
+        S = xp.where((sy > 0) & xp.isfinite(xp.sum(S)), S, self.S)
         # A column may vanish where the cost is well curved. Its variable must not lose its scale.
-        columns = jnp.hypot(run.work.model.columns, jnp.sqrt(jnp.maximum(diagonal_of(S), 0)))
-        return run.with_work(secant=self._replace(S=S, s=jnp.zeros_like(s))), columns
+        columns = xp.hypot(run.work.model.columns, xp.sqrt(xp.maximum(xp.diagonal(S), 0)))
+        return run.with_work(secant=self._replace(S=S, s=xp.zeros_like(s))), columns
 
     def _bent(self, run: Run, trial: Trial) -> Array:
         s = trial.s * reciprocal(run.work.norm)
-        return trial.predicted - jnp.sum(s * matvec(self.S, s))
+        return trial.predicted - xp.sum(s * xp.matvec(self.S, s))
 
 
 class BroydenUpdate(NamedTuple):
@@ -106,7 +107,7 @@ class BroydenUpdate(NamedTuple):
 
     @staticmethod
     def blank(here: Values) -> "BroydenUpdate":
-        return BroydenUpdate(failures=jnp.int32(0))
+        return BroydenUpdate(failures=xp.int32(0))
 
     @property
     def term(self) -> Any:
@@ -120,15 +121,15 @@ class BroydenUpdate(NamedTuple):
 
     def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
         """The least change, in scaled variables, by which J s gains what it missed."""
-        work, failures = old.work, jnp.where(ratio < FAILED, self.failures + 1, 0)
+        work, failures = old.work, xp.where(ratio < FAILED, self.failures + 1, 0)
         is_exact = run.work.is_exact  # so the trial was refused, and J is the true one
         is_over = (failures >= FAILURES) | is_hard(run) | (work.watchdog.left > 0)
 
         size = length(work.scale * trial.s)
         miss = (trial.miss / work.weights).blocks[0] * (work.norm / size)
         (J,) = work.model.J.blocks
-        new = J + jnp.outer(work.scale * (work.scale * trial.s / size), miss)
-        updates = ~is_over & jnp.isfinite(jnp.sum(new))
+        new = J + xp.outer(work.scale * (work.scale * trial.s / size), miss)
+        updates = ~is_over & xp.isfinite(xp.sum(new))
         run = run.with_work(
             model=work.model._replace(J=Vector((select(updates, new, J),))),
             is_exact=is_exact & ~updates,
@@ -136,3 +137,6 @@ class BroydenUpdate(NamedTuple):
             secant=BroydenUpdate(failures=failures),
         )
         return run.with_work(model=dense.prepared(task, run))
+
+
+Rule = NoUpdate | SecondOrder | BroydenUpdate

@@ -1,6 +1,7 @@
 """A user's residuals as a program from a flat array to a vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,20 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._function import modes
+from qnjax._function.compiling import always_compiled
+from qnjax._function.objective import check_jac, describe, trace_function
+from qnjax._function.program import Program, trace
 from qnjax._residuals import losses, outputs
 from qnjax._residuals.outputs import Function, Outputs
-from qnjax._space import modes
 from qnjax._space.layout import Layout
-from qnjax._space.objective import check_jac, describe, trace_function
-from qnjax._space.program import Program, trace
 from qnjax._space.vector import Vector, joined, parted
 
 
 class Data(NamedTuple):
     """The arrays that the programs of a `System` read."""
 
-    residuals: list[Any]
-    preconditioner: list[Any]
+    residuals: list[Array]
+    preconditioner: list[Array]
 
 
 class System(NamedTuple):
@@ -53,11 +55,16 @@ class System(NamedTuple):
         return lambda x: self(data, x).r
 
     def precondition(self, data: Data) -> Callable[[Array], Array] | None:
-        program = self.preconditioner
-        return None if program is None else lambda v: program(data.preconditioner, v)
+        return self.preconditioner and functools.partial(_preconditioned, self, data)
 
     def has_forward_mode(self, data: Data, x: Array) -> bool:
         return modes.has_forward_mode(self.program, self.residuals(data), x)
+
+
+@always_compiled
+def _preconditioned(system: System, data: Data, v: Array) -> Array:
+    assert system.preconditioner is not None
+    return system.preconditioner(data.preconditioner, v)
 
 
 def trace_system(

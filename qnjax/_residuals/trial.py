@@ -1,10 +1,10 @@
 """A trial step: the fall that it achieves, beside the one that the model predicts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._linear.lengths import reciprocal
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import cost_noise, error, norm_of, relative
@@ -29,9 +29,12 @@ class Trial(NamedTuple):
     predicted: Array  # by J alone
 
 
-def compare(task: Task, run: Run, linear: Any, values: Values) -> Trial:
+def compare(task: Task, run: Run, values: Values) -> Trial:
     s, r = values.x - run.here.x, relative(run, run.here.r)
-    image, change = relative(run, linear.times(task, run, s)), relative(run, values.r - run.here.r)
+    image, change = (
+        relative(run, task.method.linear.times(task, run, s)),
+        relative(run, values.r - run.here.r),
+    )
     miss = change - image
     slope, square, missed, rise = totals(
         [r * image * 2, image * image, miss * miss, change * (r * 2 + change)]
@@ -41,8 +44,8 @@ def compare(task: Task, run: Run, linear: Any, values: Values) -> Trial:
         s=s,
         norm=norm_of(run, values),
         miss=miss,
-        missed=jnp.sqrt(missed),
-        image=jnp.sqrt(square),
+        missed=xp.sqrt(missed),
+        image=xp.sqrt(square),
         slope=slope,
         fall=-rise,
         predicted=-slope - square,
@@ -57,14 +60,14 @@ def is_unseen(task: Task, run: Run, trial: Trial) -> Array:
     level = (height - 1) * (height + 1) <= noise + 4 * task.system.eps
     if run.work.weights is None:
         level &= trial.norm <= ceiling(task, run)
-    as_told = trial.missed <= jnp.maximum(trial.image / 2, share)
+    as_told = trial.missed <= xp.maximum(trial.image / 2, share)
     return (trial.predicted <= noise) & level & as_told
 
 
 def ratio(task: Task, run: Run, trial: Trial, predicted: Array) -> Array:
     """The actual fall over the `predicted` one."""
-    seen = jnp.where((predicted > 0) & jnp.isfinite(trial.fall), trial.fall / predicted, -1)
-    return jnp.where(is_unseen(task, run, trial), 1, seen)
+    seen = xp.where((predicted > 0) & xp.isfinite(trial.fall), trial.fall / predicted, -1)
+    return xp.where(is_unseen(task, run, trial), 1, seen)
 
 
 def ceiling(task: Task, run: Run) -> Array:

@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.status import Status, first_of, is_success
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.finding import Finding, Reason, first_grounds, no_finding
+from qnjax._driver.status import Status, first_of, is_success
 from qnjax._iteration.trend import CRAWLED
 from qnjax._linear.lengths import length
 from qnjax._residuals import dense, evidence, newton, progress, watchdog
@@ -14,10 +16,9 @@ from qnjax._residuals.examine import Measures, examine
 from qnjax._residuals.factor import NULL
 from qnjax._residuals.roughness import MISMATCH
 from qnjax._residuals.run import Run, Task, close_tally, open_tally
-from qnjax._residuals.trust import TrustRegion, move_to, reopened
+from qnjax._residuals.trust import move_to, reopened
 from qnjax._residuals.work import error
-from qnjax._space.vector import each, full_like, largest, positions, select, where
-from qnjax._verdict.finding import Finding, Reason, first_grounds, no_finding
+from qnjax._space.vector import each, full_like, largest, positions, where
 from qnjax._verdict.probes import Tally
 from qnjax._verdict.trials import OUT_OF_REACH
 
@@ -31,8 +32,8 @@ MOSTLY = 0.5
 Case = tuple[Any, Reason, Any, Any]
 
 
-def judge_fit(solver: TrustRegion, task: Task, run: Run) -> Run:
-    found, tally = examine(task, run, solver.linear, open_tally(task, run), run.is_running)
+def judge_fit(task: Task, run: Run) -> Run:
+    found, tally = examine(task, run, open_tally(task, run), run.is_running)
     cost = _cost(run)
     done = run.work.progress.requested | _has_vanished(run) | progress.is_underflowing(run)
     stationary = found.is_spent | found.is_level | found.has_crawled | done
@@ -47,11 +48,11 @@ def judge_fit(solver: TrustRegion, task: Task, run: Run) -> Run:
         (found.has_crawled, Reason.CRAWL, *crawled),
         *_loose_successes(task, run, found),
         (~found.is_spent & ~done, Reason.SINGULAR, found.gain * cost, _enough(run, found)),
-        (jnp.any(coarse), Reason.COARSE, spacing, spacing),
+        (xp.any(coarse), Reason.COARSE, spacing, spacing),
     )
     finding = _finding(run, found, failures, successes, Reason.DETERMINED)
     is_coarse = finding.reason == Reason.COARSE.value
-    finding = finding._replace(direction=jnp.where(is_coarse, coarse, finding.direction))
+    finding = finding._replace(direction=xp.where(is_coarse, coarse, finding.direction))
     status = first_of(
         (found.is_broken & (run.nit == 0), Status.NONFINITE_GRADIENT),
         *((case[0], Status.STALLED) for case in failures),
@@ -59,15 +60,15 @@ def judge_fit(solver: TrustRegion, task: Task, run: Run) -> Run:
         default=Status.PRECISION_LIMIT,
     )
     # A crawl is like a hard system of equations if Gauss-Newton's step promises a root.
-    is_lost = found.is_crawl & (found.gain > 0.5) & (solver.linear is dense)
+    is_lost = found.is_crawl & (found.gain > 0.5) & (task.method.linear is dense)
     is_lost &= watchdog.is_unused(run)
     return _act(task, watchdog.started(run, is_lost), tally, found, status, finding, is_lost)
 
 
-def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
+def judge_root(task: Task, run: Run) -> Run:
     work, tally = run.work, open_tally(task, run)
     point, tally = evidence.try_zeros(task, run, work.step.newton, tally, run.is_running)
-    left = work.model.left if solver.linear is newton else jnp.zeros_like(work.norm)
+    left = work.model.left if task.method.linear is newton else xp.zeros_like(work.norm)
     estimate = _estimate(task, run, is_solved=left == 0)
     is_root, tally = evidence.is_root(task, point, estimate, tally, run.is_running)
     # Weights that suited the start may hide an equation whose terms have since become small.
@@ -76,7 +77,7 @@ def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
     is_bracketed, tally = evidence.is_bracketed(task, run, estimate, tally, ~is_root & ~is_stale)
     solved = is_root | is_bracketed
 
-    found, tally = examine(task, run, solver.linear, tally, is_open & ~solved & ~is_stale)
+    found, tally = examine(task, run, tally, is_open & ~solved & ~is_stale)
     causes = (
         *_obstacles(task, run, found, found.is_level),
         (~found.is_level & (left > 0), Reason.UNSOLVED, left, left * 0 + newton.FORCING),
@@ -94,7 +95,7 @@ def judge_root(solver: TrustRegion, task: Task, run: Run) -> Run:
     ends_there = is_root & ~run.is_running
     return run._replace(
         here=select(ends_there, point, run.here),
-        gnorm=jnp.where(ends_there, largest(point.r), run.gnorm),
+        gnorm=xp.where(ends_there, largest(point.r), run.gnorm),
     )
 
 
@@ -102,7 +103,7 @@ def _estimate(task: Task, run: Run, is_solved: Array) -> evidence.Estimate:
     """A root is close if Newton's step keeps half of the digits, and far if not even a quarter."""
     step = run.work.step
     is_close = progress.is_short(task, run) & (step.explained > MOSTLY)
-    is_long = jnp.any(jnp.abs(step.newton) > task.system.eps**0.25 * run.scales)
+    is_long = xp.any(xp.abs(step.newton) > task.system.eps**0.25 * run.scales)
     return evidence.Estimate(is_close=is_close, is_far=is_long | ~(is_solved | is_close))
 
 
@@ -127,15 +128,15 @@ def _act(
         default=status,
     )
     finding = select(tally.cut_short | goes_on, no_finding(run.here.x), finding)
-    noise = jnp.where(found.error > error(task, run), found.error * work.norm, work.noise)
+    noise = xp.where(found.error > error(task, run), found.error * work.norm, work.noise)
     run = run._replace(status=status, finding=finding).with_work(noise=noise)
 
     moves &= run.is_running
-    run = move_to(run._replace(nit=run.nit + moves.astype(jnp.int32)), found.lower, moves)
+    run = move_to(run._replace(nit=run.nit + moves.astype(xp.int32)), found.lower, moves)
     # With the noise known, the same Jacobian serves, but the radius has shrunk for no reason.
     resumed = run.with_work(
         progress=progress.restarted(work.progress, work.norm),
-        radius=jnp.maximum(work.radius, 2 * length(work.scale * work.step.newton)),
+        radius=xp.maximum(work.radius, 2 * length(work.scale * work.step.newton)),
     )
     return select(run.is_running, select(reopens | moves, reopened(run), resumed), run)
 
@@ -145,11 +146,11 @@ def _obstacles(task: Task, run: Run, found: Measures, stationary: Array) -> tupl
     cost, rough, obstacle, zero = _cost(run), found.roughness, found.obstacle, 0 * found.gain
     gain, noise, limit = found.gain * cost, found.noise * cost, zero + MISMATCH
     # Residuals that are zero by cancellation move in steps, which no Jacobian foresees.
-    is_zero = run.here.norm <= task.system.eps**0.75 * jnp.minimum(run.first_norm, 1)
+    is_zero = run.here.norm <= task.system.eps**0.75 * xp.minimum(run.first_norm, 1)
     return (
         (found.is_broken, Reason.NONFINITE_JACOBIAN, _first_broken_row(task, run), zero),
         ((found.wrong_jac > MISMATCH) & ~is_zero, Reason.WRONG_JACOBIAN, found.wrong_jac, limit),
-        (obstacle.found & jnp.isnan(obstacle.jump), Reason.EDGE, gain, noise),
+        (obstacle.found & xp.isnan(obstacle.jump), Reason.EDGE, gain, noise),
         (obstacle.found, Reason.JUMP, obstacle.jump, noise),
         (~stationary & (rough.mismatch > MISMATCH), Reason.MISMATCH, rough.mismatch, limit),
     )
@@ -174,34 +175,34 @@ def _finding(
         *failures, *successes, default=(otherwise, gain, noise)
     )
     is_stuck = (reason == Reason.OUT_OF_REACH.value) | (reason == Reason.MISMATCH.value)
-    direction = jnp.where(is_stuck, run.work.step.newton, found.weakest.direction) / run.scales
+    direction = xp.where(is_stuck, run.work.step.newton, found.weakest.direction) / run.scales
     finding = Finding(
         reason=reason,
         noise=noise,
         gain=gain,
         measured=measured,
         threshold=threshold,
-        direction=jnp.where(found.obstacle.found, found.obstacle.variable.blocks[0], direction),
+        direction=xp.where(found.obstacle.found, found.obstacle.variable.blocks[0], direction),
     )
-    return jax.tree.map(jnp.nan_to_num, finding)
+    return jax.tree.map(xp.nan_to_num, finding)
 
 
 def _coarse_variables(task: Task, run: Run) -> tuple[Array, Array]:
     """Those so far from zero that their last digit is more than their standard error."""
-    x, norm = jnp.abs(run.here.x), run.here.norm
+    x, norm = xp.abs(run.here.x), run.here.norm
     responses = run.work.model.columns * x
-    others = jnp.sum(responses) - responses + run.first_norm
+    others = xp.sum(responses) - responses + run.first_norm
     is_coarse = task.system.eps * responses > norm * task.system.size**-0.5
     is_coarse &= (responses > OFFSET * others) & (len(x) > 1)
-    return is_coarse.astype(x.dtype), jnp.max(jnp.where(is_coarse, jnp.spacing(x), 0))
+    return is_coarse.astype(x.dtype), xp.max(xp.where(is_coarse, xp.spacing(x), 0))
 
 
 def _first_broken_row(task: Task, run: Run) -> Array:
     """The first residual whose derivative is not finite; or -1, if J is not stored."""
-    zero, J = jnp.zeros_like(run.here.norm), getattr(run.work.model, "J", None)
+    zero, J = xp.zeros_like(run.here.norm), getattr(run.work.model, "J", None)
     if J is None:
         return zero - 1
-    is_broken = each(lambda block: ~jnp.all(jnp.isfinite(block), axis=0), J)
+    is_broken = each(lambda block: ~xp.all(xp.isfinite(block), axis=0), J)
     numbers = each(lambda number: number.astype(zero.dtype), positions(run.here.r))
     size = run.here.r.size
     return size - largest(where(is_broken, full_like(run.here.r, size) - numbers, 0))

@@ -6,9 +6,9 @@ falls and gains are shares of the cost, and nothing overflows that the residuals
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals.run import Run, Task
 from qnjax._space.vector import Vector
@@ -66,6 +66,7 @@ class Work(NamedTuple):
     noise: Array  # the length of that in the weighted residuals, if it has been measured
     secant: Any  # see `secant`
     step: Step  # the latest
+    is_untried: Array  # whether that is the step to try next
     progress: Progress
     watchdog: Watchdog
 
@@ -91,8 +92,8 @@ def rounding(task: Task, run: Run) -> Array:
 
 def error(task: Task, run: Run) -> Array:
     """The noise in the residuals, as a share of their length. Beyond a few, all are alike."""
-    share = jnp.maximum(run.work.noise, rounding(task, run)) / run.work.norm
-    return jnp.where(share < 1e3, share, 1e3)
+    share = xp.maximum(run.work.noise, rounding(task, run)) / run.work.norm
+    return xp.where(share < 1e3, share, 1e3)
 
 
 def cost_noise(error: Array) -> Array:

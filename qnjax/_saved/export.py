@@ -5,7 +5,10 @@ import pickle
 from jax import export
 
 from qnjax._constrained.result import ConstrainedResult
-from qnjax._iteration.problem import Limits
+from qnjax._driver.finding import Finding
+from qnjax._driver.history import History
+from qnjax._driver.limits import Limits
+from qnjax._function.objective import Point
 from qnjax._iteration.ring import Ring
 from qnjax._iteration.state import Monitor, State
 from qnjax._iteration.trend import Trend
@@ -16,11 +19,8 @@ from qnjax._optax.transformation import OptimizerState
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._residuals.api import LeastSquaresResult, RootResult
-from qnjax._space.objective import Point
 from qnjax._space.vector import Vector
 from qnjax._uncertainty.result import Spread, Uncertainty
-from qnjax._verdict.finding import Finding
-from qnjax._watching.history import History
 from qnjax.hessian._dense import Dense, Memoryless, Rebased
 from qnjax.hessian._limited import Limited
 

@@ -1,4 +1,4 @@
-"""The paths at which release 0.1.0 kept its classes. Pickles name them, so they must import."""
+"""The paths at which earlier releases kept classes. Pickles name them, so they must import."""
 
 import sys
 import types
@@ -7,14 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qnjax._iteration import problem
+from qnjax._driver.finding import Finding, Reason
+from qnjax._driver.history import History
+from qnjax._driver.host import Iterate
+from qnjax._driver.limits import Limits
+from qnjax._driver.status import Status
+from qnjax._function.objective import Point
 from qnjax._minimize.result import InverseHessian, Result, Stepper
 from qnjax._optax import transformation
 from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
-from qnjax._watching.driver import Iterate
-from qnjax._watching.history import History
 
 
 class _OptimizerState:
@@ -37,14 +40,21 @@ _MOVED: dict[str, dict[str, Any]] = {
     "_frontends.result": {"InverseHessian": InverseHessian, "Result": Result},
     "_frontends.transformation": {"OptimizerState": _OptimizerState},
     "_iteration.history": {"History": History},
+    "_iteration.problem": {"Everywhere": Everywhere, "Limits": Limits},
+    "_iteration.status": {"Status": Status},
+    "_minimize.api": {"Stepper": Stepper},
+    "_space.objective": {"Point": Point},
+    "_verdict.finding": {"Finding": Finding, "Reason": Reason},
+    "_watching": {},
+    "_watching.driver": {"Iterate": Iterate},
+    "_watching.history": {"History": History},
 }
 
 
 def register() -> None:
     for path, classes in _MOVED.items():
         name = f"qnjax.{path}"
-        sys.modules[name] = module = types.ModuleType(name, __doc__)
+        module = sys.modules.setdefault(name, types.ModuleType(name, __doc__))
         vars(module).update(classes)
         parent, _, child = name.rpartition(".")
         setattr(sys.modules[parent], child, module)
-    vars(problem)["Everywhere"] = Everywhere

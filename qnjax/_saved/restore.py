@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qnjax._backend.mesh import is_sharded
 from qnjax._iteration.state import VERSION, State, check_version
 from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._optax.transformation import OptimizerState
-from qnjax._space.mesh import is_sharded
 from qnjax._space.vector import Vector
 from qnjax.hessian import _model
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qnjax._driver.guards import x64
 from qnjax._minimize.run import Accuracy
 from qnjax._scipy import differences
 from qnjax._scipy.differences import Scheme
 from qnjax._scipy.routes import Job
 from qnjax._scipy.untraced import Rows
-from qnjax._watching.guards import x64
 
 
 class _Given(NamedTuple):

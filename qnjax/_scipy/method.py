@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from qnjax._constrained.solve import refuse
+from qnjax._driver.guards import x64
+from qnjax._driver.host import Iterate
+from qnjax._driver.limits import Limits
+from qnjax._driver.status import Status
 from qnjax._iteration.method import Method, choose
-from qnjax._iteration.problem import Limits
-from qnjax._iteration.status import Status
 from qnjax._minimize.result import Result
 from qnjax._region.parse import from_pairs
 from qnjax._scipy import constraints as scipy_constraints
 from qnjax._scipy import routes
 from qnjax._scipy.routes import Counted, Job
-from qnjax._watching.driver import Iterate
-from qnjax._watching.guards import x64
 from qnjax.linesearch import Wolfe
 
 _LIMITS = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)

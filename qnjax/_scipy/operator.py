@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from qnjax._watching.guards import x64
+from qnjax._driver.guards import x64
 
 
 class InverseHessian(LinearOperator):

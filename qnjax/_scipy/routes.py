@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qnjax._driver.guards import x64
+from qnjax._driver.limits import Limits
+from qnjax._driver.status import Status
 from qnjax._iteration.method import Method
-from qnjax._iteration.problem import Limits
-from qnjax._iteration.status import Status
 from qnjax._minimize.api import minimize
 from qnjax._minimize.result import Result
 from qnjax._minimize.run import Accuracy
 from qnjax._scipy import differences
 from qnjax._scipy.differences import Scheme
 from qnjax._scipy.untraced import Rows, minimize_untraced
-from qnjax._watching.guards import x64
 
 # A trace in float64 is the user's function if their values agree to this share: float32's
 # rounding, with room for a long sum.

@@ -1,1 +1,1 @@
-"""What the solver computes on: vectors, their layout, and the traced objective."""
+"""What a solver computes on: vectors, and their layout in the user's pytree."""

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.mesh import explicit_sharding, is_sharded
+from qnjax._backend import xp
+from qnjax._backend.mesh import explicit_sharding, is_sharded
 from qnjax._space.vector import Vector, joined, largest, parted
 
 
@@ -88,10 +89,10 @@ class Layout:
         """Leaves as a vector. A `gradient` is conjugated: that is JAX's convention."""
         parts = []
         for variable, leaf in zip(self.variables, leaves):
-            parts.append(jnp.real(leaf))
+            parts.append(xp.real(leaf))
             if variable.is_complex:
-                parts.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
-        runs = self._split([jnp.asarray(part, self.dtype) for part in parts])
+                parts.append(-xp.imag(leaf) if gradient else xp.imag(leaf))
+        runs = self._split([xp.asarray(part, self.dtype) for part in parts])
         return Vector(tuple(run[0] if self._is_lone(run) else joined(Vector(run)) for run in runs))
 
     def unpack(self, vector: Vector, *, gradient: bool = False) -> list[Array]:
@@ -105,7 +106,7 @@ class Layout:
         for variable in self.variables:
             leaf = next(blocks)
             if variable.is_complex:
-                leaf = jax.lax.complex(leaf, -next(blocks) if gradient else next(blocks))
+                leaf = xp.make_complex(leaf, -next(blocks) if gradient else next(blocks))
             leaves.append(leaf.astype(variable.dtype))
         return leaves
 
@@ -156,7 +157,7 @@ def as_start(x0: Any) -> Any:
     def convert(node: Any) -> Any:
         array = np.asarray(node) if _is_number_list(node) else node
         if not has_variables and _has_dtype(array, jnp.integer):
-            return jnp.asarray(array, float)
+            return (jnp if isinstance(array, Array) else np).asarray(array, float)
         return array if _is_variable(array) else node
 
     return jax.tree.map(convert, x0, is_leaf=_is_number_list)

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._derivative import linear
-from qnjax._iteration.status import has_derivative
+from qnjax._driver.guards import unguarded
+from qnjax._driver.mode import choose_mode
+from qnjax._driver.status import has_derivative
+from qnjax._driver.words import NAMED_SHARE
+from qnjax._function.compiling import always_compiled
 from qnjax._linear.lengths import length
 from qnjax._minimize.result import Result
 from qnjax._residuals.api import LeastSquaresResult
@@ -17,11 +23,9 @@ from qnjax._residuals.axes import Axes
 from qnjax._residuals.outputs import Function
 from qnjax._residuals.system import Data, System, trace_system
 from qnjax._space.layout import Layout
-from qnjax._space.program import compiled
-from qnjax._space.vector import HIGHEST, Vector, joined
+from qnjax._space.vector import Vector, joined
 from qnjax._uncertainty import fit
 from qnjax._uncertainty.result import Fields, Spread, Uncertainty
-from qnjax._verdict.words import NAMED_SHARE
 
 # The covariance of this many variables takes 200 MB in float64, and its factors a few times that.
 MOST_VARIABLES = 5000
@@ -51,9 +55,9 @@ def uncertainty(
     it is the inverse Hessian, so `fun` must be a negative log-likelihood.
 
     >>> import jax.numpy as jnp, qnjax
-    >>> gaps = lambda mean: jnp.array([1.0, 2, 3, 6]) - mean
+    >>> gaps = lambda mean: xp.array([1.0, 2, 3, 6]) - mean
     >>> u = qnjax.uncertainty(gaps, qnjax.least_squares(gaps, 0.0))
-    >>> round(float(u.stderr), 3), round(float(u.propagate(jnp.square)[1]), 2)
+    >>> round(float(u.stderr), 3), round(float(u.propagate(xp.square)[1]), 2)
     (1.08, 6.48)
 
     Args:
@@ -76,11 +80,16 @@ def uncertainty(
                 f"The Jacobian would hold {system.size * layout.size:,} numbers; the limit is "
                 f"{MOST_ENTRIES:,}. Bin the data, or fit fewer variables."
             )
-        stage = compiled(_of_fit, fit.Fit(system, plain[0]), bool(absolute_sigma), bool(robust))
+        stage: tuple[Any, ...] = (
+            _of_fit,
+            fit.Fit(system, plain[0]),
+            bool(absolute_sigma),
+            bool(robust),
+        )
         data = own, plain[1]
     else:
         system, data = trace_system(Function(_value_alone(fun)), res.x, layout, args)
-        stage = compiled(_of_likelihood, system)
+        stage = _of_likelihood, system
     solution = _Solution(
         leaves=layout.leaves(res.x),
         active=None if res.active is None else layout.leaves(res.active),
@@ -88,7 +97,9 @@ def uncertainty(
         determined=res.determined,
         direction=res._finding and res._finding.direction,
     )
-    fields, spread = stage(data, solution)
+    mode = choose_mode(True, (data, solution), system.size)
+    with unguarded():
+        fields, spread = mode.outward(mode.stage(*stage)(data, mode.inward(solution)))
     trees = {
         name: layout.tree(getattr(fields, name)) for name in ("stderr", "determined", "on_bound")
     }
@@ -111,7 +122,7 @@ def _check(res: Any, robust: bool) -> None:
             "robust=True needs the gradient of each observation, which minimize does not see. "
             "Fit the residuals with qnjax.least_squares."
         )
-    if jnp.ndim(res.status):
+    if np.ndim(res.status):
         raise ValueError("res is a batch. Call uncertainty inside the vmap, or vmap it too.")
     if (n := res._layout.size) > MOST_VARIABLES:
         raise ValueError(
@@ -136,7 +147,7 @@ def _value_alone(fun: Callable[..., Any]) -> Callable[..., Any]:
 def _point(layout: Layout, solution: _Solution) -> tuple[Array, Array]:
     """x, and which of its entries are on a bound."""
     x, active = layout.pack(solution.leaves).blocks[0], solution.active
-    return x, jnp.zeros(len(x), bool) if active is None else layout.pack(active).blocks[0] != 0
+    return x, xp.zeros(len(x), bool) if active is None else layout.pack(active).blocks[0] != 0
 
 
 def _of_fit(
@@ -151,8 +162,10 @@ def _of_fit(
     return _from_axes(traced.system, found, solution)
 
 
-def _of_likelihood(system: System, data: Data, solution: _Solution) -> tuple[Fields, Spread]:
-    (x, held), program = _point(system.layout, solution), system.program
+@always_compiled
+def _hessian(system: System, data: Data, x: Array) -> tuple[Array, Array]:
+    """And the gradient."""
+    program = system.program
     reverse_only = program.uses("custom_vjp_call")
     inner = jax.jacfwd if program.uses("while") and not reverse_only else jax.jacrev
 
@@ -160,39 +173,44 @@ def _of_likelihood(system: System, data: Data, solution: _Solution) -> tuple[Fie
         g = inner(lambda x: system(data, x).r.blocks[0][0])(x)
         return g, g
 
-    G, g = (jax.jacrev if reverse_only else jax.jacfwd)(gradient, has_aux=True)(x)
-    G = jnp.where(held[None] | held[:, None], jnp.eye(len(x), dtype=x.dtype), G)
-    free_x, free_g = (Vector((jnp.where(held, 0, a),)) for a in (x, g))
+    return (jax.jacrev if reverse_only else jax.jacfwd)(gradient, has_aux=True)(x)
+
+
+def _of_likelihood(system: System, data: Data, solution: _Solution) -> tuple[Fields, Spread]:
+    x, held = _point(system.layout, solution)
+    G, g = _hessian(system, data, x)
+    G = xp.where(held[None] | held[:, None], xp.eye(len(x), dtype=x.dtype), G)
+    free_x, free_g = (Vector((xp.where(held, 0, a),)) for a in (x, g))
     regular = solution.determined is not None and solution.determined
     found = linear.spectrum(G, linear.Solution(x=free_x, g=free_g, eps=system.eps, regular=regular))
     flat = ~(found.values > found.resolution)
-    vectors = found.vectors / jnp.sqrt(jnp.where(flat, 1, found.values))[None]
+    vectors = found.vectors / xp.sqrt(xp.where(flat, 1, found.values))[None]
     return _from_axes(system, Axes(vectors=vectors, flat=flat, sizes=found.sizes), solution)
 
 
 def _from_axes(system: System, axes: Axes, solution: _Solution) -> tuple[Fields, Spread]:
     layout, (x, held) = system.layout, _point(system.layout, solution)
-    parts = jnp.abs(axes.vectors) / axes.sizes[:, None]
+    parts = xp.abs(axes.vectors) / axes.sizes[:, None]
     # Rounding gives every variable a slight part in a flat direction.
-    involved = axes.flat[None] & (parts > system.eps**0.4 * jnp.max(parts, axis=0, keepdims=True))
+    involved = axes.flat[None] & (parts > system.eps**0.4 * xp.max(parts, axis=0, keepdims=True))
     involved &= ~held[:, None]
-    vague, soft = jnp.any(involved, axis=1), jnp.zeros_like(held)
+    vague, soft = xp.any(involved, axis=1), xp.zeros_like(held)
     if solution.direction is not None:
-        named = jnp.abs(joined(solution.direction))
-        soft = ~solution.determined & (named >= NAMED_SHARE * jnp.max(named)) & ~vague & ~held
-    roots = jnp.where(axes.flat[None] | held[:, None], 0, axes.vectors)
+        named = xp.abs(joined(solution.direction))
+        soft = ~solution.determined & (named >= NAMED_SHARE * xp.max(named)) & ~vague & ~held
+    roots = xp.where(axes.flat[None] | held[:, None], 0, axes.vectors)
     # No variable is known more closely than its dtype can hold it.
     spacing = layout.pack([_spacing(leaf) for leaf in solution.leaves]).blocks[0]
-    own = jax.vmap(length)(roots)
-    stderr = jnp.maximum(own, spacing)
-    added = jnp.where(held, 0, jnp.sqrt(stderr - own) * jnp.sqrt(stderr + own))
-    roots = jnp.concatenate([roots, jnp.diag(added)], axis=1)
+    own = xp.vmap(length)(roots)
+    stderr = xp.maximum(own, spacing)
+    added = xp.where(held, 0, xp.sqrt(stderr - own) * xp.sqrt(stderr + own))
+    roots = xp.concatenate([roots, xp.diag(added)], axis=1)
 
     failed = ~has_derivative(solution.status)
-    stderr = jnp.where(held | failed, jnp.nan, jnp.where(vague | soft, jnp.inf, stderr))
-    known, units = jnp.isfinite(stderr), roots / stderr[:, None]
-    correlation = jnp.matmul(units, units.T, precision=HIGHEST)
-    correlation = jnp.where(known[None] & known[:, None], correlation, jnp.nan)
+    stderr = xp.where(held | failed, xp.nan, xp.where(vague | soft, xp.inf, stderr))
+    known, units = xp.isfinite(stderr), roots / stderr[:, None]
+    correlation = xp.matmul(units, units.T)
+    correlation = xp.where(known[None] & known[:, None], correlation, xp.nan)
     covariance = correlation * stderr[None] * stderr[:, None]
 
     def marks(flags: Array) -> list[Array]:
@@ -200,16 +218,16 @@ def _from_axes(system: System, axes: Axes, solution: _Solution) -> tuple[Fields,
 
     fields = Fields(
         stderr=layout.unpack(Vector((stderr,))),
-        covariance=jnp.where(jnp.eye(len(x), dtype=bool), stderr[None] ** 2, covariance),
+        covariance=xp.where(xp.eye(len(x), dtype=bool), stderr[None] ** 2, covariance),
         correlation=correlation,
         determined=[~leaf for leaf in marks(~known)],
         on_bound=marks(held),
     )
-    loose = [jnp.where(involved, axes.vectors, 0), jnp.diag(soft.astype(x.dtype))]
-    roots = jnp.where(failed, jnp.nan, roots)
-    return fields, Spread(x=x, roots=roots, loose=jnp.concatenate(loose, axis=1))
+    loose = [xp.where(involved, axes.vectors, 0), xp.diag(soft.astype(x.dtype))]
+    roots = xp.where(failed, xp.nan, roots)
+    return fields, Spread(x=x, roots=roots, loose=xp.concatenate(loose, axis=1))
 
 
 def _spacing(leaf: Array) -> Array:
-    parts = [jnp.spacing(jnp.abs(jax.lax.stop_gradient(part))) for part in (leaf.real, leaf.imag)]
-    return jax.lax.complex(*parts) if jnp.iscomplexobj(leaf) else parts[0]
+    parts = [xp.spacing(xp.abs(xp.stop_gradient(part))) for part in (leaf.real, leaf.imag)]
+    return xp.make_complex(*parts) if xp.iscomplexobj(leaf) else parts[0]

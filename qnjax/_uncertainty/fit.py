@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._function.compiling import always_compiled
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals import axes, jacobian
 from qnjax._residuals.axes import Axes
-from qnjax._residuals.outputs import real_parts
+from qnjax._residuals.outputs import Outputs, real_parts
 from qnjax._residuals.system import Data, System
-from qnjax._space.vector import HIGHEST, Vector, each, gram, joined, matmul, parted
+from qnjax._space.vector import Vector, each, gram, joined, parted
 
 
 class Fit(NamedTuple):
@@ -32,16 +33,17 @@ class _Points(NamedTuple):
 
 def usual(fit: Fit, data: tuple[Data, Data], x: Array, held: Array, absolute: bool) -> Axes:
     """s² H⁻¹, where H is JᵀJ with the stiffness of each residual's loss, but none below zero."""
-    points, out = _points(fit, data, x), fit.system(data[0], x)
-    factor = each(lambda excess: jnp.sqrt(jnp.maximum(1 + excess, 0)) - 1, points.excess)
-    J = points.J + jax.vmap(lambda column: column * factor)(points.along)
+    out = _outputs(fit.system, data[0], x)
+    points = _points(fit, data[1], x, out)
+    factor = each(lambda excess: xp.sqrt(xp.maximum(1 + excess, 0)) - 1, points.excess)
+    J = points.J + xp.vmap(lambda column: column * factor)(points.along)
     found = axes.of_jacobian(_as_solved(J, out.r), held, fit.system.eps)
     if absolute:
         return found
     freedom = _freedom(out.counted, found, held)
-    s = jnp.where(freedom > 0, length(out.r) / jnp.sqrt(freedom), 1)
+    s = xp.where(freedom > 0, length(out.r) / xp.sqrt(freedom), 1)
     flat = found.flat | (freedom <= 0)
-    return found._replace(vectors=found.vectors * jnp.where(flat, 1, s)[None], flat=flat)
+    return found._replace(vectors=found.vectors * xp.where(flat, 1, s)[None], flat=flat)
 
 
 def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
@@ -49,67 +51,72 @@ def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
 
     Each is divided by one less its leverage (MacKinnon and White 1985).
     """
-    points, out = _points(fit, data, x), fit.system(data[0], x)
+    out = _outputs(fit.system, data[0], x)
+    points = _points(fit, data[1], x, out)
     found = axes.of_jacobian(_as_solved(points.J, out.r), held, fit.system.eps)
-    basis = jnp.where(found.flat[None] | held[:, None], 0, found.vectors)
+    basis = xp.where(found.flat[None] | held[:, None], 0, found.vectors)
     Q, along = (
-        each(lambda block: jnp.tensordot(basis.T, block, 1, precision=HIGHEST), stack)
+        each(lambda block: xp.tensordot(basis.T, block, 1), stack)
         for stack in (points.J, points.along)
     )
-    bent = jax.vmap(lambda column: column * points.excess)(along)
-    H = jnp.eye(len(x), dtype=x.dtype) + gram(along, bent)
+    bent = xp.vmap(lambda column: column * points.excess)(along)
+    H = xp.eye(len(x), dtype=x.dtype) + gram(along, bent)
 
     # A complex residual is one observation, whose gradient has the length of `along` times r.
-    sizes = _over_parts(each(jnp.square, points.r), out.fun)
-    left = each(lambda q: jnp.maximum(1 - jnp.sum(q * q, axis=0), fit.system.eps), Q)
+    sizes = _over_parts(each(xp.square, points.r), out.fun)
+    left = each(lambda q: xp.maximum(1 - xp.sum(q * q, axis=0), fit.system.eps), Q)
     unit = length(points.r)
-    weights = each(lambda size, left: jnp.sqrt(size / left) * reciprocal(unit), sizes, left)
+    weights = each(lambda size, left: xp.sqrt(size / left) * reciprocal(unit), sizes, left)
     # In turn: under `vmap`, two factorisations that need not wait for each other can deadlock.
-    bread, meat = jnp.linalg.inv(H), gram(jax.vmap(lambda column: column * weights)(along))
-    values, V = jnp.linalg.eigh(matmul(matmul(bread, meat), bread))
-    middle = V * jnp.sqrt(jnp.maximum(values, 0))[None]
-    roots = jnp.matmul(basis, middle, precision=HIGHEST) * unit
+    bread, meat = xp.inv(H), gram(xp.vmap(lambda column: column * weights)(along))
+    values, V = xp.eigh(xp.matmat(xp.matmat(bread, meat), bread))
+    middle = V * xp.sqrt(xp.maximum(values, 0))[None]
+    roots = xp.matmul(basis, middle) * unit
     flat = found.flat | (_freedom(out.counted, found, held) <= 0)
     return Axes(
-        vectors=jnp.concatenate([roots, jnp.where(flat[None], found.vectors, 0)], axis=1),
-        flat=jnp.concatenate([jnp.zeros_like(flat), flat]),
+        vectors=xp.concatenate([roots, xp.where(flat[None], found.vectors, 0)], axis=1),
+        flat=xp.concatenate([xp.zeros_like(flat), flat]),
         sizes=found.sizes,
     )
 
 
 def _freedom(count: Array, found: Axes, held: Array) -> Array:
-    return count - jnp.sum(~found.flat, dtype=count.dtype) + jnp.sum(held, dtype=count.dtype)
+    return count - xp.sum(~found.flat, dtype=count.dtype) + xp.sum(held, dtype=count.dtype)
 
 
-def _points(fit: Fit, data: tuple[Data, Data], x: Array) -> _Points:
-    out = fit.system(data[0], x)
+@always_compiled
+def _outputs(system: System, data: Data, x: Array) -> Outputs:
+    return system(data, x)._replace(aux=None, jacobian=None)
+
+
+def _points(fit: Fit, plain_data: Data, x: Array, out: Outputs) -> _Points:
     leaves = jax.tree.leaves(out.fun)
     r = Vector(tuple(part.astype(x.dtype) for leaf in leaves for part in real_parts(leaf)))
-    J = jax.vmap(lambda column: _shaped_like(column, r))(
-        jacobian.at_solution(fit.plain, data[1], x)
+    J = xp.vmap(lambda column: _shaped_like(column, r))(
+        jacobian.at_solution(fit.plain, plain_data, x)
     )
-    pairs = out.stiffness or [(jnp.ones_like(leaf.real),) * 2 for leaf in leaves]
+    pairs = out.stiffness or [(xp.ones_like(leaf.real),) * 2 for leaf in leaves]
     across, radial = (
         Vector(tuple(a.astype(x.dtype) for a, leaf in zip(side, leaves) for _ in real_parts(leaf)))
         for side in zip(*pairs)
     )
-    weights = each(jnp.sqrt, across)
-    J = jax.vmap(lambda column: column * weights)(J)
+    weights = each(xp.sqrt, across)
+    J = xp.vmap(lambda column: column * weights)(J)
     return _Points(
         J=J,
         r=r * weights,
-        along=jax.vmap(lambda column: _along(column, r, leaves))(J),
+        along=xp.vmap(lambda column: _along(column, r, leaves))(J),
         excess=each(lambda a, b: (b - a) * reciprocal(a), across, radial),
     )
 
 
 def _along(column: Vector, r: Vector, leaves: list[Array]) -> Vector:
     """The projection of each entry of `column` on its residual. For a real one, that is itself."""
-    if not any(map(jnp.iscomplexobj, leaves)):
+    if not any(map(xp.iscomplexobj, leaves)):
         return column
     squares, products = _over_parts(r * r, leaves), _over_parts(column * r, leaves)
     return each(
-        lambda c, r, s, p: jnp.where(s > 0, r * p * reciprocal(s), c), column, r, squares, products
+        lambda c, r, s, p: xp.where(s > 0, r * p * reciprocal(s), c), column, r, squares, products
     )
 
 
@@ -128,4 +135,4 @@ def _shaped_like(v: Vector, like: Vector) -> Vector:
 
 
 def _as_solved(J: Vector, r: Vector) -> Vector:
-    return jax.vmap(lambda column: _shaped_like(column, r))(J)
+    return xp.vmap(lambda column: _shaped_like(column, r))(J)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend.on_jax import HIGHEST
+from qnjax._function import modes
+from qnjax._function.program import trace
 from qnjax._linear.lengths import length
-from qnjax._space import modes
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.program import trace
-from qnjax._space.vector import HIGHEST, Vector, joined
+from qnjax._space.vector import Vector, joined
 
 
 class Fields(NamedTuple):

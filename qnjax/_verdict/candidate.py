@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._driver.status import is_among
+from qnjax._function.objective import Point
 from qnjax._iteration.problem import Evaluate
 from qnjax._iteration.trend import Stop
-from qnjax._space.objective import Point
 from qnjax._space.vector import Vector, each
 
 # x is determined if f can tell it from a point this share of max(|x|, 1) away.
@@ -39,7 +40,7 @@ class Candidate(NamedTuple):
     allowed_noise: Array  # by the line search
 
     def stopped_by(self, *reasons: Stop) -> Array:
-        return jnp.any(self.stop == jnp.array([reason.value for reason in reasons], jnp.int32))
+        return is_among(self.stop, reasons)
 
     @property
     def room(self) -> Vector:
@@ -52,7 +53,7 @@ class Candidate(NamedTuple):
 
     @property
     def has_cancelled(self) -> Array:
-        return jnp.abs(self.point.f) <= self.remnant
+        return xp.abs(self.point.f) <= self.remnant
 
     @property
     def gradient_rounding(self) -> Array:
@@ -60,8 +61,8 @@ class Candidate(NamedTuple):
 
         For a sum of squares the terms have about the length of the residuals.
         """
-        return 2 * self.gradient_eps * jnp.sqrt(2 * jnp.abs(self.point.f))
+        return 2 * self.gradient_eps * xp.sqrt(2 * xp.abs(self.point.f))
 
 
 def room_of(x: Array) -> Array:
-    return ROOM * jnp.maximum(jnp.abs(x), 1)
+    return ROOM * xp.maximum(xp.abs(x), 1)

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector
 from qnjax._verdict.candidate import ROOM
 from qnjax._verdict.differences import Checks
@@ -29,9 +29,9 @@ def newton_length(slope: Array, bend: Array, extent: Array) -> tuple[Array, Arra
 
     It stays within the size of x, beyond which a vanishing curvature predicts nothing.
     """
-    length = jnp.minimum(jnp.abs(slope / bend), 1 / (ROOM * extent))
-    length = jnp.where((slope != 0) & (extent > 0), length, 0)
-    return -jnp.sign(slope) * length, length * (jnp.abs(slope) - jnp.abs(bend) * length / 2)
+    length = xp.minimum(xp.abs(slope / bend), 1 / (ROOM * extent))
+    length = xp.where((slope != 0) & (extent > 0), length, 0)
+    return -xp.sign(slope) * length, length * (xp.abs(slope) - xp.abs(bend) * length / 2)
 
 
 def shares(n: int, dtype: Any) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._function.objective import Point
 from qnjax._region.box import Box
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, each, full_like, largest, select, totals, where
+from qnjax._space.vector import Vector, each, full_like, largest, totals, where
+from qnjax._types import Scalar
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.noise import Noise
 from qnjax._verdict.probes import Tally, change_between, probe, probing
@@ -30,8 +32,8 @@ class Stencil(NamedTuple):
     lengths: Vector
     longest: Vector
 
-    def stretched(self, factor: Any) -> Vector:
-        return each(jnp.minimum, self.lengths * jnp.abs(factor), self.longest)
+    def stretched(self, factor: Scalar) -> Vector:
+        return each(xp.minimum, self.lengths * abs(factor), self.longest)
 
 
 class Checks(NamedTuple):
@@ -44,7 +46,7 @@ class Checks(NamedTuple):
 
     @staticmethod
     def none(at: Candidate) -> "Checks":
-        zero, no = jnp.zeros_like(at.point.f), jnp.bool_(False)
+        zero, no = xp.zeros_like(at.point.f), xp.bool_(False)
         return Checks(excess=zero, response=zero, abrupt=no, blocked=no)
 
 
@@ -70,20 +72,20 @@ def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
     """Probes of about √eps, for moving the variables `one_by_one` or all at once."""
     (x, _, g), h, longest = at.point[:3], at.gradient_eps**0.5, at.room
     # A variable near zero is probed as far as the model says it must be for f to notice.
-    noticed = each(jnp.sqrt, at.diagonal * (4 * noise * at.gradient_eps / at.eps))
+    noticed = each(xp.sqrt, at.diagonal * (4 * noise * at.gradient_eps / at.eps))
     # One that is only small needs a short probe. But if all move at once, a step that short would
     # be lost in the rounding of the others.
-    least = each(jnp.maximum, abs(x), at.sizes * (h if one_by_one else 1)) * h
-    least = where(each(jnp.greater, noticed, 0), least, at.sizes * h)
-    lengths = each(jnp.clip, noticed, least, at.scales * h)
+    least = each(xp.maximum, abs(x), at.sizes * (h if one_by_one else 1)) * h
+    least = where(each(xp.greater, noticed, 0), least, at.sizes * h)
+    lengths = each(xp.clip, noticed, least, at.scales * h)
     if not isinstance(at.region, Box):
         return Stencil(free=full_like(x, 1), g=g, lengths=lengths, longest=longest)
     low, high = at.region
     # A bound holds a variable if f would notice its leaving, and not its going the rest of the way.
-    gap, pull = where(each(jnp.greater, g, 0), x - low, high - x), abs(g)
+    gap, pull = where(each(xp.greater, g, 0), x - low, high - x), abs(g)
     held = each(lambda near, far: (near <= noise) & (far > 16 * noise), pull * gap, pull * longest)
-    held = each(jnp.logical_or, held, each(jnp.equal, low, high))
-    longest = where(held, longest, each(jnp.minimum, longest, (high - low) * 0.5))
+    held = each(xp.logical_or, held, each(xp.equal, low, high))
+    longest = where(held, longest, each(xp.minimum, longest, (high - low) * 0.5))
     free = where(held, 0, full_like(x, 1))
     return Stencil(free=free, g=g * free, lengths=lengths, longest=longest)
 
@@ -109,20 +111,20 @@ def multiply(
         reach, furthest = totals(
             [], [direction / stencil.stretched(stretch), direction / stencil.longest]
         )
-        step = direction * jnp.where(reach > 0, jnp.sign(stretch) / reach, 0)
+        step = direction * xp.where(reach > 0, xp.sign(stretch) / reach, 0)
         base, tally = _span(at, tally, step)
         change = change_between(at, base or at.point, tally.last)
-        signal, blocked = jnp.abs(change.signal), change.is_blocked(noise.most)
+        signal, blocked = xp.abs(change.signal), change.is_blocked(noise.most)
 
         faint = may_lengthen & (signal <= VISIBLE * noise.level) & (reach > furthest)
         glaring = (noise.level > 0) & (signal > GLARING * noise.level) & (old.tries == 0)
-        fitting = jnp.where(signal > 0, 2 * jnp.sqrt(noise.level / signal), jnp.inf)
-        fitting = jnp.clip(fitting, shortest, at.gradient_eps**-0.33)
-        factor = jnp.where(glaring | (faint & (old.tries < TRIES)), fitting, 1)
+        fitting = xp.where(signal > 0, 2 * xp.sqrt(noise.level / signal), xp.inf)
+        fitting = xp.clip(fitting, shortest, at.gradient_eps**-0.33)
+        factor = xp.where(glaring | (faint & (old.tries < TRIES)), fitting, 1)
         new = _Attempt(
             stretch=stretch,
             tries=old.tries + 1,
-            factor=jnp.where(blocked, jnp.where(old.tries < 2 * TRIES, RETREAT, 1), factor),
+            factor=xp.where(blocked, xp.where(old.tries < 2 * TRIES, RETREAT, zero + 1), factor),
             base=base,
             signal=change.signal,
             excess=change.excess,
@@ -131,16 +133,16 @@ def multiply(
         )
         return new, tally
 
-    zero = jnp.zeros_like(at.point.f)
+    zero = xp.zeros_like(at.point.f)
     start = _Attempt(
         stretch=zero + stretch,
-        tries=jnp.int32(0),
+        tries=xp.int32(0),
         factor=zero + 1,
         base=at.point if isinstance(at.region, Box) else None,
         signal=zero,
         excess=zero,
-        abrupt=jnp.bool_(False),
-        blocked=jnp.bool_(False),
+        abrupt=xp.bool_(False),
+        blocked=xp.bool_(False),
     )
     end, tally = probing(lambda a: (a.tries == 0) | (a.factor != 1), attempt, start, tally)
 
@@ -148,16 +150,16 @@ def multiply(
     s, y, unit = tally.last.x - base.x, (tally.last.g - base.g) * stencil.free, direction / lengths
     along, square, response = totals([s / lengths * unit, unit * unit], [y * lengths])
     # The step as it was taken, after rounding.
-    per_step = jnp.where((along != 0) & ~end.blocked, square / along, 0)
+    per_step = xp.where((along != 0) & ~end.blocked, square / along, 0)
     checks = Checks(
-        excess=jnp.where(end.blocked, checks.excess, jnp.maximum(checks.excess, end.excess)),
-        response=jnp.where(end.blocked, checks.response, jnp.maximum(checks.response, response)),
+        excess=xp.where(end.blocked, checks.excess, xp.maximum(checks.excess, end.excess)),
+        response=xp.where(end.blocked, checks.response, xp.maximum(checks.response, response)),
         abrupt=checks.abrupt | end.abrupt,
         blocked=end.blocked,
     )
     product = Product(
         image=select(end.blocked, full_like(y, 0), y * per_step),
-        bend=jnp.where(end.blocked, 0, end.signal * per_step * per_step),
+        bend=xp.where(end.blocked, 0, end.signal * per_step * per_step),
         stretch=end.stretch,
         checks=checks,
     )
@@ -176,6 +178,6 @@ def _span(at: Candidate, tally: Tally, step: Vector) -> tuple[Point | None, Tall
         tally = probe(at, tally, select(left == 2, back, back + step))
         return (left - 1, select(left == 2, tally.last, base)), tally
 
-    ends = 1 + (largest(back) > 0).astype(jnp.int32)
+    ends = 1 + (largest(back) > 0).astype(xp.int32)
     (_, base), tally = probing(lambda old: old[0] > 0, evaluate, (ends, at.point), tally)
     return base, tally

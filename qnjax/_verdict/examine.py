@@ -3,17 +3,18 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.status import Status
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.finding import Finding
+from qnjax._driver.status import Status
 from qnjax._iteration.trend import Stop
-from qnjax._space.vector import Vector, select
+from qnjax._space.vector import Vector
 from qnjax._verdict import judge, kink, spectrum
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.differences import Stencil, stencil_at
-from qnjax._verdict.finding import Finding
 from qnjax._verdict.hessian import measure_hessian
 from qnjax._verdict.krylov import sample_curvature
 from qnjax._verdict.noise import Noise, measure_noise
@@ -80,7 +81,7 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     leads_down = refused & (stencil.g @ curvature.newton < 0)
     segment = select(leads_down, shortest, kink.downhill(stencil.g, curvature.lengths))
     segment = select(only_kink, kink.last_step_backwards(at, noise.level), segment)
-    least = jnp.where(only_kink, kink.CLEAR * noise.level, 0)
+    least = xp.where(only_kink, kink.CLEAR * noise.level, 0)
     kinked, cut_off, tally = kink.find_kink(at, tally, noise, segment, least, wanted)
     blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)
     obstacle, tally = locate_obstacle(partial(_cross, at, noise), tally, obstructed, blocked)
@@ -90,7 +91,7 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
     goes_on = lower | misled | (only_kink & is_smooth)
     verdict = Verdict(
-        status=jnp.where(goes_on, Status.RUNNING.value, status),
+        status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,
         lower=lower,
         of_note=lower & (at.point.f - tally.last.f > least_of_note(at, noise)),
@@ -115,10 +116,10 @@ def _measure_curvature(
 def _cross(at: Candidate, noise: Noise, step: Vector, tally: Tally) -> tuple[Array, Array, Tally]:
     tally = probe(at, tally, step)
     change = change_between(at, at.point, tally.last)
-    return change.is_blocked(noise.most), jnp.where(change.is_finite, change.seen, jnp.nan), tally
+    return change.is_blocked(noise.most), xp.where(change.is_finite, change.seen, xp.nan), tally
 
 
 def _with_excess(at: Candidate, noise: Noise, excess: Array) -> Noise:
     # A wrong gradient would show the same excess, but hardly lead to where f has cancelled.
     trusted = (at.has_cancelled & (excess <= at.remnant)) | (not at.own_jac)
-    return noise.raised(jnp.where(trusted, excess, 0))
+    return noise.raised(xp.where(trusted, excess, 0))

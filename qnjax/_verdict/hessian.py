@@ -7,12 +7,12 @@ eigenvectors, where the error is the square: about eps.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.batch import when
-from qnjax._space.vector import diagonal_of, joined, matmul, matvec, parted
+from qnjax._backend import xp
+from qnjax._backend.control import when
+from qnjax._space.vector import joined, parted
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.differences import Checks, Stencil, multiply
 from qnjax._verdict.noise import Noise
@@ -46,7 +46,7 @@ def measure_hessian(
 ) -> tuple[Hessian, Tally]:
     free, like = joined(stencil.free) > 0, at.point.x.blocks
     axes, tally = _along_axes(at, tally, noise, stencil, free & wanted)
-    lengths = jnp.minimum(joined(stencil.lengths) * jnp.abs(axes.stretch), joined(stencil.longest))
+    lengths = xp.minimum(joined(stencil.lengths) * xp.abs(axes.stretch), joined(stencil.longest))
     basis, values, error = _scaled_spectrum(axes.matrix, lengths, free, at.gradient_eps)
 
     unresolved = (values < UNRESOLVED * error) & (values != 0) & wanted
@@ -55,20 +55,20 @@ def measure_hessian(
     excess = (
         at.gradient_rounding * reach * (reach / reach_of(basis, joined(at.scales))) ** 2 / CLIMB
     )
-    lengths *= jnp.max(jnp.where(unresolved & (excess > 1), excess, 1)) ** (1 / 3)
-    lengths = jnp.minimum(lengths, joined(stencil.longest))
-    known = axes._replace(matrix=jnp.diag(values), left=unresolved)
+    lengths *= xp.max(xp.where(unresolved & (excess > 1), excess, 1)) ** (1 / 3)
+    lengths = xp.minimum(lengths, joined(stencil.longest))
+    known = axes._replace(matrix=xp.diag(values), left=unresolved)
     rows, tally = _along_basis(
         at, tally, noise, stencil._replace(lengths=parted(lengths, like)), basis, known
     )
 
     def rotated(old: tuple[Array, Array]) -> tuple[Array, Array]:
         # A row with no probe of its own takes its entries from the others, unless it is zero.
-        matrix = jnp.where((unresolved | (old[1] == 0))[:, None], rows.matrix, rows.matrix.T)
-        values, Q = jnp.linalg.eigh(_symmetric(matrix), symmetrize_input=False)
-        return matmul(Q.T, old[0]), values
+        matrix = xp.where((unresolved | (old[1] == 0))[:, None], rows.matrix, rows.matrix.T)
+        values, Q = xp.eigh(_symmetric(matrix))
+        return xp.matmat(Q.T, old[0]), values
 
-    basis, values = when(jnp.any(unresolved), rotated, (basis, values))
+    basis, values = when(xp.any(unresolved), rotated, (basis, values))
     hessian = Hessian(
         basis=basis, values=values, refined=unresolved, lengths=lengths, checks=rows.checks
     )
@@ -77,44 +77,44 @@ def measure_hessian(
 
 def reach_of(basis: Array, scales: Array) -> Array:
     """How many `scales` each direction spans."""
-    return jnp.max(jnp.abs(basis) / scales[None], axis=1)
+    return xp.max(xp.abs(basis) / scales[None], axis=1)
 
 
 def first_true(flags: Array) -> Array:
-    return np.arange(len(flags), dtype=np.int32) == jnp.argmax(flags).astype(jnp.int32)
+    return np.arange(len(flags), dtype=np.int32) == xp.argmax(flags).astype(xp.int32)
 
 
 def _is_going(rows: _Rows) -> Array:
-    return jnp.any(rows.left) & ~rows.checks.blocked
+    return xp.any(rows.left) & ~rows.checks.blocked
 
 
 def _along_axes(
     at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, chosen: Array
 ) -> tuple[_Rows, Tally]:
     x = joined(at.point.x)
-    outwards = jnp.where(x < 0, -1, 1).astype(x.dtype)  # away from zero, a common edge
+    outwards = xp.where(x < 0, -1, 1).astype(x.dtype)  # away from zero, a common edge
     # A probe that is long beside its variable should be no longer than f needs to notice it.
-    shortest = at.gradient_eps**0.5 * jnp.abs(x) / joined(stencil.stretched(1.0))
-    shortest = jnp.where(UNRESOLVED * shortest < 1, shortest, 1)
+    shortest = at.gradient_eps**0.5 * xp.abs(x) / joined(stencil.stretched(1.0))
+    shortest = xp.where(UNRESOLVED * shortest < 1, shortest, 1)
 
     def next_axis(rows: _Rows, tally: Tally) -> tuple[_Rows, Tally]:
         this = first_true(rows.left)
-        axis = parted(jnp.where(this, outwards, 0), at.point.x.blocks)
-        least = jnp.sum(jnp.where(this, shortest, 0))
+        axis = parted(xp.where(this, outwards, 0), at.point.x.blocks)
+        least = xp.sum(xp.where(this, shortest, 0))
         product, tally = multiply(
             at, tally, noise, stencil, axis, rows.checks, may_lengthen=True, shortest=least
         )
         row = outwards[:, None] * joined(product.image)[None]
         new = _Rows(
-            matrix=jnp.where(this[:, None], row, rows.matrix),
+            matrix=xp.where(this[:, None], row, rows.matrix),
             left=rows.left & ~this,
-            stretch=jnp.where(this, product.stretch, rows.stretch),
+            stretch=xp.where(this, product.stretch, rows.stretch),
             checks=product.checks,
         )
         return new, tally
 
-    blank = jnp.zeros((len(x), len(x)), x.dtype)
-    start = _Rows(matrix=blank, left=chosen, stretch=jnp.ones_like(x), checks=Checks.none(at))
+    blank = xp.zeros((len(x), len(x)), x.dtype)
+    start = _Rows(matrix=blank, left=chosen, stretch=xp.ones_like(x), checks=Checks.none(at))
     return probing(_is_going, next_axis, start, tally)
 
 
@@ -123,10 +123,10 @@ def _along_basis(
 ) -> tuple[_Rows, Tally]:
     def next_direction(rows: _Rows, tally: Tally) -> tuple[_Rows, Tally]:
         this = first_true(rows.left)
-        direction = parted(matvec(basis.T, this.astype(basis.dtype)), at.point.x.blocks)
+        direction = parted(xp.matvec(basis.T, this.astype(basis.dtype)), at.point.x.blocks)
         product, tally = multiply(at, tally, noise, stencil, direction, rows.checks)
-        row = matvec(basis, joined(product.image))
-        matrix = jnp.where(this[:, None], row[None], rows.matrix)
+        row = xp.matvec(basis, joined(product.image))
+        matrix = xp.where(this[:, None], row[None], rows.matrix)
         return rows._replace(matrix=matrix, left=rows.left & ~this, checks=product.checks), tally
 
     return probing(_is_going, next_direction, start, tally)
@@ -137,18 +137,18 @@ def _scaled_spectrum(
 ) -> tuple[Array, Array, Array]:
     """The basis and values of a measured `matrix` scaled to a unit diagonal, and their error."""
     measured = matrix * lengths[:, None] * lengths[None]
-    diagonal, tiny = jnp.abs(diagonal_of(measured)), _tiny(matrix)
+    diagonal, tiny = xp.abs(xp.diagonal(measured)), _tiny(matrix)
     G = _symmetric(measured)
     # At a saddle the diagonal may be far smaller than the rest. Otherwise this is the diagonal.
-    size = jnp.abs(G)
-    size = jnp.max(size * (size / (jnp.maximum(size, diagonal[None]) + tiny)), axis=1)
-    scale = 1 / jnp.sqrt(size + eps**3 * jnp.max(size) + tiny)
+    size = xp.abs(G)
+    size = xp.max(size * (size / (xp.maximum(size, diagonal[None]) + tiny)), axis=1)
+    scale = 1 / xp.sqrt(size + eps**3 * xp.max(size) + tiny)
     held = np.eye(len(G), dtype=bool) & ~free[None]
-    scaled = jnp.where(held, 1, G * scale[:, None] * scale[None])
-    values, Q = jnp.linalg.eigh(scaled, symmetrize_input=False)
-    skew = jnp.max(jnp.abs(measured - measured.T) * scale[:, None] * scale[None])
-    basis = Q.T * jnp.where(free, scale * lengths, 0)[None]
-    return basis, values, jnp.clip(skew, eps**0.5, 0.5 / UNRESOLVED)
+    scaled = xp.where(held, 1, G * scale[:, None] * scale[None])
+    values, Q = xp.eigh(scaled)
+    skew = xp.max(xp.abs(measured - measured.T) * scale[:, None] * scale[None])
+    basis = Q.T * xp.where(free, scale * lengths, 0)[None]
+    return basis, values, xp.clip(skew, eps**0.5, 0.5 / UNRESOLVED)
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -156,14 +156,14 @@ def _symmetric(matrix: Array) -> Array:
 
     The probe along the stiffer direction has less noise.
     """
-    trust = jnp.abs(diagonal_of(matrix)) + _tiny(matrix)
+    trust = xp.abs(xp.diagonal(matrix)) + _tiny(matrix)
     half = matrix * (trust[:, None] / (trust[:, None] + trust[None]))
     # An entry far beyond what the diagonal allows is believed only if both its probes show it.
-    lesser = jnp.where(jnp.abs(matrix) < jnp.abs(matrix.T), matrix, matrix.T)
-    roots = jnp.sqrt(trust)
-    allowed = jnp.abs(lesser) + roots[:, None] * roots[None]
-    return jnp.where(jnp.abs(half + half.T) > 2 * allowed, lesser, half + half.T)
+    lesser = xp.where(xp.abs(matrix) < xp.abs(matrix.T), matrix, matrix.T)
+    roots = xp.sqrt(trust)
+    allowed = xp.abs(lesser) + roots[:, None] * roots[None]
+    return xp.where(xp.abs(half + half.T) > 2 * allowed, lesser, half + half.T)
 
 
 def _tiny(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny) ** 0.9
+    return float(xp.finfo(like.dtype).tiny) ** 0.9

@@ -1,17 +1,18 @@
 """From the measurements to a status and its grounds. Success needs evidence."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.status import Status, first_of
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.finding import Finding, Reason, first_grounds
+from qnjax._driver.status import Status, first_of
 from qnjax._iteration.trend import CRAWLED, Stop
-from qnjax._space.vector import largest, select
+from qnjax._space.vector import largest
 from qnjax._verdict import kink
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.differences import Stencil
-from qnjax._verdict.finding import Finding, Reason, first_grounds
 from qnjax._verdict.noise import Noise, small_error
 from qnjax._verdict.obstacle import Obstacle
 from qnjax._verdict.trials import OUT_OF_REACH, negligible_change, newton_moves
@@ -39,16 +40,16 @@ def has_wrong_gradient(at: Candidate, noise: Noise, curvature: Curvature) -> Arr
 def is_unspent(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
     """Whether Newton's step promises so much that it is a failure if no trial delivers it."""
     # The noise excuses a small gain only at what looks like a minimum.
-    least = jnp.where(curvature.least < NEGATIVE, 1, OUT_OF_REACH).astype(noise.level.dtype)
+    least = xp.where(curvature.least < NEGATIVE, 1, OUT_OF_REACH).astype(noise.level.dtype)
     unspent = newton_moves(at, curvature, noise) & (curvature.gain > least * noise.level)
     unspent |= _fall_off_a_ridge(at, curvature) > OUT_OF_REACH * noise.level
-    return at.stopped_by(Stop.SETTLED) & (unspent | jnp.isnan(curvature.gain + curvature.margin))
+    return at.stopped_by(Stop.SETTLED) & (unspent | xp.isnan(curvature.gain + curvature.margin))
 
 
 def _fall_off_a_ridge(at: Candidate, curvature: Curvature) -> Array:
     """What the slope promises along the weak direction, if the curvature there is negative."""
-    slope = jnp.abs(at.region.gradient(at.point.x, at.point.g) @ curvature.weak)
-    return jnp.where(curvature.least < NEGATIVE, slope, 0)
+    slope = xp.abs(at.region.gradient(at.point.x, at.point.g) @ curvature.weak)
+    return xp.where(curvature.least < NEGATIVE, slope, 0)
 
 
 def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil) -> Array:
@@ -79,14 +80,14 @@ def conclusion(
     lower: Array,
 ) -> tuple[Array, Finding]:
     """The status and its grounds, if the run ends here, though a trial may have been `lower`."""
-    size, level, gain = jnp.abs(at.point.f), noise.level, curvature.gain
+    size, level, gain = xp.abs(at.point.f), noise.level, curvature.gain
     moves, unspent = newton_moves(at, curvature, noise), is_unspent(at, noise, curvature) | lower
     weak = ~(curvature.margin > 1) | curvature.checks.blocked
-    bearable = jnp.maximum(DROWNED * jnp.fmax(size, curvature.bend / 2), small_error(at))
-    arrived = jnp.maximum(OUT_OF_REACH * level, CRAWLED * size)
+    bearable = xp.maximum(DROWNED * xp.fmax(size, curvature.bend / 2), small_error(at))
+    arrived = xp.maximum(OUT_OF_REACH * level, CRAWLED * size)
     crawl = at.stopped_by(Stop.CRAWL)
     # Steps at a regular zero of f look rough too, once they are down to the rounding of x.
-    regular = size <= jnp.maximum(noise.by_curvature, OUT_OF_REACH * level)
+    regular = size <= xp.maximum(noise.by_curvature, OUT_OF_REACH * level)
     regular &= (2 * quartic <= QUADRATIC) & ~weak & ~(moves & (gain > level))
 
     failures = (
@@ -96,7 +97,7 @@ def conclusion(
             curvature.checks.excess,
             CONTRADICTS * level,
         ),
-        (obstacle.found & jnp.isnan(obstacle.jump), Reason.EDGE, gain, level),
+        (obstacle.found & xp.isnan(obstacle.jump), Reason.EDGE, gain, level),
         (obstacle.found, Reason.JUMP, obstacle.jump, noise.most),
         (kinked > kink.SMOOTH, Reason.KINK, kinked, kink.SMOOTH),
         (is_funnel(at, noise), Reason.FUNNEL, at.steepened, STEEPENED),
@@ -104,7 +105,7 @@ def conclusion(
         (
             unspent,
             Reason.OUT_OF_REACH,
-            jnp.maximum(gain, _fall_off_a_ridge(at, curvature)),
+            xp.maximum(gain, _fall_off_a_ridge(at, curvature)),
             OUT_OF_REACH * level,
         ),
         (~at.stopped_by(Stop.REQUESTED) & (level > bearable), Reason.NOISE, level, bearable),
@@ -135,4 +136,4 @@ def conclusion(
         threshold=threshold,
         direction=select(obstacle.found, obstacle.variable, direction),
     )
-    return status, jax.tree.map(jnp.nan_to_num, finding)
+    return status, jax.tree.map(xp.nan_to_num, finding)

@@ -5,10 +5,11 @@ On a smooth function the change halves with the interval. At a kink it stays.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, largest, select, totals
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector, largest, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.noise import Noise
 from qnjax._verdict.probes import Tally, change_between, probe, probing
@@ -30,7 +31,7 @@ class _Interval(NamedTuple):
 
     @property
     def share(self) -> Array:
-        return jnp.nan_to_num(jnp.abs(self.high[1] - self.low[1]) / self.whole)
+        return xp.nan_to_num(xp.abs(self.high[1] - self.low[1]) / self.whole)
 
 
 def find_kink(
@@ -41,7 +42,7 @@ def find_kink(
     It is zero if the whole change is under `least`. Also says if the segment meets NaN or a jump.
     """
     slope, length = totals([at.point.g * segment], [segment / at.scales])
-    narrowest = jnp.minimum(at.tolerance / length, 2.0**-LEAST_HALVINGS)
+    narrowest = xp.minimum(at.tolerance / length, 2.0**-LEAST_HALVINGS)
 
     def going(part: _Interval) -> Array:
         unclear = (part.share > SMOOTH) & (part.high[0] - part.low[0] > narrowest)
@@ -50,32 +51,32 @@ def find_kink(
     def halve(old: _Interval, tally: Tally) -> tuple[_Interval, Tally]:
         tally = probe(at, tally, segment * old.t)
         new, first = (old.t, tally.last.g @ segment), old.t == 1
-        below = jnp.abs(new[1] - old.low[1])
+        below = xp.abs(new[1] - old.low[1])
         low, high = select(
-            first | (below > jnp.abs(old.high[1] - new[1])), (old.low, new), (new, old.high)
+            first | (below > xp.abs(old.high[1] - new[1])), (old.low, new), (new, old.high)
         )
-        whole = jnp.where(first, below, old.whole)
+        whole = xp.where(first, below, old.whole)
         blocked = first & change_between(at, at.point, tally.last).is_blocked(noise.most)
         t = (low[0] + high[0]) / 2
         return _Interval(low=low, high=high, whole=whole, t=t, blocked=blocked), tally
 
-    zero = jnp.zeros_like(slope)
+    zero = xp.zeros_like(slope)
     start = _Interval(
-        low=(zero, slope), high=(zero, slope), whole=zero, t=zero + 1, blocked=jnp.bool_(False)
+        low=(zero, slope), high=(zero, slope), whole=zero, t=zero + 1, blocked=xp.bool_(False)
     )
     end, tally = probing(going, halve, start, tally)
-    return jnp.where(end.whole >= least, end.share, 0), end.blocked, tally
+    return xp.where(end.whole >= least, end.share, 0), end.blocked, tally
 
 
 def last_step_backwards(at: Candidate, noise: Array) -> Vector:
     """Lengthened until a slope like the present one is `CLEAR`."""
     step = at.previous - at.point.x
     slope, extent = totals([at.point.g * step], [step / at.room])
-    factor = jnp.minimum(4 * CLEAR * noise / jnp.abs(slope), 1 / extent)
-    return step * jnp.where((factor > 1) & (factor < jnp.inf), factor, 1)
+    factor = xp.minimum(4 * CLEAR * noise / xp.abs(slope), 1 / extent)
+    return step * xp.where((factor > 1) & (factor < xp.inf), factor, 1)
 
 
 def downhill(g: Vector, lengths: Vector) -> Vector:
     """Along the gradient as the `lengths` scale it, for a few of them."""
     pull = largest(g * lengths)
-    return g * lengths * (-4 / jnp.where(pull > 0, pull, 1)) * lengths
+    return g * lengths * (-4 / xp.where(pull > 0, pull, 1)) * lengths

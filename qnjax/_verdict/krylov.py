@@ -10,10 +10,11 @@ There are three short runs (Nocedal and Wright 2006, algorithms 5.3 and 7.1):
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, each, full_like, largest, scatter, select, totals
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector, each, full_like, largest, scatter, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature, newton_length
 from qnjax._verdict.differences import Checks, Stencil, multiply
@@ -59,20 +60,20 @@ class _Iterate(NamedTuple):
 def sample_curvature(
     at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
 ) -> tuple[Curvature, Tally]:
-    zero, none = jnp.zeros_like(at.point.f), full_like(stencil.g, 0)
+    zero, none = xp.zeros_like(at.point.f), full_like(stencil.g, 0)
     # The gradient and the preconditioner are scaled to about one, against overflow.
     unit, weight = largest(stencil.g), 1 / largest(at.diagonal)
 
     def run(sample: _Sample, tally: Tally) -> tuple[_Sample, Tally]:
-        shuffled = scatter(none, sample.run) * stencil.free / each(jnp.sqrt, at.diagonal * weight)
+        shuffled = scatter(none, sample.run) * stencil.free / each(xp.sqrt, at.diagonal * weight)
         start = _Iterate(
             sample=sample._replace(r=select(sample.run == 2, shuffled, sample.r)),
-            steps=jnp.int32(0),
+            steps=xp.int32(0),
             p=none,
             energy=zero,
             first_energy=zero,
             norm=zero,
-            done=jnp.bool_(False),
+            done=xp.bool_(False),
         )
         end, tally = probing(lambda iterate: ~iterate.done, step, start, tally)
         return end.sample._replace(run=sample.run + 1), tally
@@ -87,12 +88,12 @@ def sample_curvature(
         bend=zero,
         least=zero,
         resolution=zero,
-        margin=zero + jnp.inf,
+        margin=zero + xp.inf,
         lengths=Vector(()),
         checks=Checks.none(at),
     )
     start = _Sample(
-        run=jnp.where(unit == 0, jnp.int32(2), jnp.int32(0)),
+        run=xp.where(unit == 0, xp.int32(2), xp.int32(0)),
         r=stencil.g * (-1 / unit),
         stretch=zero + 1,
         stiffest=(zero, zero),
@@ -118,8 +119,8 @@ def _with_soft_step(found: Curvature, room: Vector) -> Curvature:
 
 def _with_weak_slope(found: Curvature, g: Vector) -> Curvature:
     """Newton's step is along the weak direction if that gains more: the short runs can miss it."""
-    most_bend = found.bend * jnp.maximum(found.resolution / jnp.abs(found.least), 1)
-    length, gain = newton_length(g @ found.weak, most_bend, jnp.ones_like(found.bend))
+    most_bend = found.bend * xp.maximum(found.resolution / xp.abs(found.least), 1)
+    length, gain = newton_length(g @ found.weak, most_bend, xp.ones_like(found.bend))
     along_weak = found._replace(newton=found.weak * length, gain=gain)
     return select(gain > found.gain, along_weak, found)
 
@@ -129,11 +130,11 @@ def _turned(at: Candidate, stencil: Stencil, weight: Array, old: _Iterate) -> _I
     r, scales, first = old.sample.r, stencil.lengths * at.gradient_eps**-0.5, old.steps == 0
     z = select(old.sample.run == 1, scales * scales * r, at.precondition(r) * weight) * stencil.free
     energy = r @ z
-    beta = jnp.where(first, 0, energy / old.energy)
+    beta = xp.where(first, 0, energy / old.energy)
     return old._replace(
         p=z + old.p * beta,
         energy=energy,
-        first_energy=jnp.where(first, energy, old.first_energy),
+        first_energy=xp.where(first, energy, old.first_energy),
         norm=energy + beta**2 * old.norm,
     )
 
@@ -157,24 +158,24 @@ def _step(
 
     by_model = sample.run != 1
     stiffest = (
-        jnp.maximum(sample.stiffest[0], jnp.where(by_model, jnp.abs(bend) / old.norm, 0)),
-        jnp.maximum(sample.stiffest[1], jnp.abs(bend) / square),
+        xp.maximum(sample.stiffest[0], xp.where(by_model, xp.abs(bend) / old.norm, 0)),
+        xp.maximum(sample.stiffest[1], xp.abs(bend) / square),
     )
-    stiff = jnp.where(by_model, jnp.minimum(stiffest[0] * old.norm, stiffest[1] * square), 0)
+    stiff = xp.where(by_model, xp.minimum(stiffest[0] * old.norm, stiffest[1] * square), 0)
     # The rounding of the gradient limits what is resolved, as does the number of steps.
-    resolution = jnp.where(stiff > 0, at.gradient_rounding * reach / jnp.sqrt(stiff), 0)
+    resolution = xp.where(stiff > 0, at.gradient_rounding * reach / xp.sqrt(stiff), 0)
     # A search that is far on, and has not removed even one direction's share of its residual, may
     # be held up by the error of the differences. It then resolves no more than they do.
     held_up = (old.steps >= STEPS[2] // 2) & (old.energy > old.first_energy / p.size)
-    resolution = jnp.maximum(resolution, jnp.where(held_up, eps**0.5, 0))
-    resolution = jnp.clip(resolution, max(1e-8, 100 * eps), eps**0.33)
-    margin = bend / jnp.maximum(resolution * stiff, 2 * noise.level * extent**2)
+    resolution = xp.where(held_up, xp.maximum(resolution, eps**0.5), resolution)
+    resolution = xp.clip(resolution, max(1e-8, 100 * eps), eps**0.33)
+    margin = bend / xp.maximum(resolution * stiff, 2 * noise.level * extent**2)
     # Once the residual has run out, p may be so short that its curvature underflows.
-    margin = jnp.where(extent**2 > 0, jnp.where(bend == 0, 0, margin), jnp.inf)
+    margin = xp.where(extent**2 > 0, xp.where(bend == 0, 0, margin), xp.inf)
     weaker = found._replace(
         weak=p * (1 / extent),
         bend=bend / extent**2,
-        least=jnp.where(stiff > 0, bend / stiff, 1),
+        least=xp.where(stiff > 0, bend / stiff, 1),
         resolution=resolution,
         margin=margin,
     )
@@ -182,18 +183,18 @@ def _step(
     on_gradient = sample.run < 2
     length, gain = newton_length(-old.energy * unit, bend, extent)
     found = select(margin < found.margin, weaker, found)._replace(
-        newton=found.newton + p * jnp.where(on_gradient, length, 0),
-        gain=found.gain + jnp.where(on_gradient, gain, 0),
+        newton=found.newton + p * xp.where(on_gradient, length, 0),
+        gain=found.gain + xp.where(on_gradient, gain, 0),
         checks=product.checks,
     )
-    r = sample.r - product.image * jnp.where(on_gradient, length / unit, old.energy / bend)
+    r = sample.r - product.image * xp.where(on_gradient, length / unit, old.energy / bend)
     sample = sample._replace(r=r, stretch=product.stretch, stiffest=stiffest, found=found)
 
     # Convergence shows one step late, which spares a second product with the preconditioner.
-    goal = jnp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * old.first_energy
+    goal = xp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * old.first_energy
     # A long run can afford up to twice the steps, and a search that is near a finding gets them.
-    last = jnp.clip(at.nit // 2, STEPS[2], 2 * STEPS[2])
-    last = jnp.where(found.margin < NEAR, 2 * STEPS[2], last)
-    most = jnp.where(sample.run == 0, STEPS[0], jnp.where(on_gradient, STEPS[1], last))
+    last = xp.clip(at.nit // 2, STEPS[2], 2 * STEPS[2])
+    last = xp.where(found.margin < NEAR, 2 * STEPS[2], last)
+    most = xp.where(sample.run == 0, STEPS[0], xp.where(on_gradient, STEPS[1], last))
     done = product.checks.blocked | (margin <= 1) | (old.steps + 1 >= most) | ~(old.energy > goal)
     return old._replace(sample=sample, steps=old.steps + 1, done=done), tally

@@ -9,11 +9,12 @@ all have the same, and a steep slope accounts for its own.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.vector import scatter, select
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import scatter
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.probes import Change, Tally, change_between, probe, probing
 
@@ -41,7 +42,7 @@ class Noise(NamedTuple):
 
     def raised(self, error: Array) -> "Noise":
         """With an `error` in f that another probe has shown, if that can be noise."""
-        return self._replace(level=jnp.maximum(self.level, jnp.where(error <= self.most, error, 0)))
+        return self._replace(level=xp.maximum(self.level, xp.where(error <= self.most, error, 0)))
 
 
 class _Samples(NamedTuple):
@@ -62,21 +63,21 @@ def measure_noise(at: Candidate, tally: Tally) -> tuple[Noise, Tally]:
         tally = probe(at, tally, step)
         return _with_sample(at, old, change_between(at, at.point, tally.last)), tally
 
-    zero = jnp.zeros_like(at.point.f)
-    none = jnp.zeros(SAMPLES, zero.dtype)
+    zero = xp.zeros_like(at.point.f)
+    none = xp.zeros(SAMPLES, zero.dtype)
     start = _Samples(
         strays=none,
         errors=none,
-        made=jnp.int32(0),
+        made=xp.int32(0),
         stretch=zero + 1,
         by_curvature=zero,
-        done=jnp.bool_(False),
+        done=xp.bool_(False),
     )
     samples, tally = probing(lambda samples: ~samples.done, sample, start, tally)
 
     level, most = noise_among(samples.strays, samples.errors, small_error(at))
     noise = Noise(
-        level=jnp.maximum(level, _rounding(at)),
+        level=xp.maximum(level, _rounding(at)),
         most=most,
         by_curvature=samples.by_curvature,
         was_blind=samples.stretch > 1,
@@ -86,49 +87,47 @@ def measure_noise(at: Candidate, tally: Tally) -> tuple[Noise, Tally]:
 
 def noise_among(strays: Array, errors: Array, small: Array) -> tuple[Array, Array]:
     """The largest of the samples' `strays` that is noise, and the most that would be."""
-    most = jnp.maximum(small, SCATTER * _small_gap(errors))
-    return jnp.max(jnp.where(strays <= most, strays, 0)), most
+    most = xp.maximum(small, SCATTER * _small_gap(errors))
+    return xp.max(xp.where(strays <= most, strays, 0)), most
 
 
 def small_error(at: Candidate) -> Array:
-    return max(at.eps**0.5, SMALL) * jnp.maximum(jnp.abs(at.point.f), at.magnitude)
+    return max(at.eps**0.5, SMALL) * xp.maximum(xp.abs(at.point.f), at.magnitude)
 
 
 def _rounding(at: Candidate) -> Array:
-    return at.eps * jnp.abs(at.point.f)
+    return at.eps * xp.abs(at.point.f)
 
 
 def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
-    rounding, signal, stretched = _rounding(at), jnp.abs(change.signal), old.stretch > 1
+    rounding, signal, stretched = _rounding(at), xp.abs(change.signal), old.stretch > 1
     # A gradient of the user's is held against the noise, so then that must show.
-    must_show = (jnp.abs(change.foreseen) >= rounding) | at.has_cancelled | at.own_jac
+    must_show = (xp.abs(change.foreseen) >= rounding) | at.has_cancelled | at.own_jac
     blind = (change.seen == 0) & must_show
     this = np.arange(SAMPLES, dtype=np.int32) == old.made
-    strays = jnp.where(this & ~(blind & stretched), change.stray, old.strays)
+    strays = xp.where(this & ~(blind & stretched), change.stray, old.strays)
 
     furthest = at.eps ** (FURTHEST - JITTER)
     grows = blind & (old.stretch < furthest)
-    aimed = jnp.where(signal > 0, jnp.sqrt(4 * NOISY * rounding / signal), 0)
-    longer = jnp.minimum(old.stretch * jnp.maximum(aimed, at.eps**GROWTH), furthest)
+    aimed = xp.where(signal > 0, xp.sqrt(4 * NOISY * rounding / signal), 0)
+    longer = xp.minimum(old.stretch * xp.maximum(aimed, at.eps**GROWTH), furthest)
 
     # Noise matters if it is more than rounding, and a probe of the curvature will not dwarf it.
-    worst, probed = jnp.max(strays), at.gradient_eps / (old.stretch * at.eps**JITTER) ** 2 * signal
+    worst, probed = xp.max(strays), at.gradient_eps / (old.stretch * at.eps**JITTER) ** 2 * signal
     noisy = ~blind & (worst > NOISY * rounding) & ((worst > 0.01 * probed) | stretched | at.own_jac)
-    needed = jnp.where(
-        noisy | (worst > small_error(at)), SAMPLES, SAMPLES // 2 if at.own_jac else 1
-    )
-    made = jnp.where(grows, SAMPLES // 2, old.made + 1)
-    error = jnp.where(change.seen < change.foreseen, -change.stray, change.stray)
+    needed = xp.where(noisy | (worst > small_error(at)), SAMPLES, SAMPLES // 2 if at.own_jac else 1)
+    made = xp.where(grows, SAMPLES // 2, old.made + 1)
+    error = xp.where(change.seen < change.foreseen, -change.stray, change.stray)
     return _Samples(
         strays=strays,
-        errors=jnp.where(this, error, old.errors),
+        errors=xp.where(this, error, old.errors),
         made=made,
-        stretch=jnp.where(grows, longer, old.stretch),
-        by_curvature=jnp.where(stretched | ~change.is_finite, old.by_curvature, signal),
+        stretch=xp.where(grows, longer, old.stretch),
+        by_curvature=xp.where(stretched | ~change.is_finite, old.by_curvature, signal),
         done=~grows & (made >= needed),
     )
 
 
 def _small_gap(errors: Array) -> Array:
     """The second least distance between neighbours: about zero if half the samples agree."""
-    return jnp.sort(jnp.diff(jnp.sort(errors)))[1]
+    return xp.sort(xp.diff(xp.sort(errors)))[1]

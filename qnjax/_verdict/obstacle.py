@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, each, full_like, positions, select, where
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector, each, full_like, positions, where
 from qnjax._verdict.probes import Tally, probing
 
 # Evaluates a step, and gives whether it is blocked, and the jump.
@@ -33,15 +34,15 @@ def locate_obstacle(
 
     def halve(old: _Bisection, tally: Tally) -> tuple[_Bisection, Tally]:
         middle = (old.free + old.blocked) // 2
-        blocked, jump, tally = cross(where(each(jnp.less, numbers, middle), step, 0), tally)
+        blocked, jump, tally = cross(where(each(xp.less, numbers, middle), step, 0), tally)
         blocked |= middle == step.size
         new = select(blocked, old._replace(blocked=middle, jump=jump), old._replace(free=middle))
         return new, tally
 
     # The first trial is then the whole step.
     start = _Bisection(
-        free=jnp.uint32(0), blocked=jnp.uint32(2 * step.size), jump=jnp.zeros((), step.dtype)
+        free=xp.uint32(0), blocked=xp.uint32(2 * step.size), jump=xp.zeros((), step.dtype)
     )
     end, tally = probing(lambda part: wanted & (part.blocked - part.free > 1), halve, start, tally)
-    variable = where(each(jnp.equal, numbers, end.free), 1, full_like(step, 0))
+    variable = where(each(xp.equal, numbers, end.free), 1, full_like(step, 0))
     return Obstacle(found=wanted, jump=end.jump, variable=variable), tally

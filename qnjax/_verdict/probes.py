@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.batch import while_loop
-from qnjax._space.objective import Point
-from qnjax._space.vector import Vector, all_finite, select, totals
+from qnjax._backend import xp
+from qnjax._backend.control import select, while_loop
+from qnjax._function.objective import Point
+from qnjax._space.vector import Vector, all_finite, totals
 from qnjax._verdict.candidate import Candidate
 
 T = TypeVar("T")
@@ -34,12 +34,12 @@ class Change(NamedTuple):
 
     @property
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.seen) & jnp.isfinite(self.foreseen)
+        return xp.isfinite(self.seen) & xp.isfinite(self.foreseen)
 
     @property
     def excess(self) -> Array:
         """The stray beyond half the signal, which no convex or concave f has, kinked or not."""
-        return jnp.where(self.is_finite, jnp.maximum(self.stray - jnp.abs(self.signal) / 2, 0), 0)
+        return xp.where(self.is_finite, xp.maximum(self.stray - xp.abs(self.signal) / 2, 0), 0)
 
     def is_abrupt(self, noise: Array) -> Array:
         """Whether nearly all the change in the slope has come at once, as at a kink."""
@@ -54,7 +54,7 @@ class Change(NamedTuple):
 def probe(at: Candidate, tally: Tally, step: Vector) -> Tally:
     """Evaluate a `step` from the candidate. The point is then `last`."""
     trial = at.evaluate(at.region.project(at.point.x + step))
-    is_lowest = (trial.f < tally.lowest.f) & jnp.isfinite(trial.f) & all_finite(trial.g)
+    is_lowest = (trial.f < tally.lowest.f) & xp.isfinite(trial.f) & all_finite(trial.g)
     lowest = select(is_lowest, trial, tally.lowest)
     return tally._replace(left=tally.left - 1, last=trial, lowest=lowest)
 
@@ -76,8 +76,8 @@ def change_between(at: Candidate, start: Point, end: Point) -> Change:
     slope, signal, pull = totals([s * start.g, s * (end.g - start.g), abs(end.x * end.g)])
     seen, foreseen = end.f - start.f, slope + signal / 2
     # Less the rounding of the change itself, which a steep wall makes large.
-    stray = jnp.abs(seen - foreseen) - at.gradient_eps**0.5 * jnp.abs(signal)
-    stray = jnp.where(jnp.isfinite(stray), jnp.maximum(stray, 0), 0)
+    stray = xp.abs(seen - foreseen) - at.gradient_eps**0.5 * xp.abs(signal)
+    stray = xp.where(xp.isfinite(stray), xp.maximum(stray, 0), 0)
     return Change(
         seen=seen, foreseen=foreseen, signal=signal, stray=stray, rounding=4 * at.eps * pull
     )

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._iteration.trend import Stop
 from qnjax._space.vector import each, largest, totals
 from qnjax._verdict.candidate import Candidate
@@ -43,20 +43,20 @@ class WeakTrials(NamedTuple):
 
 
 def negligible_change(at: Candidate, noise: Noise) -> Array:
-    return jnp.maximum(noise.level, at.negligible)
+    return xp.maximum(noise.level, at.negligible)
 
 
 def least_of_note(at: Candidate, noise: Noise) -> Array:
     """The fall that shows a variable near zero to be only small, beyond the others' last digits."""
-    return jnp.maximum(at.zero, noise.by_curvature)
+    return xp.maximum(at.zero, noise.by_curvature)
 
 
 def newton_moves(at: Candidate, curvature: Curvature, noise: Noise) -> Array:
     """Whether Newton's step changes x, to the digits that are asked for."""
-    beyond = each(jnp.maximum, abs(curvature.newton) - abs(at.point.x) * at.tolerance, 0)
+    beyond = each(xp.maximum, abs(curvature.newton) - abs(at.point.x) * at.tolerance, 0)
     length, further = totals([], [curvature.newton / at.scales, beyond])
     # A variable that counts as zero may only be small. Then its step still makes a difference.
-    least = jnp.maximum(least_of_note(at, noise), OUT_OF_REACH * negligible_change(at, noise))
+    least = xp.maximum(least_of_note(at, noise), OUT_OF_REACH * negligible_change(at, noise))
     moves = (length > at.tolerance) | ((further > 0) & (curvature.gain > least))
     if at.gradient_eps > at.eps:  # a blurred gradient has its zero about this far from the true one
         moves &= curvature.gain > curvature.checks.response * at.gradient_eps**0.5
@@ -71,22 +71,22 @@ def try_newton_step(
     gain, slope = curvature.gain, at.point.g @ curvature.newton
 
     def attempt(old: NewtonTrials, tally: Tally) -> tuple[NewtonTrials, Tally]:
-        t = jnp.exp2(-2 * old.made.astype(gain.dtype))
+        t = xp.exp2(-2 * old.made.astype(gain.dtype))
         tally = probe(at, tally, curvature.newton * t)
         change = change_between(at, at.point, tally.last)
-        noise = old.noise.raised(jnp.where(old.made == 0, _noise_in(at, curvature, change), 0))
+        noise = old.noise.raised(xp.where(old.made == 0, _noise_in(at, curvature, change), 0))
         least_fall = REAL * negligible_change(at, noise)
         # f has only seemed to vanish if Newton's step does as at a regular minimum. Where noise
         # hides what it gains, the slopes tell.
-        hidden = moves & (jnp.maximum(gain, change.seen) <= REAL * noise.level)
-        regular = vanishing & _is_near(-jnp.where(hidden, change.foreseen, change.seen), gain)
+        hidden = moves & (xp.maximum(gain, change.seen) <= REAL * noise.level)
+        regular = vanishing & _is_near(-xp.where(hidden, change.foreseen, change.seen), gain)
         lower = change.is_finite & (regular | (-change.seen > least_fall))
         new = NewtonTrials(
             lower=lower,
-            blocked=jnp.where(
+            blocked=xp.where(
                 change.is_blocked(noise.most),
                 t,
-                jnp.where(change.seen > least_fall, 0, old.blocked),
+                xp.where(change.seen > least_fall, 0, old.blocked),
             ),
             noise=noise,
             made=old.made + 1,
@@ -94,12 +94,12 @@ def try_newton_step(
         )
         return new, tally
 
-    promising, no = moves & (gain > negligible_change(at, noise)), jnp.bool_(False)
+    promising, no = moves & (gain > negligible_change(at, noise)), xp.bool_(False)
     start = NewtonTrials(
         lower=no,
-        blocked=jnp.zeros_like(gain),
+        blocked=xp.zeros_like(gain),
         noise=noise,
-        made=jnp.int32(0),
+        made=xp.int32(0),
         done=~(wanted & (promising | vanishing)),
     )
     return probing(lambda trials: ~trials.done, attempt, start, tally)
@@ -117,21 +117,21 @@ def try_weakest_direction(
     checking, bend = (curvature.margin > 1) & ~endless, curvature.bend
     least_fall = REAL * negligible_change(at, noise)
     # A fall that Newton's step foresaw has been weighed already.
-    needed = jnp.maximum(least_fall, jnp.where(checking, 2 * curvature.gain, 0))
+    needed = xp.maximum(least_fall, xp.where(checking, 2 * curvature.gain, 0))
 
     def attempt(old: WeakTrials, tally: Tally) -> tuple[WeakTrials, Tally]:
         tally = probe(at, tally, curvature.weak * old.t)
         change = change_between(at, at.point, tally.last)
         lower = change.is_finite & (-change.seen > needed)
-        confirmed = checking & (change.stray < CUBIC * jnp.abs(change.seen))
-        t = jnp.where(old.t > 0, -old.t, jnp.where(checking, -8 * old.t, -old.t / 8))
+        confirmed = checking & (change.stray < CUBIC * xp.abs(change.seen))
+        t = xp.where(old.t > 0, -old.t, xp.where(checking, -8 * old.t, -old.t / 8))
         faint = (curvature.margin >= -1) | (-bend * t * t / 2 <= least_fall)
-        sags = old.sags | (change.seen - change.foreseen > CUBIC * jnp.abs(change.seen))
-        hopeless = (t > 0) & jnp.where(checking, (t > 1) | ~sags, faint)
+        sags = old.sags | (change.seen - change.foreseen > CUBIC * xp.abs(change.seen))
+        hopeless = (t > 0) & xp.where(checking, (t > 1) | ~sags, faint)
         new = WeakTrials(
             lower=lower,
             # A term q t⁴ makes f stray from the trapezoid rule by as much.
-            quartic=jnp.fmax(old.quartic, (change.stray - noise.level) / bend / old.t**4),
+            quartic=xp.fmax(old.quartic, (change.stray - noise.level) / bend / old.t**4),
             sags=sags,
             t=t,
             made=old.made + 1,
@@ -140,14 +140,14 @@ def try_weakest_direction(
         return new, tally
 
     measured = largest(curvature.lengths / at.room)
-    near = jnp.clip(jnp.sqrt(PLAIN * least_fall / bend), BEYOND * measured, 1)
+    near = xp.clip(xp.sqrt(PLAIN * least_fall / bend), BEYOND * measured, 1)
     start = WeakTrials(
-        lower=jnp.bool_(False),
-        quartic=jnp.zeros_like(bend),
-        sags=jnp.bool_(False),
-        t=jnp.where(checking, near, 1),
-        made=jnp.int32(0),
-        done=~(wanted & ((curvature.margin < jnp.inf) | endless)),
+        lower=xp.bool_(False),
+        quartic=xp.zeros_like(bend),
+        sags=xp.bool_(False),
+        t=xp.where(checking, near, 1),
+        made=xp.int32(0),
+        done=~(wanted & ((curvature.margin < xp.inf) | endless)),
     )
     return probing(lambda trials: ~trials.done, attempt, start, tally)
 
@@ -160,9 +160,9 @@ def _noise_in(at: Candidate, curvature: Curvature, change: Change) -> Array:
     short = largest(curvature.newton / at.scales) <= at.gradient_eps ** (1 / 3)
     # A start near zero by chance understates a scale. Then the size of the change must tell.
     short |= at.has_cancelled & (change.stray <= at.remnant)
-    return jnp.where(short & _is_near(-change.foreseen, curvature.gain), change.stray, 0)
+    return xp.where(short & _is_near(-change.foreseen, curvature.gain), change.stray, 0)
 
 
 def _is_near(fall: Array, gain: Array) -> Array:
     """Where the curvature vanishes, Newton's step gains at least a fifth more than it predicts."""
-    return jnp.abs(fall - gain) < 0.1 * gain
+    return xp.abs(fall - gain) < 0.1 * gain

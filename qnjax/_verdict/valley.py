@@ -7,10 +7,10 @@ until it is back on the floor: a predictor and a corrector, as in a profile like
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, full_like, joined, matvec, parted
+from qnjax._backend import xp
+from qnjax._space.vector import Vector, full_like, joined, parted
 from qnjax._verdict.candidate import ROOM, Candidate
 from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.noise import Noise
@@ -46,14 +46,12 @@ def without_walls(curvature: Curvature, quartic: Array) -> Curvature:
     `quartic` is that of `WeakTrials`. A term q t⁴ adds 4 q h² to a curvature measured over h.
     """
     spectrum = curvature.spectrum
-    h = spectrum.of_weakest(
-        jnp.where(spectrum.hessian.refined, spectrum.extent / spectrum.reach, 0)
-    )
+    h = spectrum.of_weakest(xp.where(spectrum.hessian.refined, spectrum.extent / spectrum.reach, 0))
     walls = 4 * quartic * h * h / WALLED
     doubted = (curvature.margin > 1) & (walls > 1)
     return curvature._replace(
-        margin=jnp.where(doubted, 1, curvature.margin),
-        resolution=jnp.where(doubted, curvature.least * walls, curvature.resolution),
+        margin=xp.where(doubted, 1, curvature.margin),
+        resolution=xp.where(doubted, curvature.least * walls, curvature.resolution),
     )
 
 
@@ -65,11 +63,11 @@ def follow_valley(
     Also says whether the floor falls, so that the last trial is a way on.
     """
     spectrum, negligible = curvature.spectrum, negligible_change(at, noise)
-    length = jnp.maximum(jnp.sqrt(2 * WALK * negligible / at.gradient_eps), WALK / spectrum.reach)
-    length = spectrum.of_weakest(jnp.minimum(length, 1 / spectrum.extent))
+    length = xp.maximum(xp.sqrt(2 * WALK * negligible / at.gradient_eps), WALK / spectrum.reach)
+    length = spectrum.of_weakest(xp.minimum(length, 1 / spectrum.extent))
     way = curvature.weak * (length * spectrum.of_weakest(spectrum.extent))
-    least_rise = jnp.maximum(WALK * negligible, at.gradient_eps * length**2 / 2)
-    wanted &= (curvature.margin <= 1) & ~jnp.any((spectrum.margins <= 1) & ~spectrum.weakest)
+    least_rise = xp.maximum(WALK * negligible, at.gradient_eps * length**2 / 2)
+    wanted &= (curvature.margin <= 1) & ~xp.any((spectrum.margins <= 1) & ~spectrum.weakest)
 
     def going(walk: _Walk) -> Array:
         return wanted & (walk.sides < 2) & ~(walk.lost | walk.lower) & (walk.trials < MOST_TRIALS)
@@ -78,45 +76,45 @@ def follow_valley(
         step = way * (1 - 2 * old.sides).astype(way.dtype) + old.correction
         tally = probe(at, tally, step)
         rise, (back, height) = tally.last.f - at.point.f, _to_floor(spectrum, tally.last.g)
-        landed = height <= LANDED * jnp.maximum(jnp.abs(rise), least_rise)
-        lost = ~jnp.isfinite(rise + height)
-        this = jnp.arange(2, dtype=jnp.int32) == old.sides
+        landed = height <= LANDED * xp.maximum(xp.abs(rise), least_rise)
+        lost = ~xp.isfinite(rise + height)
+        this = xp.arange(2, dtype=xp.int32) == old.sides
         new = _Walk(
             correction=old.correction + back,
-            sides=old.sides + landed.astype(jnp.int32),
-            rises=jnp.where(this, rise, old.rises),
-            slopes=jnp.where(this, tally.last.g @ (step + old.correction), old.slopes),
+            sides=old.sides + landed.astype(xp.int32),
+            rises=xp.where(this, rise, old.rises),
+            slopes=xp.where(this, tally.last.g @ (step + old.correction), old.slopes),
             trials=old.trials + 1,
             lost=lost,
             lower=landed & ~lost & (-rise > least_rise),
         )
         return new, tally
 
-    none, count = jnp.zeros(2, way.dtype), jnp.int32(0)
+    none, count = xp.zeros(2, way.dtype), xp.int32(0)
     start = _Walk(
         correction=full_like(way, 0),
         sides=count,
         rises=none,
         slopes=none,
         trials=count,
-        lost=jnp.bool_(False),
-        lower=jnp.bool_(False),
+        lost=xp.bool_(False),
+        lower=xp.bool_(False),
     )
     walk, tally = probing(going, attempt, start, tally)
 
     # Along the floor f is a t + b t², at t = ±1. Noise would not make values and slopes agree on b.
     a, b = (walk.rises[0] - walk.rises[1]) / 2, (walk.rises[0] + walk.rises[1]) / 2
-    rises = (walk.sides == 2) & (b > least_rise) & (jnp.abs(b - jnp.sum(walk.slopes) / 4) < b / 2)
+    rises = (walk.sides == 2) & (b > least_rise) & (xp.abs(b - xp.sum(walk.slopes) / 4) < b / 2)
     is_minimum = rises & (a * a <= 4 * b * OUT_OF_REACH * noise.level)
-    margin = jnp.where(is_minimum, jnp.inf, curvature.margin)
+    margin = xp.where(is_minimum, xp.inf, curvature.margin)
     return curvature._replace(margin=margin), walk.lower, tally
 
 
 def _to_floor(spectrum: Spectrum, g: Vector) -> tuple[Vector, Array]:
     """Newton's step down the walls, and its gain: infinite if it would leave the size of x."""
     basis, values = spectrum.hessian[:2]
-    slopes = jnp.where(spectrum.weakest | (spectrum.extent == 0), 0, matvec(basis, joined(g)))
-    steps = jnp.where(slopes == 0, 0, -slopes / values)
-    is_near = jnp.max(jnp.abs(steps) * spectrum.extent) <= 1 / ROOM
-    gain = jnp.where(is_near, -jnp.sum(slopes * steps) / 2, jnp.inf)
-    return parted(matvec(basis.T, steps), g.blocks), gain
+    slopes = xp.where(spectrum.weakest | (spectrum.extent == 0), 0, xp.matvec(basis, joined(g)))
+    steps = xp.where(slopes == 0, 0, -slopes / values)
+    is_near = xp.max(xp.abs(steps) * spectrum.extent) <= 1 / ROOM
+    gain = xp.where(is_near, -xp.sum(slopes * steps) / 2, xp.inf)
+    return parted(xp.matvec(basis.T, steps), g.blocks), gain

@@ -6,11 +6,12 @@ With no pairs, each model is its `diagonal`, whatever else it holds. So a restar
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.vector import Vector, combine, full_like, matvec, select, stored, zero_rows
+from qnjax._backend import xp
+from qnjax._backend.control import select, stored
+from qnjax._space.vector import Vector, combine, full_like, zero_rows
 from qnjax.hessian._scaling import factor, rebase
 from qnjax.hessian._updates import Change, Secant, SSBroyden, Update
 
@@ -24,7 +25,7 @@ class Dense(NamedTuple):
 
     @staticmethod
     def blank(x: Vector) -> "Dense":
-        return Dense(jnp.int32(0), full_like(x, 1), jnp.zeros((x.size, x.size), x.dtype))
+        return Dense(xp.int32(0), full_like(x, 1), xp.zeros((x.size, x.size), x.dtype))
 
     def apply(self, g: Vector) -> Vector:
         return select(self.pairs == 0, self.diagonal * g, _times(self.matrix, g))
@@ -33,7 +34,7 @@ class Dense(NamedTuple):
         first = self.pairs == 0
         change, wanted = _scaled_change(formula, scaling, first, pair, self.apply(pair.v), wanted)
         matrix = _changed(_anew(first, self.diagonal, self.matrix), change, wanted)
-        return Dense(self.pairs + wanted.astype(jnp.int32), self.diagonal, matrix)
+        return Dense(self.pairs + wanted.astype(xp.int32), self.diagonal, matrix)
 
 
 class Rebased(NamedTuple):
@@ -61,7 +62,7 @@ class Rebased(NamedTuple):
         del formula  # always BFGS
         first = self.pairs == 0
         A = _anew(first, full_like(pair.u, 1), self.projector)
-        C = jnp.where(first, 0, self.matrix)
+        C = xp.where(first, 0, self.matrix)
         # BFGS multiplied out: its usual form divides by v·Cv, which is zero at first.
         u, Av, Cv = pair.u / pair.uv, _times(A, pair.v), _times(C, pair.v)
         z = pair.u * ((1 + (pair.v @ Cv) / pair.uv) / 2) - Cv
@@ -82,8 +83,8 @@ class Memoryless(NamedTuple):
 
     @staticmethod
     def blank(x: Vector) -> "Memoryless":
-        one, weights = jnp.ones((), x.dtype), jnp.zeros(_MOST_TERMS, x.dtype)
-        return Memoryless(jnp.int32(0), full_like(x, 1), one, weights, zero_rows(x, _MOST_TERMS))
+        one, weights = xp.ones((), x.dtype), xp.zeros(_MOST_TERMS, x.dtype)
+        return Memoryless(xp.int32(0), full_like(x, 1), one, weights, zero_rows(x, _MOST_TERMS))
 
     def apply(self, g: Vector) -> Vector:
         plain = self.diagonal * g
@@ -96,11 +97,11 @@ class Memoryless(NamedTuple):
             rebased = rebase("diagonal" if scaling == "diagonal" else "latest", diagonal, pair)
             diagonal = select((scaling != "initial") | (self.pairs == 0), rebased, diagonal)
         change = formula._change(pair, diagonal * pair.v)
-        padding = [(jnp.zeros_like(pair.uv), pair.u)] * (_MOST_TERMS - len(change.terms))
-        weights, terms = jax.tree.map(lambda *parts: jnp.stack(parts), *change.terms, *padding)
-        c = jnp.asarray(change.factor, weights.dtype)
+        padding = [(xp.zeros_like(pair.uv), pair.u)] * (_MOST_TERMS - len(change.terms))
+        weights, terms = jax.tree.map(lambda *parts: xp.stack(parts), *change.terms, *padding)
+        c = xp.asarray(change.factor, weights.dtype)
         new = Memoryless(self.pairs + 1, diagonal, c, weights, terms)
-        return select(wanted & jnp.isfinite(weights).all(), new, self)
+        return select(wanted & xp.isfinite(weights).all(), new, self)
 
 
 _MOST_TERMS = 3  # of any update formula: SSBroyden has three
@@ -115,26 +116,26 @@ def _scaled_change(
     change = formula._change(pair._replace(b=pair.b / c), h * c)
     change = change._replace(factor=change.factor * c)
     total = change.factor + sum(weight for weight, _ in change.terms)
-    return change, wanted & jnp.isfinite(total)
+    return change, wanted & xp.isfinite(total)
 
 
 def _changed(matrix: Array, change: Change, wanted: Array) -> Array:
     """One pass over the matrix. Splitting each weight evenly keeps the result symmetric."""
-    matrix = matrix * jnp.where(wanted, change.factor, 1).astype(matrix.dtype)
+    matrix = matrix * xp.where(wanted, change.factor, 1).astype(matrix.dtype)
     for weight, z in change.terms:
         # The compiler repeats cheap arithmetic for every row of the matrix, but not a division.
-        half = jnp.where(wanted & (weight != 0), z.blocks[0], 0)
-        half /= jnp.where(half == 0, 1, jax.lax.rsqrt(jnp.abs(weight)))
-        matrix += jnp.outer(jnp.where(weight < 0, -half, half), half)
+        half = xp.where(wanted & (weight != 0), z.blocks[0], 0)
+        half /= xp.where(half == 0, 1, xp.rsqrt(xp.abs(weight)))
+        matrix += xp.outer(xp.where(weight < 0, -half, half), half)
     return matrix
 
 
 def _times(matrix: Array, g: Vector) -> Vector:
-    return Vector((matvec(matrix, g.blocks[0]),))
+    return Vector((xp.matvec(matrix, g.blocks[0]),))
 
 
 def _outer(a: Vector, b: Vector) -> Array:
-    return jnp.outer(a.blocks[0], b.blocks[0])
+    return xp.outer(a.blocks[0], b.blocks[0])
 
 
 def _anew(first: Array, diagonal: Vector, matrix: Array) -> Array:
@@ -143,5 +144,5 @@ def _anew(first: Array, diagonal: Vector, matrix: Array) -> Array:
     Every entry depends on `first`, or the compiler would keep a second matrix outside the loop.
     """
     numbers = np.arange(diagonal.size, dtype=np.int32)
-    on_diagonal = jnp.where(first, numbers, -1)[:, None] == numbers[None]
-    return jnp.where(on_diagonal, diagonal.blocks[0][None], jnp.where(first, 0, matrix))
+    on_diagonal = xp.where(first, numbers, -1)[:, None] == numbers[None]
+    return xp.where(on_diagonal, diagonal.blocks[0][None], xp.where(first, 0, matrix))

@@ -11,12 +11,12 @@ no effect, so forgetting a pair never touches the large buffers.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._space.vector import Vector, combine, each, full_like, matvec, put_row, select, zero_rows
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector, combine, each, full_like, zero_rows
 from qnjax.hessian._scaling import REBASING, factor, rebase
 from qnjax.hessian._updates import Secant, Update
 
@@ -31,21 +31,21 @@ class Limited(NamedTuple):
 
     @staticmethod
     def blank(x: Vector, m: int) -> "Limited":
-        inverse, weights = jnp.zeros((m, m), x.dtype), jnp.zeros(m, x.dtype)
+        inverse, weights = xp.zeros((m, m), x.dtype), xp.zeros(m, x.dtype)
         rows = zero_rows(x, m), zero_rows(x, m)
-        return Limited(jnp.int32(0), full_like(x, 1), *rows, inverse, weights)
+        return Limited(xp.int32(0), full_like(x, 1), *rows, inverse, weights)
 
     def apply(self, g: Vector) -> Vector:
-        inverse = jnp.where(self.pairs > 0, self.inverse, 0)
-        a = matvec(inverse, self.u @ g)
+        inverse = xp.where(self.pairs > 0, self.inverse, 0)
+        a = xp.matvec(inverse, self.u @ g)
         r = self.diagonal * (g - combine(a, self.v))
-        b = matvec(inverse.T, self.weights * a - self.v @ r)
+        b = xp.matvec(inverse.T, self.weights * a - self.v @ r)
         return r + combine(b, self.u)
 
     def update(self, formula: Update, scaling: str, pair: Secant, wanted: Array) -> "Limited":
         del formula  # always BFGS
         m, first = len(self.weights), self.pairs == 0
-        slot = jax.lax.rem(self.pairs, jnp.int32(m))
+        slot = xp.rem(self.pairs, xp.int32(m))
         weights = self.weights
         if scaling in REBASING:
             diagonal = rebase(scaling, self.diagonal, pair)
@@ -53,18 +53,18 @@ class Limited(NamedTuple):
             c = factor(scaling, first, pair, pair.vDv)
             weights = weights * c
             if scaling == "self":  # τ only ever enlarges H₀, which no pair corrects once forgotten
-                c = jnp.where(self.pairs >= m, pair.uv / pair.vDv, c)
-            diagonal = self.diagonal * jnp.where((c > 0) & (c < jnp.inf), c, 1)
+                c = xp.where(self.pairs >= m, pair.uv / pair.vDv, c)
+            diagonal = self.diagonal * xp.where((c > 0) & (c < xp.inf), c, 1)
 
-        u = each(put_row, self.u, pair.u, slot, wanted)
-        v = each(put_row, self.v, pair.v, slot, wanted)
+        u = each(xp.put_row, self.u, pair.u, slot, wanted)
+        v = each(xp.put_row, self.v, pair.v, slot, wanted)
         here = np.arange(m, dtype=np.int32) == slot
-        kept = jnp.where(first | here[:, None] | here[None, :], 0, self.inverse)
-        column = jnp.where(here, 1, -matvec(kept, u @ pair.v)) / pair.uv
-        inverse = jnp.where(here[None, :], column[:, None], kept)
+        kept = xp.where(first | here[:, None] | here[None, :], 0, self.inverse)
+        column = xp.where(here, 1, -xp.matvec(kept, u @ pair.v)) / pair.uv
+        inverse = xp.where(here[None, :], column[:, None], kept)
         diagonal, inverse, weights = select(
             wanted,
-            (diagonal, inverse, jnp.where(here, pair.uv, weights)),
+            (diagonal, inverse, xp.where(here, pair.uv, weights)),
             (self.diagonal, self.inverse, self.weights),
         )
-        return Limited(self.pairs + wanted.astype(jnp.int32), diagonal, u, v, inverse, weights)
+        return Limited(self.pairs + wanted.astype(xp.int32), diagonal, u, v, inverse, weights)

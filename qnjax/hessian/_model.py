@@ -1,9 +1,10 @@
 """The forms that the inverse Hessian model takes. Each has `apply` and `update`."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, select
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector
 from qnjax.hessian._dense import Dense, Memoryless, Rebased
 from qnjax.hessian._limited import Limited
 from qnjax.hessian._scaling import REBASING
@@ -31,4 +32,4 @@ def replaced(model: Model, matrix: Array | None, diagonal: Vector, wanted: Array
     new = model._replace(pairs=model.pairs + 1, matrix=matrix)
     if isinstance(new, Rebased):
         new = new._replace(projector=0 * matrix)
-    return select(wanted & jnp.isfinite(matrix).all(), new, model)
+    return select(wanted & xp.isfinite(matrix).all(), new, model)

@@ -1,11 +1,10 @@
 """Scalings: how the size of H follows the problem."""
 
 import math
-from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector, each, largest, totals
 from qnjax.hessian._updates import Secant, self_scaling
 
@@ -18,12 +17,12 @@ CHANCE_VARIANCE = math.pi**2 / 8
 WIDEST = 4e-11
 
 
-def factor(scaling: str, first: Array, pair: Secant, vHv: Array) -> Any:
+def factor(scaling: str, first: Array, pair: Secant, vHv: Array) -> Array:
     """The number that multiplies H before an update. The first is Shanno and Phua's (1978)."""
     if scaling == "none":
-        return 1.0
+        return xp.ones_like(vHv)
     later = 1 / self_scaling(pair.b) if scaling == "self" else 1
-    return jnp.where(first, pair.uv / vHv, later)
+    return xp.where(first, pair.uv / vHv, later)
 
 
 def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
@@ -41,7 +40,7 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
     per_u, per_v = 1 / pair.uEu, 1 / pair.uv
 
     def entry(d: Array, u: Array, v: Array) -> Array:
-        kept = jnp.maximum(d - u * (u * per_u), jnp.finfo(d.dtype).eps * d)
+        kept = xp.maximum(d - u * (u * per_u), xp.finfo(d.dtype).eps * d)
         return if_positive(d * (d / (stiffness * kept + (v * d) * (v * d * per_v))), d)
 
     return each(entry, diagonal, pair.u, pair.v)
@@ -54,16 +53,16 @@ def from_sizes(x: Vector) -> Vector:
     So only the variance of log|x| beyond what chance gives counts, as in a James-Stein estimate.
     Entries that are zero, or may be the rounding of a zero, get the typical size.
     """
-    size, eps = largest(x), float(jnp.finfo(x.dtype).eps)
-    least = jnp.maximum(WIDEST * size, 4 * eps * jnp.minimum(size, 1))
-    known = each(lambda x: (jnp.abs(x) > least).astype(x.dtype), x)
-    logs = each(lambda x, known: jnp.log(jnp.where(known, jnp.abs(x) / size, 1)), x, known)
+    size, eps = largest(x), float(xp.finfo(x.dtype).eps)
+    least = xp.maximum(WIDEST * size, 4 * eps * xp.minimum(size, 1))
+    known = each(lambda x: (xp.abs(x) > least).astype(x.dtype), x)
+    logs = each(lambda x, known: xp.log(xp.where(known, xp.abs(x) / size, 1)), x, known)
     count, total = totals([known, logs])
-    count = jnp.maximum(count, 1)
+    count = xp.maximum(count, 1)
     spread = known * (logs - total / count)
-    trust = jnp.maximum(1 - CHANCE_VARIANCE * count / (spread @ spread), 0)
-    return each(jnp.exp, spread * (2 * trust))
+    trust = xp.maximum(1 - CHANCE_VARIANCE * count / (spread @ spread), 0)
+    return each(xp.exp, spread * (2 * trust))
 
 
 def if_positive(new: Array, old: Array) -> Array:
-    return jnp.where((new > 0) & (new < jnp.inf), new, old)
+    return xp.where((new > 0) & (new < xp.inf), new, old)

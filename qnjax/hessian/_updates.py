@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector
 
 # The least self-scaling factor τ: one step may enlarge H ten thousand times (Al-Baali 1998).
@@ -63,17 +63,17 @@ class SSBroyden:
     def _change(self, pair: Secant, h: Vector) -> Change:
         u, uv, vh, b, n = pair.u, pair.uv, pair.v @ h, pair.b, pair.u.size
         a = b * vh / uv - 1
-        low = jnp.minimum(1, 1 / (b * (1 + jnp.sqrt(a / (1 + a)))))
-        theta = jnp.maximum((low - 1) / a, jnp.minimum(1 / low, (1 - b) / b))
+        low = xp.minimum(1, 1 / (b * (1 + xp.sqrt(a / (1 + a)))))
+        theta = xp.maximum((low - 1) / a, xp.minimum(1 / low, (1 - b) / b))
         sigma = 1 + a * theta
         root, high = sigma ** (1 / min(1 - n, -1)), self_scaling(b)
-        tau = jnp.where(
-            theta <= 0, jnp.minimum(high * root, sigma), high * jnp.minimum(root, 1 / theta)
+        tau = xp.where(
+            theta <= 0, xp.minimum(high * root, sigma), high * xp.minimum(root, 1 / theta)
         )
         # At a = 0, as always when n = 1, all members of the family agree, and θ is 0/0.
-        usable = a > jnp.sqrt(jnp.finfo(a.dtype).eps)
-        phi = jnp.where(usable, (1 - theta) / sigma, 1)
-        tau = jnp.where(usable, jnp.maximum(tau, LEAST_TAU), high)
+        usable = a > xp.sqrt(xp.finfo(a.dtype).eps)
+        phi = xp.where(usable, (1 - theta) / sigma, 1)
+        tau = xp.where(usable, xp.maximum(tau, LEAST_TAU), high)
         # φ may be negative, and then the square in u cannot be completed.
         q = u * (vh / uv) - h  # scaled to the size of h, against overflow
         return Change(1 / tau, [(-1 / (vh * tau), h), (phi / (vh * tau), q), (1 / uv, u)])
@@ -88,9 +88,9 @@ class SR1:
 
     def _change(self, pair: Secant, h: Vector) -> Change:
         z, v = pair.u - h, pair.v
-        zv, small = z @ v, jnp.sqrt(jnp.finfo(pair.uv.dtype).eps)
-        usable = jnp.abs(zv) > small * jnp.sqrt(z @ z) * jnp.sqrt(v @ v)
-        return Change(1.0, [(jnp.where(usable, 1 / zv, 0), z)])
+        zv, small = z @ v, xp.sqrt(xp.finfo(pair.uv.dtype).eps)
+        usable = xp.abs(zv) > small * xp.sqrt(z @ z) * xp.sqrt(v @ v)
+        return Change(1.0, [(xp.where(usable, 1 / zv, 0), z)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,4 +117,4 @@ Update = Broyden | SSBroyden | SR1 | Caliciotti
 
 def self_scaling(b: Array) -> Array:
     """τ = min(1, 1/b), by which H is divided before an update (Al-Baali 1998)."""
-    return jnp.clip(1 / b, LEAST_TAU, 1)
+    return xp.clip(1 / b, LEAST_TAU, 1)

@@ -6,10 +6,10 @@ but still falling steeply; at `high` it is too high, rising, or not finite.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import select
+from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax.linesearch._conditions import Line, LineSearch, Trial
 
 # Bisect unless two trials shrink the interval to this share (Moré and Thuente 1994).
@@ -36,15 +36,15 @@ class Search(NamedTuple):
 
 
 def begin(line: Line, alpha: Array) -> Search:
-    zero, inf, no = jnp.zeros_like(alpha), jnp.full_like(alpha, jnp.inf), jnp.bool_(False)
+    zero, inf, no = xp.zeros_like(alpha), xp.full_like(alpha, xp.inf), xp.bool_(False)
     low, high = Trial(zero, line.value, line.slope), Trial(inf, zero, zero)
-    downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(alpha)
+    downhill = (line.slope < 0) & xp.isfinite(line.slope) & xp.isfinite(alpha)
     return Search(
-        alpha=jnp.minimum(alpha, line.longest),
+        alpha=xp.minimum(alpha, line.longest),
         low=low,
         high=high,
         width=inf,
-        trials=jnp.int32(0),
+        trials=xp.int32(0),
         accepted=no,
         done=~downhill,
     )
@@ -64,7 +64,7 @@ def advance(
     """
     trial = Trial(search.alpha, value, slope)
     low_enough, flat = rule._judge(line, trial)
-    low_enough &= jnp.isfinite(value) & jnp.isfinite(slope) & (value <= line.ceiling)
+    low_enough &= xp.isfinite(value) & xp.isfinite(slope) & (value <= line.ceiling)
     promise = trial.alpha * line.slope if promise is None else promise
     delivers = value - line.value <= DELIVERED * promise + line.noise
     low_enough &= delivers | (trial.alpha <= line.trusted)
@@ -74,21 +74,21 @@ def advance(
     low, high = select(short, (trial, search.high), (search.low, trial))
     width, trials = high.alpha - low.alpha, search.trials + 1
     # Each further miss in one direction makes the next move bolder: 2, 4, 8, ...
-    boldness = jnp.exp2(trials.astype(value.dtype))
+    boldness = xp.exp2(trials.astype(value.dtype))
     if rule.doubling:
         longer = 2 * trial.alpha
-        share = jnp.clip(_cubic(low, high), MARGIN, 1 - MARGIN)
+        share = xp.clip(_cubic(low, high), MARGIN, 1 - MARGIN)
     else:
         longer = _extrapolate(search.low, trial, boldness)
-        share = jnp.clip(_interpolate(low, high, line.noise), LOW_MARGIN, 1 - MARGIN)
+        share = xp.clip(_interpolate(low, high, line.noise), LOW_MARGIN, 1 - MARGIN)
     # With no model to go by, or a model that is not shrinking the interval, split it.
-    blind = jnp.isnan(share) | ~jnp.isfinite(high.value) | (width > SHRINK * search.width)
-    from_zero = jnp.where(jnp.isfinite(high.value), 0.5, 0.5 / boldness) * high.alpha
-    split = jnp.where(low.alpha > 0, low.alpha * jnp.sqrt(high.alpha / low.alpha), from_zero)
-    inside = jnp.where(blind, split, low.alpha + share * width)
-    alpha = jnp.where(jnp.isinf(width), jnp.minimum(longer, line.longest), inside)
+    blind = xp.isnan(share) | ~xp.isfinite(high.value) | (width > SHRINK * search.width)
+    from_zero = xp.where(xp.isfinite(high.value), 0.5, 0.5 / boldness) * high.alpha
+    split = xp.where(low.alpha > 0, low.alpha * xp.sqrt(high.alpha / low.alpha), from_zero)
+    inside = xp.where(blind, split, low.alpha + share * width)
+    alpha = xp.where(xp.isinf(width), xp.minimum(longer, line.longest), inside)
 
-    collapsed = width <= line.shortest + jnp.finfo(value.dtype).eps * low.alpha
+    collapsed = width <= line.shortest + xp.finfo(value.dtype).eps * low.alpha
     done = accepted | collapsed | (trials >= rule.max_evaluations)
     return Search(
         alpha=alpha,
@@ -104,8 +104,8 @@ def advance(
 def _extrapolate(before: Trial, last: Trial, boldness: Array) -> Array:
     """Where the slope would reach zero, but between 2 and FURTHEST boldness² times as far."""
     root = last.alpha + (last.alpha - before.alpha) * last.slope / (before.slope - last.slope)
-    guess = jnp.where(last.slope > before.slope, root, 2 * boldness * last.alpha)
-    return jnp.clip(guess, 2 * last.alpha, FURTHEST * boldness**2 * last.alpha)
+    guess = xp.where(last.slope > before.slope, root, 2 * boldness * last.alpha)
+    return xp.clip(guess, 2 * last.alpha, FURTHEST * boldness**2 * last.alpha)
 
 
 def _cubic(low: Trial, high: Trial) -> Array:
@@ -113,10 +113,10 @@ def _cubic(low: Trial, high: Trial) -> Array:
 
     Nocedal and Wright (2006), equation (3.59), divided through by the slopes against overflow.
     """
-    size = jnp.abs(low.slope) + jnp.abs(high.slope)
+    size = xp.abs(low.slope) + xp.abs(high.slope)
     a, b = low.slope / size, high.slope / size
     d1 = a + b - 3 * (high.value - low.value) / (high.alpha - low.alpha) / size
-    d2 = jnp.sqrt(d1**2 - a * b)
+    d2 = xp.sqrt(d1**2 - a * b)
     return (d2 + d1 - a) / (b - a + 2 * d2)
 
 
@@ -127,7 +127,7 @@ def _interpolate(low: Trial, high: Trial, noise: Array) -> Array:
     Where values are lost in rounding the slopes decide alone, which is p = 2.
     """
     width, rise, bend = high.alpha - low.alpha, high.value - low.value, high.slope - low.slope
-    flat = jnp.abs(rise) <= noise
-    power = jnp.where(flat, 2, bend / (rise / width - low.slope))
+    flat = xp.abs(rise) <= noise
+    power = xp.where(flat, 2, bend / (rise / width - low.slope))
     share = (-low.slope / bend) ** (1 / (power - 1))
-    return jnp.where((flat | (power > 3)) & (high.slope > 0), share, _cubic(low, high))
+    return xp.where((flat | (power > 3)) & (high.slope > 0), share, _cubic(low, high))

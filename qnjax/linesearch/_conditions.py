@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from qnjax._backend import xp
 
 # Enough to stretch or shrink a step by thirty orders of magnitude and then interpolate.
 MAX_EVALUATIONS = 30
@@ -65,8 +66,8 @@ class Wolfe:
         low = change <= self.decrease * trial.alpha * line.slope
         if self.approximate:
             by_slope = trial.slope <= (2 * self.decrease - 1) * line.slope
-            low = jnp.where(jnp.abs(change) <= line.noise, by_slope, low)
-        steepness = jnp.abs(trial.slope) if self.strong else -trial.slope
+            low = xp.where(xp.abs(change) <= line.noise, by_slope, low)
+        steepness = xp.abs(trial.slope) if self.strong else -trial.slope
         return low, steepness <= -self.curvature * line.slope
 
 
@@ -94,8 +95,8 @@ class YuanWeiLu:
 
     def _judge(self, line: Line, trial: Trial) -> tuple[Array, Array]:
         cap, bend = -self.delta1 * line.slope, self.delta * trial.alpha * line.squared_length
-        allowed = trial.alpha * (self.delta * line.slope + jnp.minimum(cap, bend / 2))
-        flat = trial.slope >= self.sigma * line.slope + jnp.minimum(cap, bend)
+        allowed = trial.alpha * (self.delta * line.slope + xp.minimum(cap, bend / 2))
+        flat = trial.slope >= self.sigma * line.slope + xp.minimum(cap, bend)
         return trial.value - line.value <= allowed, flat
 
 

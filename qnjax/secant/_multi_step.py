@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Literal, get_args
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, select
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector
 from qnjax.secant._window import Pair, Window, ordinary
 
 # A pair is trusted only if the cosine of its angle exceeds this (Ford and Moghrabi 1994).
@@ -75,7 +76,7 @@ def distances(window: Window, m: int, spacing: Spacing, metric: Metric) -> list[
     """In τ, from the newest point to each of the m before it; nearest first."""
 
     def length(s: Vector, y: Vector) -> Array:
-        return jnp.sqrt(s @ (s if metric == "I" else y))
+        return xp.sqrt(s @ (s if metric == "I" else y))
 
     if spacing == "unit":
         return [age + 1.0 for age in range(m)]
@@ -104,4 +105,4 @@ def tangents(window: Window, nodes: list[Any]) -> Pair:
 
 
 def norm(v: Vector) -> Array:
-    return jnp.sqrt(v @ v)
+    return xp.sqrt(v @ v)

@@ -10,10 +10,11 @@ and x₂ at 0. With s₋ the step before s:
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.vector import Vector, select
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._space.vector import Vector
 from qnjax.secant._multi_step import Metric, MultiStep, Spacing, check_spacing, distances, norm
 from qnjax.secant._one_step import MOST_REMOVED, shifted, theta
 from qnjax.secant._window import Pair, Products, Window, above_rounding, ordinary, products
@@ -91,9 +92,9 @@ class NMBFGS:
         trusted = (curve.delta > LEAST_DELTA) & (curve.delta < self.max_delta)
         trusted &= (window.steps >= 2) & (curvature > 0)
 
-        added = jnp.where(trusted, mu / curvature, 3 * theta(window, new[1], new[2]) / sy)
-        stretch = 1 + jnp.clip(added, -MOST_REMOVED, MOST_ADDED)
-        ahead, behind = jnp.where(trusted, curve.rho, 1), jnp.where(trusted, curve.delta, 0)
+        added = xp.where(trusted, mu / curvature, 3 * theta(window, new[1], new[2]) / sy)
+        stretch = 1 + xp.clip(added, -MOST_REMOVED, MOST_ADDED)
+        ahead, behind = xp.where(trusted, curve.rho, 1), xp.where(trusted, curve.delta, 0)
 
         def tangent(p: tuple[Vector, ...]) -> Vector:
             # With the differences reversed, the compiler takes them anew and stores none.
@@ -103,9 +104,9 @@ class NMBFGS:
 
     def _gap_ratio(self, window: Window, p: Products) -> Array:
         if (self.spacing, self.metric) == ("accumulative", "B"):  # these sums are at hand
-            return jnp.sqrt(p.s_y / p.older_s_older_y)
+            return xp.sqrt(p.s_y / p.older_s_older_y)
         near, far = distances(window, 2, self.spacing, self.metric)
-        return jnp.asarray(near / (far - near), p.s_y.dtype)
+        return xp.asarray(near / (far - near), p.s_y.dtype)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector
 from qnjax.secant._window import Pair, Window, above_rounding
 
@@ -36,7 +36,7 @@ class FunctionValue:
         s, y = window.s, window.y
         extra = self.weight * theta(window, s @ window.g[-2], s @ window.g[-1])
         if self.positive:
-            extra = jnp.maximum(extra, 0)
+            extra = xp.maximum(extra, 0)
         return s, _add_curvature(s, y, extra, s if self.along == "s" else y)
 
 
@@ -66,7 +66,7 @@ class Powell:
     def __call__(self, window: Window) -> Pair:
         s, y, Bs = window.s, window.y, window.Bs
         sy, sBs = s @ y, s @ Bs
-        share = jnp.where(sy >= self.least * sBs, 1, (1 - self.least) * sBs / (sBs - sy))
+        share = xp.where(sy >= self.least * sBs, 1, (1 - self.least) * sBs / (sBs - sy))
         return s, y * share + Bs * (1 - share)
 
 
@@ -82,7 +82,7 @@ class LiFukushima:
 
     def __call__(self, window: Window) -> Pair:
         s, y, g = window.s, window.y, window.g[-2]
-        return s, y + s * self.c if self.constant else shifted(s, y, self.c * jnp.sqrt(g @ g))
+        return s, y + s * self.c if self.constant else shifted(s, y, self.c * xp.sqrt(g @ g))
 
 
 def spectral(window: Window) -> Pair:
@@ -99,8 +99,8 @@ def theta(window: Window, slope1: Array, slope2: Array) -> Array:
 
 def shifted(u: Vector, v: Vector, least: Array) -> Vector:
     """v plus the multiple of u that makes u·v at least `least` ‖u‖²."""
-    return v + u * (least + jnp.maximum(0, -(u @ v) / (u @ u)))
+    return v + u * (least + xp.maximum(0, -(u @ v) / (u @ u)))
 
 
 def _add_curvature(s: Vector, y: Vector, extra: Array, p: Vector) -> Vector:
-    return y + p * (jnp.maximum(extra, -MOST_REMOVED * (s @ y)) / (s @ p))
+    return y + p * (xp.maximum(extra, -MOST_REMOVED * (s @ y)) / (s @ p))

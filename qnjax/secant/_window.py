@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend import xp
 from qnjax._space.vector import Vector, totals
 
 Pair = tuple[Vector, Vector]
@@ -80,5 +80,5 @@ def points_of(rule: Rule) -> int:
 
 def above_rounding(term: Array, f: Array, magnification: Any) -> Array:
     """`term` if it stands out from the magnified rounding of `f`, and otherwise zero."""
-    noise = ROUNDING * jnp.finfo(f.dtype).eps * jnp.abs(f) * magnification
-    return jnp.where(jnp.abs(term) > noise, term, 0)
+    noise = ROUNDING * xp.finfo(f.dtype).eps * xp.abs(f) * magnification
+    return xp.where(xp.abs(term) > noise, term, 0)

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from qnjax import Method, Status, minimize, problems
+from qnjax import Method, minimize, problems
+from qnjax._driver.status import Status
 from qnjax._iteration.method import PAIRS, choose
 from qnjax.hessian import BFGS, SSBroyden
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from qnjax._space.batch import branch, count, for_members, when, while_loop
-from qnjax._space.mesh import on_mesh
-from qnjax._space.vector import select
+from qnjax._backend import is_numpy
+from qnjax._backend.control import any_member, branch, for_members, select, when, while_loop
+from qnjax._backend.mesh import on_mesh
 
 T = TypeVar("T")
 Going = Callable[[Any, Any], Array]
@@ -34,17 +34,24 @@ class Inner(NamedTuple):
     going: Callable[[Any, Any, Any], Array]
     body: Callable[[Any, Any, Any], Any]
 
+    def seeing(self, view: Callable[[Any, Any], tuple[Any, Any]]) -> "Inner":
+        """The same loop inside another, of whose carry and fixed part `view` gives its own."""
+
+        def adapted(fn: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda *inputs: fn(*inputs[:-2], *view(*inputs[-2:]))
+
+        return Inner(*map(adapted, self))
+
 
 def repeat(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apart: bool) -> T:
     """Apply `body(carry, fixed)` while `going(carry, fixed)`. Neither may close over arrays.
 
     Crews need members that can run `apart`, with no side effects.
     """
-    body = jax.jit(body, inline=True)  # traced once, alone and in a batch
-
+    body = _traced_once(body)
     masked = functools.partial(_masked, going, body)
     if not apart:  # JAX allows ordered effects only in a loop that all members leave together
-        return while_loop(lambda c: count(going(c, fixed)) > 0, lambda c: masked(c, fixed), carry)
+        return while_loop(lambda c: any_member(going(c, fixed)), lambda c: masked(c, fixed), carry)
 
     def alone(carry: T, fixed: Any) -> T:
         return while_loop(lambda c: going(c, fixed), lambda c: body(c, fixed), carry)
@@ -53,14 +60,14 @@ def repeat(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apar
 
 
 def once(wanted: Going, body: Callable[[T, Any], T], carry: T, fixed: Any, apart: bool) -> T:
-    """`repeat`, for a `body` after which no more is `wanted`."""
-    body = jax.jit(body, inline=True)
+    """`repeat`, for a `body` after which, as a rule, no more is `wanted`."""
+    body = _traced_once(body)
+    if not apart:
+        return when(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
 
     def alone(carry: T, fixed: Any) -> T:
         return branch(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
 
-    if not apart:
-        return when(wanted(carry, fixed), lambda carry: body(carry, fixed), carry)
     masked = functools.partial(_masked, wanted, body)
     return _either(alone, functools.partial(_together, wanted, masked), carry, fixed)
 
@@ -72,7 +79,7 @@ def repeat_nested(
 
     In a batch the two become one loop, so that no member waits for another's inner loop.
     """
-    begin, step, body = (jax.jit(fn, inline=True) for fn in (inner.begin, inner.body, body))
+    begin, step, body = map(_traced_once, (inner.begin, inner.body, body))
 
     def trip(carry: T, fixed: Any) -> T:
         wanted = apart or going(carry, fixed)
@@ -108,9 +115,14 @@ def repeat_nested(
 
 def in_turn(body: Callable[[T, Any], T], carry: T, fixed: Any) -> T:
     """`body(carry, fixed)`, which has no side effects. A batch on a CPU runs member by member."""
-    if jax.default_backend() != "cpu" or on_mesh((carry, fixed)):
+    if is_numpy() or jax.default_backend() != "cpu" or on_mesh((carry, fixed)):
         return body(carry, fixed)
     return sequential_vmap(body)(carry, fixed)
+
+
+def _traced_once(fn: Callable[..., T]) -> Callable[..., T]:
+    """For a function that is needed both alone and in a batch."""
+    return fn if is_numpy() else jax.jit(fn, inline=True)
 
 
 def _masked(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any) -> T:
@@ -120,7 +132,7 @@ def _masked(going: Going, body: Callable[[T, Any], T], carry: T, fixed: Any) -> 
 
 def _either(alone: Callable[[T, Any], T], together: Any, carry: T, fixed: Any) -> T:
     """`alone(carry, fixed)`, or under `vmap` `together(carries, fixed, axes of fixed)`."""
-    if on_mesh((carry, fixed)):
+    if is_numpy() or on_mesh((carry, fixed)):
         return alone(carry, fixed)
     loop = custom_vmap(alone)
 

@@ -4,11 +4,11 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from qnjax._iteration.status import is_success
-from qnjax._space.vector import select
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._driver.status import is_among, is_success
 
 
 class Reason(enum.IntEnum):
@@ -50,8 +50,8 @@ class Finding(NamedTuple):
 
 def no_finding(x: Any) -> Finding:
     """For a vector or an array `x`."""
-    zero, reason = jnp.zeros((), x.dtype), jnp.int32(Reason.NONE.value)
-    direction = jax.tree.map(lambda block: 0 * jnp.isnan(block).astype(x.dtype), x)
+    zero, reason = xp.zeros((), x.dtype), xp.int32(Reason.NONE.value)
+    direction = jax.tree.map(lambda block: 0 * xp.isnan(block).astype(x.dtype), x)
     return Finding(
         reason=reason, noise=zero, gain=zero, measured=zero, threshold=zero, direction=direction
     )
@@ -61,12 +61,12 @@ def first_grounds(
     *cases: tuple[Any, Reason, Any, Any], default: tuple[Reason, Array, Array]
 ) -> Any:
     """The reason, the measured number and its threshold, of the first case that holds."""
-    grounds = jnp.int32(default[0].value), *default[1:]
+    grounds = xp.int32(default[0].value), *default[1:]
     for holds, reason, *numbers in reversed(cases):
-        grounds = select(holds, (jnp.int32(reason.value), *numbers), grounds)
+        typed = (xp.asarray(number, grounds[1].dtype) for number in numbers)
+        grounds = select(holds, (xp.int32(reason.value), *typed), grounds)
     return grounds
 
 
-@jax.jit
 def is_determined(status: Array, reason: Array) -> Array:
-    return is_success(status) & jnp.isin(reason, jnp.array(DETERMINED, jnp.int32))
+    return is_success(status) & is_among(reason, DETERMINED)

@@ -5,46 +5,55 @@ that compute the same thing compare equal, so they share one compiled solver; an
 arrays stay outside the program, that solver neither embeds them nor keeps them alive.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
-from qnjax._space.cost import equations, operations
-from qnjax._space.mesh import on_mesh
+from qnjax._function.cost import equations, operations
+from qnjax._function.numbers import as_function, lifted, opened
+from qnjax._types import PyTree
+
+T = TypeVar("T")
+Data = list[Array]  # the arrays that a program reads
 
 _CUSTOM_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p)
 
-# Compiled solvers kept at one time. Each holds a few megabytes, and fresh closures over
-# different Python numbers are different programs, so the cache must have an end.
+# Compiled programs kept at one time. Each holds up to a few megabytes, and a session may edit its
+# objective for ever, so the cache must have an end.
 CACHE_SIZE = 64
 # An inner jit makes its constants anew at each trace. Up to this size they are compared by value.
 SMALL_CONSTANT = 1024
 # Up to so many operations, a call costs about what the solver's own step does.
 SLIGHT = 5000
-# With such a function and up to so many variables, unoptimised code costs a solve milliseconds.
-BRIEF = 32
 
 
 class Program:
-    """Call as `program(data, x)`. Equal programs give equal values on equal input."""
+    """Call as `program(data, x)`. Equal programs give equal values on equal input.
 
-    def __init__(self, jaxpr: core.Jaxpr, shapes: Any) -> None:
+    The data begin with the function's Python numbers, in one array for each dtype.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, shapes: PyTree, numbers: int) -> None:
         self._jaxpr = jaxpr
         self._tree: Any = jax.tree.structure(shapes)
-        self._rules: list[Any] = []
-        self._key = (_fingerprint(jaxpr, self._rules), self._tree)
-        self._hash = hash(self._key)
+        self._dtypes = [variable.aval.dtype for variable in jaxpr.invars[:numbers]]
+        self._rules: list[core.JaxprEqn] = []
+        self._key = _interned(_Key((_fingerprint(jaxpr, self._rules), self._tree, numbers)))
         self.shapes = shapes
         self.effects = jaxpr.effects
 
-    def __call__(self, data: list[Any], x: Any) -> Any:
-        fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, ()))
-        return self._tree.unflatten(fn(*data, *jax.tree.leaves(x)))
+    def __call__(self, data: Data, x: PyTree) -> PyTree:
+        arrays = {
+            dtype: iter(jnp.unstack(a)) for dtype, a in zip(dict.fromkeys(self._dtypes), data)
+        }
+        inputs = *(next(arrays[dtype]) for dtype in self._dtypes), *data[len(arrays) :]
+        return self._tree.unflatten(as_function(self._jaxpr)(*inputs, *jax.tree.leaves(x)))
 
     @property
     def cost(self) -> float:
@@ -58,10 +67,15 @@ class Program:
 
     def uses(self, primitive: str) -> bool:
         """Whether a primitive of this name occurs, at any depth."""
-        return any(eqn.primitive.name == primitive for eqn in equations(self._jaxpr))
+        return primitive in self._primitives
+
+    @functools.cached_property
+    def _primitives(self) -> set[str]:
+        return {eqn.primitive.name for eqn in equations(self._jaxpr)}
 
     def reads(self, position: int) -> bool:
-        """Whether the input at `position` is used."""
+        """Whether the array at this `position` of the data is used."""
+        position += len(self._dtypes) - len({*self._dtypes})
         atoms = [*self._jaxpr.outvars, *(atom for eqn in self._jaxpr.eqns for atom in eqn.invars)]
         return any(atom is self._jaxpr.invars[position] for atom in atoms)
 
@@ -73,7 +87,8 @@ class Program:
         """
         if not self._rules:
             return None
-        fn = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, ()))
+        numbers = [np.ones((), dtype) for dtype in self._dtypes]
+        fn = functools.partial(as_function(self._jaxpr), *numbers)
         backward = any(eqn.primitive.name == "custom_vjp_call" for eqn in self._rules)
 
         def forward(*inputs: Any) -> Any:
@@ -83,7 +98,8 @@ class Program:
             outputs, pull = jax.vjp(fn, *inputs)
             return pull([*map(_tangent_like, outputs)])
 
-        derivative, avals = reverse if backward else forward, [v.aval for v in self._jaxpr.invars]
+        derivative = reverse if backward else forward
+        avals = [variable.aval for variable in self._jaxpr.invars[len(numbers) :]]
         try:
             derived = jax.make_jaxpr(derivative)(*avals)
             # The parameters of lineax's solve hold closures, which only its lowering sees through.
@@ -96,87 +112,58 @@ class Program:
         return key, tuple(eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info for eqn in deeper)
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Program) and (self._key is other._key or self._key == other._key)
 
 
-def trace(fn: Callable[[Any, Any], Any], x: Any, given: Any) -> tuple[Program, list[Any]]:
+def trace(fn: Callable[[Any, Any], Any], x: PyTree, given: PyTree) -> tuple[Program, Data]:
     """The program of `fn(x, given)`, and its data: what `fn` closes over, then `given`."""
     # The lambda is new each time, which keeps JAX from reusing a stale trace.
     closed, shapes = jax.make_jaxpr(lambda a, x: fn(x, a), return_shape=True)(given, x)
-    old = closed.jaxpr
-    inputs, names = [*old.constvars, *old.invars], old.debug_info.with_unknown_names()
-    opened = core.Jaxpr((), inputs, old.outvars, old.eqns, old.effects, names)
-    return Program(opened, shapes), [*closed.consts, *jax.tree.leaves(given)]
+    # An enclosing jit compiles for these numbers anyway, and makes better code from constants.
+    jaxpr, numbers = (opened(closed), []) if is_staging() else lifted(opened(closed))
+    values: dict[np.dtype, list[Any]] = {}
+    for number in numbers:
+        values.setdefault(number.aval.dtype, []).append(number.val)
+    arrays = [np.array(own, dtype) for dtype, own in values.items()]
+    return Program(jaxpr, shapes, len(numbers)), [*arrays, *closed.consts, *jax.tree.leaves(given)]
 
 
-@functools.lru_cache(CACHE_SIZE)
-def compiled(
-    fn: Callable[..., Any], *static: Hashable, donate: int | None = None, quickly: bool = False
-) -> Any:
-    """`fn` jitted with its first arguments fixed. Unlike `static_argnums`, this lets go.
-
-    `quickly` trades the speed of the code for that of compiling, and does not work under `jit`.
-    """
-    return jax.jit(
-        functools.partial(fn, *static),
-        donate_argnums=() if donate is None else donate,
-        compiler_options=_quick_options() if quickly else None,
-    )
-
-
-def for_many_sites(fn: Callable[..., Any], program: Program, inputs: Any) -> Callable[..., Any]:
-    """`fn`, which runs the `program`, compiled once however many sites call it.
-
-    A slight program is better inlined. Where JAX has no way, compiling is only slower.
-    """
-    if program.effects or program.is_slight or on_mesh(inputs):
-        return jax.jit(fn)
-    if hasattr(jax, "Inline"):
-        return jax.jit(fn, inline=jax.Inline.XLA_LATE)
-    if jax.__version_info__ >= (0, 10):
-        with contextlib.suppress(ImportError):
-            from jax.experimental.scheduling_groups import xla_metadata_call
-
-            return xla_metadata_call(jax.jit(fn), inlineable="false")
-    return jax.jit(fn)
-
-
-def is_brief(program: Program, n: int) -> bool:
-    """Whether a solve in n variables is over so soon that it had better be compiled `quickly`."""
-    return program.is_slight and n <= BRIEF
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of XLA's options for a short compilation that this release of it knows."""
-    known: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        options: dict[str, Any] = {
-            "xla_backend_optimization_level": 0,
-            "xla_cpu_use_fusion_emitters": False,
-        }
-        for option in options.items():
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.jit(lambda: None).lower().compile(dict([option]))
-                known.update([option])
-    return known
+def is_staging() -> bool:
+    """Whether JAX is recording operations, as under `jit` and `scan`, even those on constants."""
+    return is_traced(jax.device_put(False))
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def constant(tree: Any) -> Any:
+def constant(tree: T) -> T:
     """Derivatives come from the implicit function theorem, never from the iteration."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def resident(data: list[Any]) -> list[Any]:
+def resident(data: T) -> T:
     """Data from NumPy on the device, or each stage of a solve would convert and copy it anew."""
-    return [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in data]
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), data)
+
+
+class _Key:
+    """A fingerprint with its hash. Equal ones are interned, so each is compared in full once."""
+
+    def __init__(self, parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self._parts == other._parts
+
+
+_interned = functools.lru_cache(CACHE_SIZE)(lambda key: key)
 
 
 class _Identity:

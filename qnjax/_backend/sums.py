@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._space.mesh import on_mesh
+from qnjax._backend.mesh import on_mesh
 
 # A long sum goes by rows of about this length. That shares it among threads, and keeps its
 # rounding near that of a pairwise sum. Up to the second length it is one row.

@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 
-from qnjax._space.cost import equations
-from qnjax._space.program import Program
+from qnjax._backend import jax_backend
+from qnjax._function.cost import equations
+from qnjax._function.program import Program
 
 Map = Callable[[Any], Any]
 
@@ -54,7 +55,8 @@ def transpose(linear: Map, source: Any, target: Any) -> Map | None:
 
 def _is_computable(fn: Map, x: Any) -> bool:
     try:
-        traced = jax.make_jaxpr(fn)(x)
+        with jax_backend():
+            traced = jax.make_jaxpr(fn)(x)
     except Exception:  # JAX has many ways to refuse, among them a failed assertion
         return False
     # Forward mode through a reverse rule leaves this placeholder, which only a transposition fills.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._iteration.status import Status
+from qnjax._driver.finding import Finding, Reason
+from qnjax._driver.status import Status
 from qnjax._space.layout import Layout
-from qnjax._verdict.finding import Finding, Reason
 
 # A variable is named if its part in the direction is this share of the largest, up to so many.
 NAMED_SHARE, MOST_NAMED = 0.1, 4

@@ -11,11 +11,13 @@ T = TypeVar("T")
 
 def on_mesh(tree: Any) -> bool:
     """Whether any array of `tree` is placed on a mesh of devices."""
-    return any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
+    return any(not jax.typeof(leaf).sharding.mesh.empty for leaf in _jax_arrays(tree))
 
 
 def explicit_sharding(array: Any) -> Any:
     """The sharding in the type of `array`, or None if no Explicit mesh axis splits it."""
+    if isinstance(array, np.ndarray | np.generic):
+        return None
     sharding = jax.typeof(array).sharding
     return sharding if any(axis is not None for axis in sharding.spec) else None
 
@@ -33,7 +35,7 @@ def is_sharded(leaf: Any) -> bool:
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of an enclosing `shard_map` along which any array of `tree` differs."""
-    return frozenset().union(*map(_axes, jax.tree.leaves(tree)))
+    return frozenset().union(*map(_axes, _jax_arrays(tree)))
 
 
 def varying(tree: T, axes: frozenset[Any]) -> T:
@@ -48,6 +50,10 @@ def varying(tree: T, axes: frozenset[Any]) -> T:
         return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]  # before JAX 0.8.2
 
     return jax.tree.map(mark, tree) if axes else tree
+
+
+def _jax_arrays(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, np.ndarray | np.generic)]
 
 
 def _axes(leaf: Any) -> frozenset[Any]:

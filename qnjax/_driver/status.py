@@ -1,10 +1,13 @@
 """Why a solve stopped."""
 
 import enum
+import functools
+import operator
+from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+
+from qnjax._backend import xp
 
 
 class Status(enum.IntEnum):
@@ -28,7 +31,6 @@ class Status(enum.IntEnum):
     INFEASIBLE = 14
 
 
-@jax.jit
 def is_success(status: Array) -> Array:
     return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
 
@@ -38,12 +40,16 @@ def has_derivative(status: Array) -> Array:
     return is_success(status) | (status == Status.GTOL_NOT_MET.value)
 
 
+def is_among(code: Array, cases: Iterable[enum.IntEnum]) -> Array:
+    return functools.reduce(operator.or_, (code == case.value for case in cases))
+
+
 def first_of(
     *cases: tuple[Array | bool, enum.IntEnum], default: Array | enum.IntEnum = Status.RUNNING
 ) -> Array:
     """The code of the first case that holds."""
-    code = jnp.asarray(default.value if isinstance(default, enum.Enum) else default, jnp.int32)
+    code = xp.asarray(default.value if isinstance(default, enum.Enum) else default, xp.int32)
     for holds, case in reversed(cases):
         if holds is not False:
-            code = jnp.where(holds, case.value, code)
+            code = xp.where(holds, case.value, code)
     return code

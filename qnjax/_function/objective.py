@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._space.arguments import trace_with_args
+from qnjax._backend.mesh import varying, varying_axes
+from qnjax._function.arguments import trace_with_args
+from qnjax._function.compiling import always_compiled, for_many_sites
+from qnjax._function.program import Data, Program
 from qnjax._space.layout import Layout, is_array
-from qnjax._space.mesh import varying, varying_axes
-from qnjax._space.program import Program
 from qnjax._space.vector import Vector
+from qnjax._types import PyTree
 
 Jac = Callable[..., Any] | bool | str | None
 
@@ -35,14 +37,24 @@ class Objective(NamedTuple):
     own_jac: bool  # whether the gradient is the user's, and so may be wrong
     axes: frozenset[Any] = frozenset()  # of a `shard_map`, along which the solve differs
 
-    def __call__(self, data: list[Any], x: Vector) -> Point:
+    def __call__(self, data: Data, x: Vector) -> Point:
         fun, grad, aux = self.program(data, self.layout.unpack(x))
         return Point(x, fun.astype(x.dtype), self.layout.pack(grad, gradient=True), fun, aux)
+
+    def evaluate(self, data: Data, x: Vector) -> Point:
+        """The call of a solver, on any backend."""
+        return Point(x, *_outputs(self, data, x))
 
     @property
     def eps(self) -> float:
         """The rounding unit of the objective: that of its coarsest input, or of its value."""
         return max(self.layout.eps, float(jnp.finfo(self.program.shapes[0].dtype).eps))
+
+
+@for_many_sites
+@always_compiled
+def _outputs(objective: Objective, data: Data, x: Vector) -> tuple[Array, Vector, Array, PyTree]:
+    return objective(data, x)[1:]
 
 
 def trace_objective(

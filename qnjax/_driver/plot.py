@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qnjax._driver.outcome import Outcome
 from qnjax._extras import require
-from qnjax._verdict.outcome import Outcome
 
 _LABELS = {"grad_norm": "max|g|", "fun": "objective", "nfev": "evaluations", "nit": "iterations"}
 

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnjax._iteration.status import Status, is_success
+from qnjax._driver.finding import is_determined
+from qnjax._driver.status import Status, is_success
+from qnjax._driver.words import Facts, messages
+from qnjax._function.program import is_traced
 from qnjax._space.layout import is_array
-from qnjax._space.program import is_traced
-from qnjax._verdict.finding import is_determined
-from qnjax._verdict.words import Facts, messages
+
+# One small program each, which also sends no constant to a device.
+_is_success, _is_determined = jax.jit(is_success), jax.jit(is_determined)
 
 _SHOWN = """
     message success determined status cost fun x violation multipliers
@@ -29,13 +32,13 @@ class Outcome(abc.ABC):
 
     @property
     def success(self) -> Array:
-        return is_success(self._facts.status)
+        return _is_success(self._facts.status)
 
     @property
     def determined(self) -> Array | None:
         """Whether the run succeeded, and f tells x from its neighbours. None if not checked."""
         status, finding = self._facts.status, self._facts.finding
-        return None if finding is None else is_determined(status, finding.reason)
+        return None if finding is None else _is_determined(status, finding.reason)
 
     @property
     def message(self) -> Any:

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from qnjax._function.program import Program, trace
 from qnjax._space.layout import is_array
-from qnjax._space.program import Program, trace
 
 # Beyond this range float32 loses whole units, as of a time stamp, or the square of a number.
 SMALLEST, LARGEST = 1e-18, 2.0**24

@@ -1,0 +1,1 @@
+"""What all solvers share: the outer loop, and its statuses, limits, histories and words."""

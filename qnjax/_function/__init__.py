@@ -1,0 +1,1 @@
+"""The user's function: traced, differentiated, and compiled in every mode."""

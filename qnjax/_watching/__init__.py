@@ -1,1 +1,0 @@
-"""Watching a run: callbacks, the progress bar, histories and their plots."""
