@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-docs lint notebooks study benchmarks
+.PHONY: demo test test-slow lint notebooks study benchmarks
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/logistic_regression.py
@@ -12,9 +12,6 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
-
-test-docs: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow -k "test_docs or nist"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

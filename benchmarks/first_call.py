@@ -46,11 +46,10 @@ def compiling() -> str:
             yield compile_timed(functools.partial(solver, fun), x0)[1]
         jax.clear_caches()
         compiled.cache_clear()
-        for f in (fun, lambda x: 2 * fun(x)):
-            yield timed(functools.partial(qnjax.minimize, f, x0, maxiter=1))[1]
+        yield timed(functools.partial(qnjax.minimize, fun, x0, maxiter=1))[1]
 
     columns = [np.min([[*once(*p)] for _ in range(ROUNDS)], axis=0) for p in problems.values()]
-    names = (*entrants, "qnjax, a plain call", "and for another objective")
+    names = (*entrants, "qnjax, a plain call")
     rows = [[name, *(f"{t:.2f}" for t in times)] for name, *times in zip(names, *columns)]
     return table([f"JAX {jax.__version__}", *problems], rows)
 

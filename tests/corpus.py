@@ -18,10 +18,11 @@ RECORD = ROOT / "tests" / "fixtures" / "release-0.3.0" / "corpus.json"
 
 def _bounds(x0, problem):
     """The first variable cannot reach its minimiser."""
-    lower, upper = np.full(len(x0), -np.inf), np.full(len(x0), np.inf)
-    middle = (x0[0] + problem.centre[0] * problem.units[0]) / 2
-    (lower if x0[0] > middle else upper)[0] = middle
-    return lower, upper
+    best, first = problem.centre * problem.units, np.arange(len(x0)) == 0
+    middle = (x0 + best) / 2
+    return jnp.where(first & (x0 > best), middle, -np.inf), jnp.where(
+        first & (x0 < best), middle, np.inf
+    )
 
 
 def _rows(x, problem):
@@ -65,11 +66,14 @@ SETS = {
 DRAWS = 4
 
 
+def kinds_for(name):
+    return ("smooth", "flat", "plateau") if SETS[name][0] is _constrained else generated.KINDS
+
+
 def solves(name, dtype, **way):
     solve, n, options = SETS[name]
     rng = np.random.default_rng(0)
-    kinds = ("smooth", "flat", "plateau") if solve is _constrained else generated.KINDS
-    for kind in kinds:
+    for kind in kinds_for(name):
         for number in range(DRAWS):
             problem, x0 = generated.draw(rng, kind, n)
             problem = problem._replace(kind=np.int32(problem.kind), factor=np.float64(1))

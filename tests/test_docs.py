@@ -45,6 +45,21 @@ def test_docstring_examples(name):
     assert result.attempted and not result.failed
 
 
+def test_the_readme_shows_what_its_example_prints():
+    """The words are the same. Rounding differs between machines, and so the numbers a little."""
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    shown = re.search(r"^```text\n(.*?)^```", PAGES[0].read_text(encoding="utf-8"), re.M | re.S)[1]
+    printed = output_of(python("-c", snippets(PAGES[0])[0], XLA_FLAGS=""))
+    words, numbers = zip(
+        *(
+            (re.sub(number, " ", text).split(), re.findall(number, text))
+            for text in (shown, printed)
+        )
+    )
+    assert words[0] == words[1]
+    assert [*map(float, numbers[1])] == pytest.approx([*map(float, numbers[0])], rel=0.2, abs=1e-3)
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([\w./-]+\.\w+|[\w./-]+/)[)#]", page.read_text("utf-8")):

@@ -97,8 +97,7 @@ def test_success_needs_evidence(sweep):
     for run in whole_runs(sweep, *BLOCKED):
         assert not run.res.success or generated.bowl(run.res.x, run.problem) < 1e-3, run.kind
     for run in whole_runs(sweep, "smooth", "wall behind", "noise", "flat"):
-        if run.res.success or run.kind in ("smooth", "flat"):
-            assert run.res.success and generated.bowl(run.res.x, run.problem) < 1e-3, run.kind
+        assert run.res.success and generated.bowl(run.res.x, run.problem) < 1e-3, run.kind
 
 
 def test_noise_is_small_and_everywhere(sweep):

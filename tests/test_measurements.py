@@ -17,7 +17,7 @@ from qnjax._verdict.hessian import measure_hessian
 from qnjax._verdict.krylov import sample_curvature
 from qnjax._verdict.noise import measure_noise
 from qnjax._verdict.obstacle import locate_obstacle
-from qnjax._verdict.probes import Tally
+from qnjax._verdict.probes import Probes
 from tests.common import quadratic, spd
 
 YES, EPS = jnp.bool_(True), float(np.finfo(float).eps)
@@ -53,15 +53,15 @@ def candidate(fun, x, budget=1000):
         magnitude=zero + 1,
         allowed_noise=zero,
     )
-    return at, Tally(left=jnp.int32(budget), cut_short=~YES, last=point, lowest=point)
+    return at, Probes(left=jnp.int32(budget), cut_short=~YES, last=point, lowest=point)
 
 
 def measured(fun, x):
-    at, tally = candidate(fun, x)
-    noise, tally = measure_noise(at, tally)
+    at, probes = candidate(fun, x)
+    noise, probes = measure_noise(at, probes)
     stencil = stencil_at(at, noise.level, one_by_one=True)
-    hessian, tally = measure_hessian(at, tally, noise, stencil, YES)
-    return at, tally, noise, spectrum.curvature_of(at, hessian, stencil, noise.level)
+    hessian, probes = measure_hessian(at, probes, noise, stencil, YES)
+    return at, probes, noise, spectrum.curvature_of(at, hessian, stencil, noise.level)
 
 
 def test_noise_is_measured_and_a_wall_is_not_noise():
@@ -79,8 +79,8 @@ def test_noise_is_measured_and_a_wall_is_not_noise():
 
 
 def test_a_measurement_keeps_to_the_budget():
-    tally = measure_noise(*candidate(jnp.sum, [1, 2], budget=0))[1]
-    assert tally.cut_short and tally.left == 0
+    probes = measure_noise(*candidate(jnp.sum, [1, 2], budget=0))[1]
+    assert probes.cut_short and probes.left == 0
 
 
 def test_the_whole_hessian_gives_newtons_step_and_a_trial_takes_it(rng):
@@ -89,9 +89,9 @@ def test_the_whole_hessian_gives_newtons_step_and_a_trial_takes_it(rng):
 
     @jax.jit
     def run():
-        at, tally, noise, curvature = measured(lambda z: quadratic(z, G, G @ (x + step)), x)
-        newton, tally = trials.try_newton_step(at, tally, noise, curvature, YES)
-        return curvature.gain, newton.lower, tally.last.x.blocks[0]
+        at, probes, noise, curvature = measured(lambda z: quadratic(z, G, G @ (x + step)), x)
+        newton, probes = trials.try_newton_step(at, probes, noise, curvature, YES)
+        return curvature.gain, newton.lower, probes.last.x.blocks[0]
 
     gain, lower, end = run()
     assert lower
@@ -104,9 +104,9 @@ def test_a_sample_of_the_hessian_meets_a_flat_direction(rng):
     @jax.jit
     def run(least):
         G = Q * jnp.linspace(1, 3, 50).at[0].set(least) @ Q.T
-        at, tally = candidate(lambda z: 1 + (z - 1) @ G @ (z - 1), np.ones(50))
-        noise, tally = measure_noise(at, tally)
-        return sample_curvature(at, tally, noise, stencil_at(at, noise.level, False), YES)[0]
+        at, probes = candidate(lambda z: 1 + (z - 1) @ G @ (z - 1), np.ones(50))
+        noise, probes = measure_noise(at, probes)
+        return sample_curvature(at, probes, noise, stencil_at(at, noise.level, False), YES)[0]
 
     weak = run(0.0).weak.blocks[0]
     assert run(1.0).margin > 1 >= run(0.0).margin
@@ -115,9 +115,9 @@ def test_a_sample_of_the_hessian_meets_a_flat_direction(rng):
 
 def test_the_weakest_direction_leads_off_a_saddle():
     @jax.jit
-    def is_lower(bend):
-        at, tally, noise, curvature = measured(lambda x: 1 + x[0] ** 2 + bend * x[1] ** 2, [0, 0])
-        return trials.try_weakest_direction(at, tally, noise, curvature, YES)[0].lower
+    def is_lower(d2f):
+        at, probes, noise, curvature = measured(lambda x: 1 + x[0] ** 2 + d2f * x[1] ** 2, [0, 0])
+        return trials.try_weakest_direction(at, probes, noise, curvature, YES)[0].lower
 
     assert is_lower(-1e-3) and not is_lower(1e-3)
 
@@ -128,8 +128,8 @@ def test_a_walk_tells_a_rising_floor_from_a_level_one():
         def fun(x):
             return 1 + 1e14 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2
 
-        at, tally, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
-        return curvature.margin, valley.follow_valley(at, tally, noise, curvature, YES)[0].margin
+        at, probes, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
+        return curvature.margin, valley.follow_valley(at, probes, noise, curvature, YES)[0].margin
 
     assert margins(0.5)[0] <= 1 < margins(0.5)[1] and margins(0.0)[1] <= 1
 
@@ -141,9 +141,9 @@ def test_a_walk_finds_a_floor_that_falls():
             beyond = jnp.where(jnp.abs(x[0] - x[1]) > 1e-7, drop, 0)
             return 1 + 1e14 * (x @ x - 1) ** 2 + slope * (x[0] - x[1]) + beyond
 
-        at, tally, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
-        _, falls, tally = valley.follow_valley(at, tally, noise, curvature, YES)
-        return falls, tally.last.f
+        at, probes, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
+        _, falls, probes = valley.follow_valley(at, probes, noise, curvature, YES)
+        return falls, probes.last.f
 
     for slope in (-0.1, 0.1):
         falls, f = walk(slope)
@@ -154,20 +154,20 @@ def test_a_walk_finds_a_floor_that_falls():
 
 
 @pytest.mark.parametrize(("fun", "is_kink"), [(jnp.abs, True), (jnp.cosh, False)])
-def test_a_kink_is_told_from_a_bend(fun, is_kink):
+def test_a_kink_is_told_from_a_curve(fun, is_kink):
     @jax.jit
     def share():
-        at, tally = candidate(lambda x: jnp.sum(fun(x - 1.3)), [1])
-        noise, tally = measure_noise(at, tally)
-        return kink.find_kink(at, tally, noise, at.point.x, 0.0, YES)[0]
+        at, probes = candidate(lambda x: jnp.sum(fun(x - 1.3)), [1])
+        noise, probes = measure_noise(at, probes)
+        return kink.find_kink(at, probes, noise, at.point.x, 0.0, YES)[0]
 
     assert (share() > kink.SMOOTH) == is_kink
 
 
 def test_an_obstacle_is_traced_to_its_variable():
-    def cross(step, tally):
-        return step.blocks[0][37] > 0, jnp.ones(()), tally._replace(left=tally.left - 1)
+    def cross(step, probes):
+        return step.blocks[0][37] > 0, jnp.ones(()), probes._replace(left=probes.left - 1)
 
-    at, tally = candidate(jnp.sum, np.ones(100))
-    obstacle, tally = locate_obstacle(cross, tally, at.point.x, YES)
-    assert np.flatnonzero(obstacle.variable.blocks[0]).tolist() == [37] and tally.left >= 991
+    at, probes = candidate(jnp.sum, np.ones(100))
+    obstacle, probes = locate_obstacle(cross, probes, at.point.x, YES)
+    assert np.flatnonzero(obstacle.variable.blocks[0]).tolist() == [37] and probes.left >= 991

@@ -228,3 +228,29 @@ def test_results_pickled_in_format_2_keep_their_messages(second_release):
         assert not results[name].success and not results[name].determined
     assert np.isfinite(second_release["errors"].covariance).all()
     assert np.linalg.eigvalsh(second_release["scipy"].hess_inv.todense()).min() > 0
+
+
+@pytest.fixture(scope="module")
+def third_release():
+    """Objects that release 0.3.0 pickled, with the messages that it gave for its results."""
+    return pickle.loads((FIXTURES.parent / "release-0.3.0" / "objects.pickle").read_bytes())
+
+
+def test_states_pickled_by_the_third_release_go_on(third_release):
+    test_states_pickled_in_format_2_go_on(third_release)
+
+
+def test_results_pickled_by_the_third_release_open_whole(third_release):
+    old, results = third_release, third_release["results"]
+    for name, res in results.items():
+        assert np.all(res.message == np.array(old["messages"][name], object)), name
+        assert "status" in repr(res)
+        chex.assert_trees_all_equal_structs(pickle.loads(pickle.dumps(res)), res)
+    assert_allclose(results["constrained"].x, [0.7864152, 0.6176983], rtol=1e-6)
+    assert results["constrained"].multipliers[0]["radius"] == pytest.approx(-0.1214966)
+    assert_allclose(results["fit"].history.x["rate"][-1], results["fit"].x["rate"])
+    assert_allclose(old["errors"].propagate(lambda p: p["rate"])[1], old["errors"].stderr["rate"])
+    assert_allclose(old["hess_inv"].todense(), results["determined"].hess_inv.todense())
+    assert old["status"] is qnjax.Status.STALLED and old["method"] == qnjax.METHODS["nmbfgs"]
+    assert old["iterate"].nit == 1 and old["constraint"].upper == 1
+    assert np.linalg.eigvalsh(old["scipy"].hess_inv.todense()).min() > 0

@@ -162,7 +162,7 @@ def test_a_coarse_ode_solve_gives_the_answer_or_names_its_noise(dtype, tolerance
 
     res = minimize(fun, [3, 1])
     assert res.nfev < 300 and "noise" in res.message, res.message
-    assert not res.determined or np.allclose(res.x, [4.04, 0.4], rtol=20 * tolerance)
+    assert_allclose(res.x, [4.04, 0.4], rtol=min(20 * tolerance, 0.5))
     assert res.determined or ("float64" in res.message) == (dtype == np.float32)
     assert res.determined or tolerance > 1e-3
 
@@ -185,7 +185,8 @@ def test_an_infimum_at_infinity(dtype):
         lambda z: jnp.logaddexp(0, z) - (signs < 0) * z,
     ):
         res = minimize(lambda w, loss=loss: jnp.sum(loss(w[0] + w[1] * t)), [0, 0])
-        assert not res.determined and "infinity" in res.message and res.nfev < 150
+        assert res.success and not res.determined and res.fun < 1e-6, res.message
+        assert "infinity" in res.message and res.nfev < 150
 
 
 def test_a_degenerate_minimum_stops_when_x_is_as_good_as_zero(dtype):

@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qnjax
+from qnjax._driver.history import MOST_ROWS
 from qnjax._driver.status import Status
-from tests.common import START, python, rosenbrock
+from tests.common import START, python, root, rosenbrock, slow
 
 TRANSFORMS = pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 
@@ -28,6 +29,47 @@ def test_history_has_a_row_for_each_iterate(recorded):
     gradients = jax.vmap(jax.grad(rosenbrock))(history.x)
     assert_allclose(history.grad_norm, np.abs(gradients).max(axis=1), atol=1e-11)
     assert_array_equal(history.x[-1], recorded.x)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_history_is_whole_across_its_logs(jit):
+    seen, x0 = [], np.zeros(70)
+    res = qnjax.minimize(rosenbrock, x0, history="full", maxiter=np.inf, jit=jit)
+    qnjax.minimize(rosenbrock, x0, callback=lambda it: seen.append(it.x), jit=jit)
+    assert res.nit > MOST_ROWS
+    assert_array_equal(res.history.x, [x0, *seen])
+    assert (np.diff(res.history.nfev) > 0).all() and res.history.nfev[-1] == res.nfev
+
+
+@pytest.mark.parametrize("n", [10_000, *slow(1_000_000)])
+def test_a_full_history_holds_only_the_rows_that_are_used(n):
+    def solve(x0):
+        return qnjax.minimize(lambda x: jnp.sum((x - 1) ** 2 + 0.1 * x**4), x0, history="full")
+
+    res = solve(np.zeros(n))
+    assert res.success and res.history.x.shape == (res.nit + 1, n)
+    assert_array_equal(res.history.x[-1], res.x)
+    with pytest.raises(ValueError, match="smaller maxiter"):
+        jax.jit(solve)(np.zeros(n))
+
+
+def test_a_stop_by_the_callback_leaves_the_best_point():
+    res = root(lambda x: 1 - x, 0.0, method="broyden", callback=lambda _: True)
+    assert res.status == Status.CALLBACK and res.x == 0
+
+    def hatfield(p):  # whose root is found by an excursion uphill
+        return p[0] + p[1] * p[2] ** np.arange(1, 4) - np.array([0.032, 0.056, 0.099])
+
+    for method in ("hybrid", "broyden"):
+        for last in range(1, 40, 3):
+            norms = []
+
+            def stop(it, norms=norms, last=last):
+                norms.append(np.linalg.norm(it.fun))
+                return it.nit == last
+
+            res = root(hatfield, [1.2, -1.2, 0.98], method=method, callback=stop)
+            assert np.linalg.norm(res.fun) <= min(norms) * (1 + 1e-6) + 1e-15
 
 
 @TRANSFORMS
@@ -107,17 +149,19 @@ def test_no_host_call_is_compiled_unless_asked_for():
     assert "callback" not in program() and "callback" in program(progress=True)
 
 
-def test_ctrl_c_stops_a_long_call():
+@pytest.mark.parametrize("n", [20_000, *slow(300_000)])
+@pytest.mark.parametrize("jit", [True, False])
+def test_ctrl_c_stops_a_long_call(n, jit):
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "import jax.numpy as jnp, qnjax; from tests.common import rosenbrock\n"
-        "qnjax.minimize(rosenbrock, jnp.zeros(300_000), maxiter=1); print(flush=True)\n"
-        "qnjax.minimize(rosenbrock, jnp.zeros(300_000), maxiter=10**6, progress=True)"
+        f"qnjax.minimize(rosenbrock, jnp.zeros({n}), jit={jit}, maxiter=1); print(flush=True)\n"
+        f"qnjax.minimize(rosenbrock, jnp.zeros({n}), jit={jit}, maxiter=10**6, progress=True)"
     )
     process = python("-c", code)
     try:
         process.stdout.readline()
-        while "max|g|" not in process.stderr.readline():  # hours of work have begun
+        while "max|g|" not in process.stderr.readline():  # minutes of work have begun
             assert process.poll() is None
         process.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]

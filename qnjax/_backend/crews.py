@@ -37,7 +37,7 @@ class Inner(NamedTuple):
     def seeing(self, view: Callable[[Any, Any], tuple[Any, Any]]) -> "Inner":
         """The same loop inside another, of whose carry and fixed part `view` gives its own."""
 
-        def adapted(fn: Callable[..., Any]) -> Callable[..., Any]:
+        def adapted(fn: Any) -> Callable[..., Any]:
             return lambda *inputs: fn(*inputs[:-2], *view(*inputs[-2:]))
 
         return Inner(*map(adapted, self))
@@ -120,7 +120,7 @@ def in_turn(body: Callable[[T, Any], T], carry: T, fixed: Any) -> T:
     return sequential_vmap(body)(carry, fixed)
 
 
-def _traced_once(fn: Callable[..., T]) -> Callable[..., T]:
+def _traced_once(fn: Any) -> Callable[..., Any]:
     """For a function that is needed both alone and in a batch."""
     return fn if is_numpy() else jax.jit(fn, inline=True)
 

@@ -39,8 +39,8 @@ map_in_turn = lax.map
 cholesky, inv, solve = jnp.linalg.cholesky, jnp.linalg.inv, jnp.linalg.solve
 eigh = functools.partial(jnp.linalg.eigh, symmetrize_input=False)
 svd = functools.partial(jnp.linalg.svd, full_matrices=False)
-matmul = functools.partial(jnp.matmul, precision=HIGHEST)  # type: ignore[assignment]
-tensordot = functools.partial(jnp.tensordot, precision=HIGHEST)  # type: ignore[assignment]
+matmul = functools.partial(jnp.matmul, precision=HIGHEST)
+tensordot = functools.partial(jnp.tensordot, precision=HIGHEST)
 
 
 def set_at(array: Array, index: Any, value: Any) -> Array:

@@ -34,13 +34,14 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return np.where(condition, if_true, if_false)[()]
 
 
-def _scalar_if_possible(fn: Callable[..., np.ndarray]) -> Callable[..., Any]:
+def _scalar_if_possible(name: str) -> Callable[..., Any]:
+    fn = getattr(np, name)
     return lambda *args, **options: fn(*args, **options)[()]
 
 
-asarray, zeros, ones, full = map(_scalar_if_possible, (np.asarray, np.zeros, np.ones, np.full))
-zeros_like, ones_like, full_like = map(
-    _scalar_if_possible, (np.zeros_like, np.ones_like, np.full_like)
+asarray, zeros, ones, full, zeros_like, ones_like, full_like = (
+    _scalar_if_possible(name)
+    for name in "asarray zeros ones full zeros_like ones_like full_like".split()
 )
 
 
@@ -108,7 +109,7 @@ def _flat(rows: np.ndarray) -> np.ndarray:
     return rows.reshape(len(rows), -1)
 
 
-def _or_nan(fn: Callable[..., Any]) -> Callable[..., Any]:
+def _or_nan(fn: Any) -> Callable[..., Any]:
     def factorise(matrix: np.ndarray, *others: Any, **options: Any) -> Any:
         try:
             if np.isfinite(matrix).all():

@@ -5,10 +5,10 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.lagrangian import Known, Subproblem
-from qnjax._constrained.laps import GROWTH
 from qnjax._constrained.plane import Plane
-from qnjax._constrained.run import SQP, Lap, Run
+from qnjax._constrained.run import SQP, Outer, Run
 from qnjax._constrained.sqp import without_aux
+from qnjax._constrained.subproblems import GROWTH
 from qnjax._constrained.task import Task
 from qnjax._driver.limits import Limits
 from qnjax._iteration.state import blank
@@ -35,13 +35,13 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
             steps=none,
             working=xp.zeros(2 * (m + n), bool),
             penalties=c,
-            pull=zero,
+            f_scale=zero,
             elastic=none,
             shortest=zero,
             idle=none,
             failed_at=zero + xp.inf,
         )
-    lap = Lap(
+    outer = Outer(
         going=no,
         number=none,
         subproblem=Subproblem(
@@ -51,7 +51,7 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
         start=here,
         gnorm=zero,
         goal=zero,
-        pull=zero,
+        f_scale=zero,
         factor=zero + GROWTH,
         gaps=c + xp.inf,
         slow=none,
@@ -65,6 +65,6 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
         best=here,
         units=units,
         sqp=sqp,
-        lap=lap,
+        outer=outer,
         descent=run_at(state, sample.point.fun, known, Limits()),
     )

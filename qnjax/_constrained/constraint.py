@@ -1,7 +1,7 @@
 """Constraints as users write them, and as one vector of rows with its limits."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from qnjax._function.program import Program, is_traced
 from qnjax._region.parse import Sides, per_leaf
 from qnjax._space.layout import Layout, is_array
 from qnjax._space.vector import Vector, joined, parted
+from qnjax._types import PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +83,7 @@ class Rows(NamedTuple):
     """The hashable half of the traced constraints; `data` is the other half."""
 
     program: Program
-    rules: Any  # the solver differentiates the program, so these tell it from others
+    rules: Hashable  # the solver differentiates the program, so these tell it from others
     shapes: Shapes
     layout: Layout
 
@@ -113,7 +114,7 @@ def read_constraints(constraints: Any) -> list[Constraint]:
 
 
 def trace_rows(
-    constraints: list[Constraint], x: Any, layout: Layout, args: Any, others: Any
+    constraints: list[Constraint], x: PyTree, layout: Layout, args: PyTree, others: PyTree
 ) -> tuple[Rows, list[Any], frozenset[Any]]:
     """As `trace_function`."""
 

@@ -4,7 +4,7 @@ The Lagrangian is f + multipliers·c. So a multiplier is positive on an upper li
 result reports is its negative.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -14,6 +14,7 @@ from qnjax._constrained.task import Sample, Task
 from qnjax._iteration import stopping
 from qnjax._linear.lengths import length
 from qnjax._space.vector import Vector, each, scatter, where
+from qnjax._types import Scalar
 
 # Differences in so many directions stand in for a Jacobian. With fewer, some row among thousands
 # would by chance seem a hundred times less sensitive than it is.
@@ -82,7 +83,7 @@ def better(task: Task, old: Estimate, new: Estimate) -> Estimate:
     return select(xp.where(was, now & (new.f <= old.f), now | nearer), new, old)
 
 
-def is_beaten(task: Task, at: Estimate, rival: Estimate, margin: Any) -> Array:
+def is_beaten(task: Task, at: Estimate, rival: Estimate, margin: Scalar) -> Array:
     """Whether the `rival` is feasible, and lower by a `margin` beyond what tolerances explain."""
     bought = xp.sum(xp.abs(at.multipliers) * at.magnitudes) * acceptable(task)
     slack = 4 * (bought + stopping.allowed_noise(task.problem, at.f, 0.0)) + margin

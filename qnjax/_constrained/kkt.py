@@ -23,6 +23,7 @@ from qnjax._derivative.linear import Product
 from qnjax._function.objective import Point
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._region.box import Box
+from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
 
 # Up to so many entries the Jacobian of the rows is formed and factorised: 160 MB in float64.
@@ -35,7 +36,7 @@ class Inputs(NamedTuple):
     """What a solution depends on."""
 
     data: Any
-    region: Any
+    region: Region
     range: Range
 
 
@@ -64,13 +65,13 @@ class _Lagrangian(NamedTuple):
 
     def __call__(self, data: Any, x: Vector) -> Point:
         (variables, multipliers), (own, limits) = _split(x), data
-        sample, pulled = self.functions.matrix_free(own, variables)
+        sample, vjp = self.functions.matrix_free(own, variables)
         point = sample.point
         # A row without a multiplier may have no limit, and no derivative.
         gaps = jnp.where(jnp.isfinite(limits), sample.c - limits, 0)
         fun = point.fun + jnp.sum(multipliers * gaps).astype(point.fun.dtype)
         return Point(
-            x=x, f=point.f, g=_join(point.g + pulled(multipliers), gaps), fun=fun, aux=point.aux
+            x=x, f=point.f, g=_join(point.g + vjp(multipliers), gaps), fun=fun, aux=point.aux
         )
 
 

@@ -18,6 +18,7 @@ from qnjax._constrained.task import Evaluator, Pullback, Sample
 from qnjax._function.compiling import for_many_sites
 from qnjax._function.objective import Point
 from qnjax._function.program import Program
+from qnjax._region.box import Box
 from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each, where
 
@@ -37,11 +38,11 @@ class Subproblem(NamedTuple):
     def penalty(self, c: Array, limits: Range) -> tuple[Array, Array]:
         """Φ - f, and its derivative in c, which is the next estimate of the multipliers."""
         # In units of the scales, whose squares may overflow.
-        pull, equal = self.multipliers * self.scales, limits.lower == limits.upper
+        scaled, equal = self.multipliers * self.scales, limits.lower == limits.upper
         above, below = (c - limits.upper) / self.scales, (c - limits.lower) / self.scales
-        upper, lower = (pull + self.stiffness * gap for gap in (above, below))
-        gap = xp.where(equal, above, xp.clip(-pull / self.stiffness, above, below))
-        value = xp.sum(gap * (pull + self.stiffness * gap / 2))
+        upper, lower = (scaled + self.stiffness * gap for gap in (above, below))
+        gap = xp.where(equal, above, xp.clip(-scaled / self.stiffness, above, below))
+        value = xp.sum(gap * (scaled + self.stiffness * gap / 2))
         return value, (xp.maximum(upper, 0) + xp.minimum(lower, 0)) / self.scales
 
 
@@ -75,14 +76,14 @@ class Augmented(NamedTuple):
         return point_of(posed, z, *self.functions.linearised(posed.data, x))
 
 
-def point_of(posed: Posed, z: Vector, sample: Sample, pulled: Pullback) -> Point:
+def point_of(posed: Posed, z: Vector, sample: Sample, vjp: Pullback) -> Point:
     """Φ at `z`, from the `sample` there, and the product with its Jᵀ."""
     subproblem, plane, own = posed.subproblem, posed.subproblem.plane, sample.point
     limits = posed.range if plane is None else plane.range(z, posed.range)
     penalty, multipliers = subproblem.penalty(sample.c, limits)
     # A product keeps a NaN, so that restoring stays where f is defined.
     weight = (~subproblem.restoring).astype(z.dtype)
-    g = gradient = own.g * weight + pulled(multipliers)
+    g = gradient = own.g * weight + vjp(multipliers)
     if plane is not None:
         g = plane.gradient(where(each(xp.equal, own.x, plane.x(z)), g, 0), multipliers)
     known = Known(sample=sample, multipliers=multipliers, gradient=gradient)
@@ -94,10 +95,10 @@ def estimate_at(
 ) -> Estimate:
     """From a point of the descent, whose bounds are the `region`."""
     (sample, multipliers, gradient), plane = point.aux, subproblem.plane
-    if plane is not None:
+    if plane is not None and isinstance(region, Box):
         held = plane.multipliers(where(region.held(point.x, point.g), point.g, 0))
         multipliers = xp.where(plane.placed, held, multipliers)
-        gradient = sample.point.g + sample.pulled(multipliers)
+        gradient = sample.point.g + sample.vjp(multipliers)
     return Estimate(
         sample=sample, multipliers=multipliers, gradient=gradient, magnitudes=magnitudes
     )

@@ -7,7 +7,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
-from qnjax._constrained import blank, estimate, laps, sqp
+from qnjax._constrained import blank, estimate, sqp, subproblems
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.run import Run, gradient_norm, with_budgets
 from qnjax._constrained.task import Sample, Task
@@ -17,8 +17,8 @@ from qnjax._function.objective import Point
 from qnjax._iteration import stopping
 from qnjax._space.vector import Vector, all_finite, each, scatter, where
 
-# SQP is tried again in the first few laps, from a point this much nearer than where it failed.
-SQP_LAPS, NEARER = 12, 0.25
+# SQP is tried again among the first few subproblems, from this much nearer than where it failed.
+SQP_AMONG, NEARER = 12, 0.25
 
 
 def _judge(run: Run, task: Task) -> Run:
@@ -27,22 +27,26 @@ def _judge(run: Run, task: Task) -> Run:
     def do(stage: Callable[[Run, Task], Run], wanted: Array, run: Run) -> Run:
         return when(wanted, lambda run: stage(run, task), run)
 
-    run = do(laps.begin, _is_idle(run) & ~_wants_sqp(run, task), run)
-    run = do(laps.judge, laps.awaits_verdict(run, task), run)
-    run = do(laps.conclude, run.is_running & run.lap.going & laps.has_ended(run, task), run)
+    run = do(subproblems.begin, _is_idle(run) & ~_wants_sqp(run, task), run)
+    run = do(subproblems.judge, subproblems.awaits_verdict(run, task), run)
+    run = do(
+        subproblems.conclude,
+        run.is_running & run.outer.going & subproblems.has_ended(run, task),
+        run,
+    )
     return run if run.sqp is None else do(sqp.begin, _wants_sqp(run, task), run)
 
 
 def _is_idle(run: Run) -> Array:
-    return run.is_running & ~run.lap.going & (run.sqp is None or ~run.sqp.going)
+    return run.is_running & ~run.outer.going & (run.sqp is None or ~run.sqp.going)
 
 
 def _wants_sqp(run: Run, task: Task) -> Array:
     if run.sqp is None:
         return xp.bool_(False)
     nearer = estimate.infeasibility(task, run.here) < NEARER * run.sqp.failed_at
-    untried = (run.sqp.steps == 0) & (run.lap.number < SQP_LAPS)
-    return _is_idle(run) & untried & (nearer | (run.lap.number == 0))
+    untried = (run.sqp.steps == 0) & (run.outer.number < SQP_AMONG)
+    return _is_idle(run) & untried & (nearer | (run.outer.number == 0))
 
 
 def _start(task: Task, leaves: list[Array]) -> Run:
@@ -81,8 +85,8 @@ def _first_sample(task: Task, x0: Vector, sizes: Vector) -> tuple[Sample, Array,
     nudge = where(each(xp.equal, task.region.restrict(x0, nudge), 0), -nudge, nudge)
 
     def at(x: Vector, nfev: int) -> tuple[Sample, Array, Array]:
-        sample, pulled = task.functions.linearised(task.data, x)
-        return sample, all_finite(pulled(xp.ones_like(sample.c))), xp.int32(nfev)
+        sample, vjp = task.functions.linearised(task.data, x)
+        return sample, all_finite(vjp(xp.ones_like(sample.c))), xp.int32(nfev)
 
     sample, smooth, _ = first = at(x0, 1)
     again = ~smooth & _has_values(sample.point, sample.c) & (task.limits.maxfev > 1)
@@ -99,5 +103,5 @@ def _observe(run: Run, task: Task) -> Snapshot:
 
 
 # For a large problem, and for a small one.
-BY_MULTIPLIERS = Solver(start=_start, loops=(laps.LOOP,), judge=_judge, observe=_observe)
-WITH_SQP = BY_MULTIPLIERS._replace(loops=(sqp.LOOP, laps.LOOP))
+BY_MULTIPLIERS = Solver(start=_start, loops=(subproblems.LOOP,), judge=_judge, observe=_observe)
+WITH_SQP = BY_MULTIPLIERS._replace(loops=(sqp.LOOP, subproblems.LOOP))

@@ -73,8 +73,8 @@ def tangent_plane(task: Task, at: Estimate, scales: Vector, held: Array, wanted:
     (x,), (scale,), c, J = at.x.blocks, scales.blocks, at.sample.c, at.sample.jacobian
     assert J is not None
     (low,), (high,) = (side.blocks for side in task.sides(at.x))
-    room = xp.clip(xp.minimum(x - low, high - x), CRAMPED * scale, scale)
-    room = xp.where(held | (low == high), 0, room)
+    clearance = xp.clip(xp.minimum(x - low, high - x), CRAMPED * scale, scale)
+    clearance = xp.where(held | (low == high), 0, clearance)
     lower, upper = task.range
     limits = xp.where(c - lower < upper - c, lower, upper)
     active = xp.abs(c - limits) <= estimate.acceptable(task) * at.magnitudes
@@ -85,7 +85,7 @@ def tangent_plane(task: Task, at: Estimate, scales: Vector, held: Array, wanted:
         plane, left = carry
         i = xp.argmax(xp.where(left, precedence, 0))
         row = J[i] + xp.matvec(plane.shear.T, J[i])
-        merits = xp.where(xp.any(plane.slopes != 0, axis=0), 0, xp.abs(row) * room)
+        merits = xp.where(xp.any(plane.slopes != 0, axis=0), 0, xp.abs(row) * clearance)
         j = xp.argmax(merits)
         column = xp.set_at(plane.shear[:, j], j, plane.shear[j, j] + 1)
         new = plane._replace(

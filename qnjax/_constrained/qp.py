@@ -1,6 +1,6 @@
 """The elastic quadratic program of an SQP step, in coordinates where its Hessian is the identity:
 
-    minimise  ½ u·u + g·u + Σ weight max(0, normal·u - room)
+    minimise  ½ u·u + g·u + Σ weight max(0, normal·u - rhs)
 
 Its dual has only the bounds 0 ≤ multiplier ≤ weight. So it always has a solution, and the dual
 active-set method of Goldfarb and Idnani (1983) can start from any working set. A row that is not
@@ -26,7 +26,7 @@ TRIPS = 4
 class QP(NamedTuple):
     g: Array
     normals: Array  # one in each row, of length one or zero
-    room: Array  # infinite for a row without a limit
+    rhs: Array  # infinite for a row without a limit
     weights: Array  # infinite for a row that must hold
     slack: Array  # by which a row may be off
 
@@ -45,8 +45,8 @@ def begin(qp: QP, working: Array) -> Solution:
     n = len(qp.g)
     return Solution(
         u=xp.zeros_like(qp.g),
-        multipliers=xp.zeros_like(qp.room),
-        working=working & xp.isfinite(qp.room),
+        multipliers=xp.zeros_like(qp.rhs),
+        working=working & xp.isfinite(qp.rhs),
         basis=xp.zeros((n, n), qp.g.dtype),
         triangle=xp.zeros((n, n), qp.g.dtype),
         trips=xp.int32(0),
@@ -71,10 +71,12 @@ def improve(qp: QP, old: Solution) -> Solution:
     dependent = xp.any(places & (xp.abs(xp.diagonal(R)) <= DEPENDENT * eps / 2)[:, None], axis=0)
     R += xp.diag(~used).astype(R.dtype)
 
-    pull = xp.matvec(Q.T, qp.g + xp.matvec(qp.normals.T, xp.where(old.working, 0, old.multipliers)))
-    along = _solve(R, xp.where(used, qp.room[rows], 0), transposed=True)
-    u = xp.matvec(Q, xp.where(used, along, -pull))
-    excess = xp.matvec(qp.normals, u) - qp.room
+    gradient = xp.matvec(
+        Q.T, qp.g + xp.matvec(qp.normals.T, xp.where(old.working, 0, old.multipliers))
+    )
+    along = _solve(R, xp.where(used, qp.rhs[rows], 0), transposed=True)
+    u = xp.matvec(Q, xp.where(used, along, -gradient))
+    excess = xp.matvec(qp.normals, u) - qp.rhs
     rounding = qp.slack + DEPENDENT * eps * xp.max(xp.abs(u))
     wrong = xp.where(old.multipliers > 0, -excess, excess) - rounding
     wrong = xp.where(old.working | ~(wrong > 0), 0, wrong)
@@ -82,7 +84,7 @@ def improve(qp: QP, old: Solution) -> Solution:
     parts = xp.matvec(Q.T, qp.normals[worst])
 
     # The multipliers of the working set, and how its normals make up that of the worst row.
-    both = _solve(R, xp.where(used[:, None], xp.column_stack([-pull - along, parts]), 0))
+    both = _solve(R, xp.where(used[:, None], xp.column_stack([-gradient - along, parts]), 0))
     target, made_up = (_spread(places, column) for column in both.T)
     target = xp.where(old.working, target, old.multipliers)
     within = xp.all((target >= 0) & (target <= qp.weights))

@@ -11,6 +11,7 @@ from qnjax._driver import words
 from qnjax._driver.status import Status
 from qnjax._function.program import is_traced
 from qnjax._minimize.result import Result
+from qnjax._types import PyTree
 
 _GO_ON = "Raise it, or continue from res.x."
 STATUSES = {
@@ -45,7 +46,7 @@ class ConstrainedResult(Result):
       violation: the largest, in the units of its constraint.
     """
 
-    multipliers: Any = None
+    multipliers: PyTree = None
     violation: Any = None
     _unmet: Any = None  # the violation of each row that is beyond its tolerance
     _shapes: Shapes = field(metadata={"static": True})

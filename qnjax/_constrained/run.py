@@ -25,14 +25,14 @@ class SQP(NamedTuple):
     steps: Array  # since it last began
     working: Array  # the set of the last QP
     penalties: Array  # of the merit function, one for each row
-    pull: Array  # the largest change in f over the scales of x that a gradient has foretold
+    f_scale: Array  # the largest change in f over the scales of x that a gradient has foretold
     elastic: Array  # the steps in which some row has given way
     shortest: Array  # step since the merit function has stopped telling
     idle: Array  # steps since that one
     failed_at: Array  # the error at which it last gave up
 
 
-class Lap(NamedTuple):
+class Outer(NamedTuple):
     """One subproblem, and what those before it have shown."""
 
     going: Array
@@ -42,7 +42,7 @@ class Lap(NamedTuple):
     start: Estimate
     gnorm: Array  # the scaled length of its first gradient
     goal: Array  # the error at which its solution is that of the problem
-    pull: Array  # the scale of f
+    f_scale: Array  # the scale of f
     factor: Array  # the stiffness over that
     gaps: Array  # at the end of the last one
     slow: Array  # how many in a row have not halved them
@@ -56,7 +56,7 @@ class Run(NamedTuple):
     best: Estimate
     units: Units
     sqp: SQP | None
-    lap: Lap
+    outer: Outer
     descent: unconstrained.Run
 
     def with_status(self, status: Array) -> "Run":
@@ -97,13 +97,13 @@ def with_budgets(run: Run, task: Task) -> Run:
     return run.with_status(within_budgets(task.limits, run.status, run.nit, run.nfev))
 
 
-def pull_of(run: Run) -> Array:
+def f_scale_of(run: Run) -> Array:
     """The change in f over the scales of x, by its gradient; or one, if there is none."""
-    pull = largest(run.here.sample.point.g * stopping.scales(run.here.x, run.units.floor))
-    return xp.where(pull > 0, pull, xp.where(run.lap.pull > 0, run.lap.pull, 1))
+    f_scale = largest(run.here.sample.point.g * stopping.scales(run.here.x, run.units.floor))
+    return xp.where(f_scale > 0, f_scale, xp.where(run.outer.f_scale > 0, run.outer.f_scale, 1))
 
 
 def zero_level(run: Run) -> Array:
     """What counts as zero for f. At an infeasible start f may be zero too, so slopes count."""
-    pull = run.lap.pull if run.sqp is None else run.sqp.pull
-    return trend.zero_level(xp.maximum(xp.abs(run.units.f - run.here.f), pull))
+    f_scale = run.outer.f_scale if run.sqp is None else run.sqp.f_scale
+    return trend.zero_level(xp.maximum(xp.abs(run.units.f - run.here.f), f_scale))

@@ -115,7 +115,7 @@ def solve(
         regular = is_determined(run.status, finding.reason)
         end = kkt.differentiable(task, inputs, end, has_derivative(run.status), regular)
     point = end.sample.point
-    arrays = mode.stage(_of_rows, shapes, key=task.static)(end, task) | {
+    arrays: dict[str, Any] = mode.stage(_of_rows, shapes, key=task.static)(end, task) | {
         "fun": point.fun,
         "aux": point.aux,
         "state": state,
@@ -135,7 +135,7 @@ def _takes_forward_mode(rows: Rows, data: list[Array], layout: Layout, preferred
     if not (preferred or rows.program.uses("while")):
         return False
     x = jax.eval_shape(layout.pack, [variable.struct for variable in layout.variables])
-    fn = functools.partial(rows, constant(data))
+    fn = functools.partial(rows.__call__, constant(data))
     if preferred and modes.has_forward_mode(rows.program, fn, x):
         return True
     return not modes.has_reverse_mode(rows.program, fn, x)
@@ -148,7 +148,7 @@ def _ending(run: Run, task: Task) -> tuple[Estimate, Finding, State]:
     finding, inner = run.descent.finding, run.descent.state.status
     assert finding is not None
     judged = (
-        ~run.lap.going
+        ~run.outer.going
         & (inner == run.status)
         & (is_success(inner) | (inner == Status.STALLED.value))
     )

@@ -14,7 +14,7 @@ from qnjax._backend.control import select
 from qnjax._backend.crews import Inner
 from qnjax._constrained import estimate, merit, qp, step
 from qnjax._constrained.estimate import Estimate
-from qnjax._constrained.run import SQP, Run, after_step, pull_of, with_budgets, zero_level
+from qnjax._constrained.run import SQP, Run, after_step, f_scale_of, with_budgets, zero_level
 from qnjax._constrained.step import Direction, Local
 from qnjax._constrained.task import Sample, Task
 from qnjax._driver.loop import Loop
@@ -57,7 +57,7 @@ def begin(run: Run, task: Task) -> Run:
         samples=(without_aux(run.here.sample),) * len(run.sqp.samples),
         steps=xp.int32(0),
         penalties=xp.zeros_like(run.sqp.penalties),
-        pull=pull_of(run),
+        f_scale=f_scale_of(run),
         elastic=xp.int32(0),
         shortest=xp.full_like(run.here.f, xp.inf),
         idle=xp.int32(0),
@@ -125,8 +125,8 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
         steps=sqp.steps + 1,
         working=solution.working,
         penalties=line.penalties,
-        pull=xp.maximum(
-            sqp.pull, largest(there.sample.point.g * stopping.scales(there.x, run.units.floor))
+        f_scale=xp.maximum(
+            sqp.f_scale, largest(there.sample.point.g * stopping.scales(there.x, run.units.floor))
         ),
         elastic=sqp.elastic + direction.gave_way.astype(xp.int32),
         shortest=xp.where(progress, length, sqp.shortest),
@@ -153,7 +153,7 @@ def _estimate(run: Run, task: Task, sample: Sample, multipliers: Array) -> Estim
     return Estimate(
         sample=sample,
         multipliers=multipliers,
-        gradient=sample.point.g + sample.pulled(multipliers),
+        gradient=sample.point.g + sample.vjp(multipliers),
         magnitudes=estimate.magnitudes(task, run.units, sample),
     )
 
@@ -194,7 +194,7 @@ def _learnt(
     window = Window(
         x=tuple(sample.point.x for sample in sqp.samples),
         f=tuple(sample.point.f + xp.sum(multipliers * sample.c) for sample in sqp.samples),
-        g=tuple(sample.point.g + sample.pulled(multipliers) for sample in sqp.samples),
+        g=tuple(sample.point.g + sample.vjp(multipliers) for sample in sqp.samples),
         steps=xp.minimum(sqp.steps, len(sqp.samples) - 1),
         alpha=alpha,
     )

@@ -57,18 +57,18 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
     lengths = xp.where(lengths > 0, lengths, 1)
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     factor = xp.minimum(FIRST_WEIGHT * 10 ** sqp.elastic.astype(x.dtype), 1 / eps)
-    weights = factor * sqp.pull / xp.where(scales > 0, scales, 1)
+    weights = factor * sqp.f_scale / xp.where(scales > 0, scales, 1)
     (low,), (high,) = (side.blocks for side in task.sides(here.x))
 
     def both_sides(of_c: Array, of_x: Array) -> Array:
         return xp.tile(xp.concatenate([of_c, of_x]), 2)
 
     normals, lengths = normals / lengths[:, None], xp.tile(lengths, 2)
-    room = xp.concatenate([task.range.upper - c, high - x, c - task.range.lower, x - low])
+    rhs = xp.concatenate([task.range.upper - c, high - x, c - task.range.lower, x - low])
     program = qp.QP(
         g=xp.matvec(root.T, g),
         normals=xp.concatenate([normals, -normals]),
-        room=room / lengths,
+        rhs=rhs / lengths,
         weights=both_sides(weights, xp.full_like(x, xp.inf)) * lengths,
         slack=both_sides(estimate.aim(task) / 2 * here.magnitudes, 4 * eps * xp.abs(x)) / lengths,
     )

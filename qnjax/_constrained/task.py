@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     c: Array
     jacobian: Array | None  # only where SQP runs
 
-    def pulled(self, multipliers: Array) -> Vector:
+    def vjp(self, multipliers: Array) -> Vector:
         """Jᵀ times the `multipliers`."""
         assert self.jacobian is not None
         return Vector((xp.matvec(self.jacobian.T, multipliers),))
@@ -80,7 +80,7 @@ class Functions(NamedTuple):
         """The sample at `x`, and the product of Jᵀ with multipliers."""
         if self.dense:
             sample = self.sample(data, x)
-            return sample, sample.pulled
+            return sample, sample.vjp
         if is_numpy():
             return self._without_jacobian(data, x), functools.partial(self._vjp, data, x)
         return self.matrix_free(data, x)
@@ -102,8 +102,8 @@ class Functions(NamedTuple):
         point = self.objective(data[0], x)
         if self.forward:
             return Sample(point, rows(x), None), lambda w: jax.jacfwd(lambda x: w @ rows(x))(x)
-        c, pull = jax.vjp(rows, x)
-        return Sample(point, c, None), lambda w: pull(w)[0]
+        c, vjp = jax.vjp(rows, x)
+        return Sample(point, c, None), lambda w: vjp(w)[0]
 
 
 class Evaluator(Protocol):

@@ -7,7 +7,7 @@ order follow.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -21,6 +21,7 @@ from qnjax._function import modes
 from qnjax._function.compiling import compiled
 from qnjax._function.objective import Point
 from qnjax._function.program import Program
+from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each
 
 
@@ -49,7 +50,7 @@ class Solved(NamedTuple):
 
 class Inputs(NamedTuple):
     data: Any
-    box: Any  # None without bounds
+    box: Box | None  # None without bounds
 
 
 class Tangent(NamedTuple):
@@ -132,7 +133,7 @@ def _tangent(
     name: str,
     objective: Condition,
     solve: Solve,
-    rules: Any,
+    rules: Hashable,
     inputs: Inputs,
     solved: Solved,
     x: Vector,
@@ -169,7 +170,7 @@ def _tangent(
     return forward(lambda point: jax.tree.map(_if_float, point.aux), x_dot)
 
 
-def _free(box: Any, point: Point) -> Callable[..., Vector]:
+def _free(box: Box | None, point: Point) -> Callable[..., Vector]:
     """A function that takes the free entries from one vector, and the held from another or 0."""
     if box is None:
         return lambda v, otherwise=None: v
@@ -177,7 +178,7 @@ def _free(box: Any, point: Point) -> Callable[..., Vector]:
     return lambda v, otherwise=0: each(jnp.where, held, otherwise, v)
 
 
-def _pinned(box: Any, point: Point, x: Vector) -> Vector:
+def _pinned(box: Box | None, point: Point, x: Vector) -> Vector:
     """`x`, with each held variable replaced by the bound that holds it."""
     if box is None:
         return x

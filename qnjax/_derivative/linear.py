@@ -18,6 +18,7 @@ from qnjax._backend.control import select, while_loop
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._backend.on_jax import HIGHEST
 from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
+from qnjax._types import Flag, Scalar
 
 Product = Callable[[Vector], Vector]
 
@@ -35,7 +36,7 @@ class Solution(NamedTuple):
     x: Vector
     g: Vector  # what is left of the gradient
     eps: float
-    regular: Any  # whether x is known to have no flat direction
+    regular: Flag  # whether x is known to have no flat direction
 
 
 class _Progress(NamedTuple):
@@ -126,9 +127,9 @@ def spectrum(G: Array, solution: Solution) -> Spectrum:
     scale = xp.rsqrt(xp.where(diagonal > 0, diagonal, 1))
     values, Q = xp.eigh((G + G.T) / 2 * xp.outer(scale, scale))
     vectors = Q * scale[:, None]
-    bent = xp.sum(vectors * vectors * error[:, None], axis=0)
+    spurious = xp.sum(vectors * vectors * error[:, None], axis=0)
     # Rounding alone moves an eigenvalue by a few eps times the largest.
-    resolution = 4 * solution.eps * xp.max(xp.abs(values)) + bent
+    resolution = 4 * solution.eps * xp.max(xp.abs(values)) + spurious
     return Spectrum(values, vectors, resolution, sizes)
 
 
@@ -147,7 +148,7 @@ def direct(product: Product, b: Vector, solution: Solution, slack: Array) -> tup
 
 
 def conjugate_gradients(
-    product: Product, b: Vector, preconditioner: Product, solution: Solution, slack: Any
+    product: Product, b: Vector, preconditioner: Product, solution: Solution, slack: Scalar
 ) -> tuple[Vector, Array, Array]:
     """As `solve_definite`, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
     bb, x = b @ b, solution.x
@@ -157,7 +158,7 @@ def conjugate_gradients(
     most_steps = min(10 * b.size, 20_000)
     typical = jnp.sqrt(x @ x / x.size)
     sizes = each(jnp.maximum, abs(x), jnp.where(typical > 0, typical, 1))
-    bent = jnp.where(solution.regular, 0, TIGHTEST * largest(solution.g * x))
+    spurious = jnp.where(solution.regular, 0, TIGHTEST * largest(solution.g * x))
 
     def going(p: _Progress) -> Array:
         return (p.residual @ p.residual > goal) & (p.steps < most_steps)
@@ -168,7 +169,7 @@ def conjugate_gradients(
         direction = eased + p.direction * (energy / p.energy)
         image = product(direction)
         curvature, length = direction @ image, direction / sizes
-        curved = curvature > bent * (length @ length)
+        curved = curvature > spurious * (length @ length)
         alpha = jnp.where(curved, energy / curvature, jnp.nan)  # NaN ends the loop
         z, residual = p.z + direction * alpha, p.residual - image * alpha
         left = residual @ residual

@@ -84,7 +84,8 @@ def place(
     leaves = layout.leaves(call.x0)
     inputs, size = (leaves, call.sides, call.limits, data, others), max(layout.size, size)
     mode = Mode.NUMPY if program is None else choose_mode(call.jit, inputs, size)
-    leaves, region = mode.inward(varying(constant(leaves), axes)), Everywhere()
+    leaves = mode.inward(varying(constant(leaves), axes))
+    region: Region = Everywhere()
     if call.sides is not None:
         region = mode.stage(region_of, layout)(mode.inward(call.sides), leaves)
     fields = task_fields(mode, layout, program, data, region, call.limits)

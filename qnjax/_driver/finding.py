@@ -9,6 +9,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._driver.status import is_among, is_success
+from qnjax._types import Flag, PyTree, Scalar
 
 
 class Reason(enum.IntEnum):
@@ -17,7 +18,7 @@ class Reason(enum.IntEnum):
     FLAT = 2  # the curvature is zero along some direction
     SOFT = 3  # f changes by less than its noise along some direction
     VANISHING = 4  # f tends to zero, and its curvature with it
-    CRAWL = 5
+    STAGNATION = 5
     KINK = 6
     WRONG_GRADIENT = 7
     OUT_OF_REACH = 8  # Newton's step promises a fall that no trial delivers
@@ -48,7 +49,10 @@ class Finding(NamedTuple):
     direction: Any  # the variables concerned, each relative to its size
 
 
-def no_finding(x: Any) -> Finding:
+Case = tuple[Flag, Reason, Scalar, Scalar]  # whether it holds, and the grounds
+
+
+def no_finding(x: PyTree) -> Finding:
     """For a vector or an array `x`."""
     zero, reason = xp.zeros((), x.dtype), xp.int32(Reason.NONE.value)
     direction = jax.tree.map(lambda block: 0 * xp.isnan(block).astype(x.dtype), x)
@@ -57,11 +61,9 @@ def no_finding(x: Any) -> Finding:
     )
 
 
-def first_grounds(
-    *cases: tuple[Any, Reason, Any, Any], default: tuple[Reason, Array, Array]
-) -> Any:
+def first_grounds(*cases: Case, default: tuple[Reason, Array, Array]) -> tuple[Array, ...]:
     """The reason, the measured number and its threshold, of the first case that holds."""
-    grounds = xp.int32(default[0].value), *default[1:]
+    grounds: tuple[Array, ...] = xp.int32(default[0].value), *default[1:]
     for holds, reason, *numbers in reversed(cases):
         typed = (xp.asarray(number, grounds[1].dtype) for number in numbers)
         grounds = select(holds, (xp.int32(reason.value), *typed), grounds)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from qnjax._driver.status import Status, first_of
 from qnjax._space.layout import Layout, is_array
@@ -53,7 +54,7 @@ def read_limits(layout: Layout, limits: Limits) -> Limits:
     )
 
 
-def _number(name: str, value: Any, least: int, dtype: Any) -> Any:
+def _number(name: str, value: Any, least: int, dtype: DTypeLike) -> Any:
     if value is None:
         return None
     if not (isinstance(value, numbers.Real) or (is_array(value) and np.ndim(value) == 0)):

@@ -45,7 +45,8 @@ class Run(Protocol):
     def with_status(self, status: Array) -> Self: ...
 
 
-R, T = TypeVar("R", bound=Run), TypeVar("T", bound=Task)
+R = TypeVar("R", bound=Run)
+T = TypeVar("T", bound=Task)
 
 
 class Snapshot(NamedTuple):
@@ -100,14 +101,14 @@ def resume(solver: Solver[R, T], run: R, task: T) -> Carry[R]:
 def advance(solver: Solver[R, T], mode: Mode, carry: Carry[R], task: T, steps: Array) -> Carry[R]:
     """Go on until the run is done, or has taken so many more `steps`."""
     iterate = _iterate_compiled if mode is Mode.MIXED else _iterate
-    is_settled, judge = (functools.partial(fn, solver) for fn in (_is_to_be_judged, _judge))
+    is_settled = functools.partial(_is_to_be_judged, solver)
 
     def cycle(carry: Carry[R], fixed: _Fixed[T]) -> Carry[R]:
         for loop in solver.loops:
             carry = iterate(solver, loop, carry, fixed)
         phase = _next_phase(solver, carry.run, fixed.task, Phase.SETTLED)
         carry = carry._replace(phase=xp.where(carry.phase == Phase.DONE.value, carry.phase, phase))
-        return once(is_settled, judge, carry, fixed, task.apart)
+        return once(is_settled, functools.partial(_judge, solver), carry, fixed, task.apart)
 
     def cycles(carry: Carry[R], fixed: _Fixed[T]) -> Carry[R]:
         def is_going(carry: Carry[R]) -> Array:
@@ -122,9 +123,8 @@ def advance(solver: Solver[R, T], mode: Mode, carry: Carry[R], task: T, steps: A
 def stopped(carry: Carry[R], wanted: Array) -> Carry[R]:
     """If `wanted`, a run that goes on is stopped for the callback. The judge has the last word."""
     status = carry.run.status
-    wanted = wanted & (status == Status.RUNNING.value)
-    new = carry.run.with_status(first_of((wanted, Status.CALLBACK), default=status))
-    return carry._replace(run=new)
+    status = first_of((wanted & (status == Status.RUNNING.value), Status.CALLBACK), default=status)
+    return carry._replace(run=carry.run.with_status(status))
 
 
 def with_new_log(solver: Solver[R, T], recording: Recording, carry: Carry[R], task: T) -> Carry[R]:

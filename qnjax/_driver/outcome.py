@@ -12,6 +12,7 @@ from qnjax._driver.status import Status, is_success
 from qnjax._driver.words import Facts, messages
 from qnjax._function.program import is_traced
 from qnjax._space.layout import is_array
+from qnjax._types import PyTree
 
 # One small program each, which also sends no constant to a device.
 _is_success, _is_determined = jax.jit(is_success), jax.jit(is_determined)
@@ -64,7 +65,7 @@ class Outcome(abc.ABC):
             return "\n".join(line.replace("\n", "\n" + " " * 12) for line in lines)
 
 
-def _show(tree: Any) -> str:
+def _show(tree: PyTree) -> str:
     class Plain(str):
         __repr__ = str.__str__
 

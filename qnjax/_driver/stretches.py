@@ -79,7 +79,7 @@ def _from_python(
     logged_from = nit
     try:
         while phase != Phase.DONE:
-            if recording is not None:
+            if recording and carry.log:
                 if nit - logged_from == recording.rows - 1:
                     earlier.append(history.finished_rows(carry.log))
                     carry = mode.stage(loop.with_new_log, solver, recording, key=key)(carry, task)

@@ -9,6 +9,7 @@ import numpy as np
 from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import Status
 from qnjax._space.layout import Layout
+from qnjax._types import PyTree
 
 # A variable is named if its part in the direction is this share of the largest, up to so many.
 NAMED_SHARE, MOST_NAMED = 0.1, 4
@@ -81,9 +82,9 @@ REASONS = {
         "step would gain {measured:.1e}, where {threshold:.1e} is negligible. The minimum is "
         "degenerate, or the infimum lies at infinity, as when classes are separable."
     ),
-    Reason.CRAWL: (
+    Reason.STAGNATION: (
         "Stopped in a flat valley, so x is not determined: f keeps falling, ever more slowly, "
-        "while {names} drift. The last spell gained {measured:.1e}, where {threshold:.1e} would "
+        "while {names} drift. The last period gained {measured:.1e}, where {threshold:.1e} would "
         "be negligible. The infimum may lie at infinity: add bounds or a penalty, or pass gtol "
         "to go on."
     ),
@@ -158,7 +159,7 @@ class Facts(NamedTuple):
     """What a message is made of. In a batch, each array has leading axes for it."""
 
     status: Any
-    fun: Any
+    fun: PyTree
     gnorm: Any
     gtol: Any
     finding: Finding | None

@@ -13,12 +13,15 @@ import numpy as np
 
 from qnjax._function.program import Program, trace
 from qnjax._space.layout import is_array
+from qnjax._types import PyTree
 
 # Beyond this range float32 loses whole units, as of a time stamp, or the square of a number.
 SMALLEST, LARGEST = 1e-18, 2.0**24
 
 
-def trace_with_args(fn: Callable[[Any, Any], Any], x: Any, args: Any) -> tuple[Program, list[Any]]:
+def trace_with_args(
+    fn: Callable[[Any, Any], Any], x: PyTree, args: PyTree
+) -> tuple[Program, list[Any]]:
     """The program of `fn(x, args)`, and its data."""
     try:
         return _trace_with_args(fn, x, args)
@@ -55,11 +58,13 @@ def _as_arrays(leaf: Any) -> Any:
     return leaf.to_numpy()
 
 
-def _trace_with_args(fn: Callable[[Any, Any], Any], x: Any, args: Any) -> tuple[Program, list[Any]]:
+def _trace_with_args(
+    fn: Callable[[Any, Any], Any], x: PyTree, args: PyTree
+) -> tuple[Program, list[Any]]:
     leaves, treedef = jax.tree.flatten(args)
 
     def attempt(chosen: tuple[int, ...]) -> tuple[Program, list[Any]]:
-        def call(x: Any, given: dict[int, Any]) -> Any:
+        def call(x: PyTree, given: dict[int, Any]) -> Any:
             filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
             return fn(x, jax.tree.unflatten(treedef, filled))
 

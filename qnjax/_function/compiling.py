@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 
@@ -26,8 +26,7 @@ class Traced(Hashable, Protocol):
     def layout(self) -> Layout: ...
 
 
-F, P, R = TypeVar("F", bound=Traced), ParamSpec("P"), TypeVar("R")
-Method = Callable[Concatenate[F, P], R]
+R = TypeVar("R")
 
 
 @functools.lru_cache(CACHE_SIZE)
@@ -56,31 +55,31 @@ def compiled(
     )
 
 
-def always_compiled(fn: Method[F, P, R]) -> Method[F, P, R]:
+def always_compiled(fn: Callable[..., R]) -> Callable[..., R]:
     """For what runs or differentiates a user's function: XLA computes it for NumPy too."""
 
     @functools.wraps(fn)
-    def call(traced: F, /, *args: Any) -> R:
+    def call(traced: Traced, *args: Any) -> R:
         if not is_numpy():
-            return fn(traced, *args)  # type: ignore[call-arg]
+            return fn(traced, *args)
         quickly = is_brief(traced.program, traced.layout.size)
         return to_numpy(compiled(fn, traced, quickly=quickly)(*args))
 
-    return call  # type: ignore[return-value]
+    return call
 
 
-def for_many_sites(fn: Method[F, P, R]) -> Method[F, P, R]:
+def for_many_sites(fn: Callable[..., R]) -> Callable[..., R]:
     """`fn` is compiled once, however many sites of a solver call it. It is never differentiated."""
 
     @functools.wraps(fn)
-    def call(traced: F, /, *args: Any) -> R:
+    def call(traced: Traced, *args: Any) -> R:
         if is_numpy():
-            return fn(traced, *args)  # type: ignore[call-arg]
+            return fn(traced, *args)
         # A slight program is better inlined. Where JAX has no other way, compiling is only slower.
         inlined = bool(traced.program.effects or traced.program.is_slight or on_mesh(args))
         return (compiled if inlined else _not_inlined)(fn, traced)(*args)
 
-    return call  # type: ignore[return-value]
+    return call
 
 
 def is_brief(program: Program, n: int) -> bool:

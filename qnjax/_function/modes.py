@@ -11,37 +11,38 @@ import jax
 from qnjax._backend import jax_backend
 from qnjax._function.cost import equations
 from qnjax._function.program import Program
+from qnjax._types import PyTree
 
 Map = Callable[[Any], Any]
 
 
-def has_forward_mode(program: Program, fn: Map, x: Any) -> bool:
+def has_forward_mode(program: Program, fn: Map, x: PyTree) -> bool:
     """For a function `fn` that runs the `program`."""
     if not program.uses("custom_vjp_call"):
         return True
     return _is_computable(lambda x: jax.jvp(fn, (x,), (x,)), x)
 
 
-def has_reverse_mode(program: Program, fn: Map, x: Any) -> bool:
+def has_reverse_mode(program: Program, fn: Map, x: PyTree) -> bool:
     return not program.uses("while") or _is_computable(lambda x: jax.vjp(fn, x)[1](fn(x)), x)
 
 
-def pushforward(program: Program, fn: Map, x: Any) -> Map | None:
+def pushforward(program: Program, fn: Map, x: PyTree) -> Map | None:
     """v → J v at `x`; or None, if there is only a reverse rule and that cannot be transposed."""
     if has_forward_mode(program, fn, x):
         if program.uses("while"):
             return lambda v: jax.jvp(fn, (x,), (v,))[1]
         return jax.linearize(fn, x)[1]
-    value, pull = jax.vjp(fn, x)
-    return transpose(lambda w: pull(w)[0], value, x)
+    value, vjp = jax.vjp(fn, x)
+    return transpose(lambda w: vjp(w)[0], value, x)
 
 
-def pullback(program: Program, fn: Map, x: Any) -> Map | None:
+def pullback(program: Program, fn: Map, x: PyTree) -> Map | None:
     """w → Jᵀw at `x`; or None, if there is only forward mode."""
     if not has_reverse_mode(program, fn, x):
         return None
-    pull = jax.vjp(fn, x)[1]
-    return lambda w: pull(w)[0]
+    vjp = jax.vjp(fn, x)[1]
+    return lambda w: vjp(w)[0]
 
 
 def transpose(linear: Map, source: Any, target: Any) -> Map | None:
@@ -53,7 +54,7 @@ def transpose(linear: Map, source: Any, target: Any) -> Map | None:
     return transposed if _is_computable(transposed, target) else None
 
 
-def _is_computable(fn: Map, x: Any) -> bool:
+def _is_computable(fn: Map, x: PyTree) -> bool:
     try:
         with jax_backend():
             traced = jax.make_jaxpr(fn)(x)

@@ -16,23 +16,21 @@ from jax.extend import core
 Body = Callable[..., list[Array]]
 
 
-def lifted(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[core.Literal]]:
+def lifted(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
     """`jaxpr` with a further input in front for each of its numbers, and those numbers."""
     numbers: dict[core.Var, core.Literal] = {}
 
     def lift(atom: Any, is_exponent: bool) -> Any:
-        if (
-            not isinstance(atom, core.Literal)
-            or atom.aval.shape
-            or atom.aval.dtype.kind not in "ifc"
-        ):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or aval.shape or aval.dtype.kind not in "ifc":
             return atom
         if is_exponent and 2 * np.asarray(atom.val) % 1 == 0:  # XLA needs no `pow` for x ** 2.0
             return atom
-        numbers[variable := core.Var(atom.aval)] = atom
+        numbers[variable := core.Var(aval)] = atom
         return variable
 
-    eqns, exponents = [], set()
+    eqns: list[core.JaxprEqn] = []
+    exponents: set[core.Var] = set()
     for eqn in reversed([*map(_with_inner_numbers_as_operands, jaxpr.eqns)]):
         gives_exponent = not exponents.isdisjoint(eqn.outvars)
         marks = [
@@ -95,7 +93,7 @@ def _bodies(eqn: core.JaxprEqn) -> Sequence[core.ClosedJaxpr]:
     return []
 
 
-def _control_flow(eqn: core.JaxprEqn, bodies: Sequence[Body], operands: Sequence[Array]) -> Any:
+def _control_flow(eqn: Any, bodies: Sequence[Body], operands: Sequence[Array]) -> Any:
     params = eqn.params
     match eqn.primitive.name:
         case "scan":

@@ -25,8 +25,8 @@ class Point(NamedTuple):
     x: Vector
     f: Array
     g: Vector
-    fun: Any = None
-    aux: Any = None
+    fun: PyTree = None
+    aux: PyTree = None
 
 
 class Objective(NamedTuple):
@@ -59,12 +59,12 @@ def _outputs(objective: Objective, data: Data, x: Vector) -> tuple[Array, Vector
 
 def trace_objective(
     fun: Callable[..., Any],
-    x: Any,
+    x: PyTree,
     layout: Layout,
-    args: Any = (),
+    args: PyTree = (),
     has_aux: bool = False,
     jac: Jac = None,
-    others: Any = None,
+    others: PyTree = None,
 ) -> tuple[Objective, list[Any]]:
     """Trace `fun(x, *args)` and its gradient. `others` is the rest of the solve's input."""
     check_jac(jac)
@@ -81,7 +81,7 @@ def check_jac(jac: Any) -> None:
         )
 
 
-def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+def split_aux(output: PyTree, has_aux: bool) -> tuple[Any, Any]:
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError(
             "With has_aux=True the objective must return (value, aux), but it returned "
@@ -91,12 +91,12 @@ def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 
 def trace_function(
-    fun: Any,
+    fun: PyTree,
     evaluate: Callable[..., Any],
-    x: Any,
+    x: PyTree,
     layout: Layout,
-    args: Any,
-    others: Any,
+    args: PyTree,
+    others: PyTree,
     subject: str = "The objective",
 ) -> tuple[Program, list[Any], frozenset[Any]]:
     """Trace `evaluate(leaves, args)`, which calls the user's `fun` and returns its value first.
@@ -137,7 +137,7 @@ def trace_function(
 
 
 def _evaluate(
-    rest: Any,
+    rest: PyTree,
     layout: Layout,
     has_aux: bool,
     jac: Jac,
@@ -177,7 +177,7 @@ def _forward(
     return value, layout.unpack(grad, gradient=True), aux
 
 
-def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def _split(output: PyTree, has_aux: bool) -> tuple[Array, Any]:
     value, aux = split_aux(output, has_aux)
     if not (is_array(value) or isinstance(value, int | float | complex)):
         raise TypeError(
@@ -199,7 +199,7 @@ def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
     return value.reshape(()).astype(value.dtype if floating else float), aux
 
 
-def _gradient(tree: Any, layout: Layout) -> list[Array]:
+def _gradient(tree: PyTree, layout: Layout) -> list[Array]:
     """The leaves of a gradient that the user computed."""
     shapes = [v.shape for v in layout.variables]
     try:
@@ -214,5 +214,5 @@ def _gradient(tree: Any, layout: Layout) -> list[Array]:
     return [leaf.astype(v.dtype) for leaf, v in zip(leaves, layout.variables)]
 
 
-def describe(tree: Any) -> str:
+def describe(tree: PyTree) -> str:
     return repr(jax.tree.map(lambda leaf: jax.typeof(leaf) if is_array(leaf) else leaf, tree))

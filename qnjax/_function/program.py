@@ -42,7 +42,8 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr, shapes: PyTree, numbers: int) -> None:
         self._jaxpr = jaxpr
         self._tree: Any = jax.tree.structure(shapes)
-        self._dtypes = [variable.aval.dtype for variable in jaxpr.invars[:numbers]]
+        avals: list[Any] = [variable.aval for variable in jaxpr.invars[:numbers]]
+        self._dtypes = [aval.dtype for aval in avals]
         self._rules: list[core.JaxprEqn] = []
         self._key = _interned(_Key((_fingerprint(jaxpr, self._rules), self._tree, numbers)))
         self.shapes = shapes
@@ -95,8 +96,8 @@ class Program:
             return jax.jvp(fn, inputs, tuple(map(_tangent_like, inputs)))
 
         def reverse(*inputs: Any) -> Any:
-            outputs, pull = jax.vjp(fn, *inputs)
-            return pull([*map(_tangent_like, outputs)])
+            outputs, vjp = jax.vjp(fn, *inputs)
+            return vjp([*map(_tangent_like, outputs)])
 
         derivative = reverse if backward else forward
         avals = [variable.aval for variable in self._jaxpr.invars[len(numbers) :]]
@@ -127,7 +128,7 @@ def trace(fn: Callable[[Any, Any], Any], x: PyTree, given: PyTree) -> tuple[Prog
     values: dict[np.dtype, list[Any]] = {}
     for number in numbers:
         values.setdefault(number.aval.dtype, []).append(number.val)
-    arrays = [np.array(own, dtype) for dtype, own in values.items()]
+    arrays: list[Any] = [np.array(own, dtype) for dtype, own in values.items()]
     return Program(jaxpr, shapes, len(numbers)), [*arrays, *closed.consts, *jax.tree.leaves(given)]
 
 
@@ -136,7 +137,7 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(False))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -1,7 +1,6 @@
 """The end of an iteration: move to where the line search ended, and update the model."""
 
 import functools
-from typing import Any
 
 from jax import Array
 
@@ -13,6 +12,7 @@ from qnjax._iteration.learn import is_positive, learn, when_due
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
+from qnjax._types import Scalar
 from qnjax.hessian._model import Model
 from qnjax.secant._window import Window, products
 
@@ -21,7 +21,7 @@ LEAST_TRIAL = 0.05
 
 
 def take_step(
-    problem: Problem, state: State, direction: Direction, step: Step, noise: Any = 0.0
+    problem: Problem, state: State, direction: Direction, step: Step, noise: Scalar = 0.0
 ) -> State:
     """The state after a line search, with its status. `noise` is that of f, if measured."""
     end, moved = step.end, step.moved

@@ -1,7 +1,5 @@
 """The search direction, and what the line search must know of it."""
 
-from typing import Any
-
 from jax import Array
 
 from qnjax._backend import xp
@@ -11,6 +9,7 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction
 from qnjax._iteration.state import State
 from qnjax._space.vector import Vector, totals
+from qnjax._types import Scalar
 from qnjax.hessian import SR1
 from qnjax.linesearch import YuanWeiLu
 from qnjax.linesearch._conditions import Line
@@ -24,7 +23,7 @@ TRUSTED = (0.1, 0.01)
 
 
 def choose(
-    problem: Problem, state: State, noise: Any = 0.0, gradient: Vector | None = None
+    problem: Problem, state: State, noise: Scalar = 0.0, gradient: Vector | None = None
 ) -> Direction:
     """The quasi-Newton direction; or that of a retry, if the descent has settled short of gtol.
 

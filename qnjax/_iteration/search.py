@@ -1,7 +1,7 @@
 """The line search along a direction, projected onto the bounds if there are any."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -52,7 +52,7 @@ class Step(NamedTuple):
 
 
 def line_search(
-    problem: Problem, evaluate: Evaluate, here: Point, direction: Direction, budget: Any
+    problem: Problem, evaluate: Evaluate, here: Point, direction: Direction, budget: Array
 ) -> Step:
     """Search from `here` along the `direction`, within `budget` evaluations."""
     return while_loop(
@@ -73,7 +73,7 @@ def open_search(here: Point, direction: Direction, lowest: Point | None = None) 
     )
 
 
-def is_searching(step: Step, budget: Any) -> Array:
+def is_searching(step: Step, budget: Array) -> Array:
     return ~step.search.done & (step.search.trials < budget)
 
 

@@ -12,7 +12,9 @@ from qnjax._function.program import is_traced
 from qnjax._iteration.method import Plan
 from qnjax._iteration.ring import Ring
 from qnjax._space.vector import Vector, full_like
+from qnjax._types import PyTree
 from qnjax.hessian import _model
+from qnjax.hessian._model import Model
 from qnjax.secant._window import points_of
 
 VERSION = 2
@@ -39,7 +41,7 @@ class State(NamedTuple):
     version: Array
     method: dict[str, Array]  # one key, the method's label, which so survives tracing
     window: Ring
-    model: Any
+    model: Model
     monitor: Monitor
     gnorm: Array
     first_trial: Array  # the step length that the next search tries first; 0 if not known
@@ -108,5 +110,5 @@ def check_saved(saved: Any, expected: Any) -> None:
         )
 
 
-def _signature(tree: Any) -> list[tuple[tuple[int, ...], str]]:
+def _signature(tree: PyTree) -> list[tuple[tuple[int, ...], str]]:
     return [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(tree)]

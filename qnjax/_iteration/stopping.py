@@ -7,6 +7,7 @@ a new low for a while. That proves nothing, since the model may be wrong: others
 from typing import Any
 
 from jax import Array
+from jax.typing import DTypeLike
 
 from qnjax._backend import xp
 from qnjax._driver.limits import Limits
@@ -16,13 +17,14 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
 from qnjax._space.vector import Vector, each, largest
+from qnjax._types import Scalar
 
 # A variable counts as near zero below this share of its starting size, or of one if less.
 NEAR_ZERO = 1e-3
 # A gradient norm is progress if it is below this share of the last mark.
 GRADIENT_PROGRESS = 0.9
 # Evaluations without progress before the descent has settled, to which a quarter of all
-# iterations so far is added: a slowly converging run has long spells without a new low.
+# iterations so far is added: a slowly converging run has long periods without a new low.
 PATIENCE = 4
 # With gtol only the gradient counts, so the descent tries for longer.
 GTOL_PATIENCE = 30
@@ -47,7 +49,7 @@ def allowed_noise(problem: Problem, f: Array, measured: Any) -> Array:
     return xp.maximum(share * xp.abs(f), 4 * measured)
 
 
-def step_tolerance(dtype: Any) -> float:
+def step_tolerance(dtype: DTypeLike) -> float:
     """Ten digits, near the eps^⅔ of Dennis and Schnabel (1983), or nearly all that float32 has.
 
     There eps^⅔ is too lax: a step that short along a steep wall hides a valley's whole slope.
@@ -80,7 +82,7 @@ def scales(x: Vector, floor: Vector) -> Vector:
     return sizes(x, floor * (1 / NEAR_ZERO))
 
 
-def far(dtype: Any) -> float:
+def far(dtype: DTypeLike) -> float:
     """A growth of x beyond any real minimiser, yet short of where x² overflows."""
     return min(1e30, float(xp.finfo(dtype).max) ** 0.35)
 
@@ -95,7 +97,7 @@ def has_run_away(size: Array, f: Array, horizon: Array) -> Array:
 
 
 def check(
-    problem: Problem, state: State, before: Array, step: Step, per_size: Array, noise: Any
+    problem: Problem, state: State, before: Array, step: Step, per_size: Array, noise: Scalar
 ) -> State:
     """`state`, with the monitor and the status that follow from a `step` from the value `before`.
 

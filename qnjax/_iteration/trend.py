@@ -30,16 +30,16 @@ NOTHING = 1e-16
 ARRIVED = 1e-5
 # Over a step this short, a smooth function on that scale is not rough.
 SHORT = 3e-3
-# Evaluations in a spell, at least. Spells grow to a quarter of all evaluations so far.
-SPELL = 40
-# A spell is slow if f falls by less than this share of its scale.
+# Evaluations in a period, at least. Periods grow to a quarter of all evaluations so far.
+PERIOD = 40
+# A period is slow if f falls by less than this share of its scale.
 SLOW = 1e-3
-# x drifts if it moves by this share of its scale in a spell. In a crawl f is flat: a move of the
+# x drifts if it moves by this share of its scale in a period. A stagnant f is flat: a move of the
 # whole scale would change it by less than the second share of its part for one variable.
 DRIFT, FLAT = 0.003, 1e-3
-# A crawl has as good as arrived when a spell of drift gains less than this share of f. Otherwise
-# it is given so many spells, since some valleys do lead somewhere.
-CRAWLED, CRAWLS = 1e-8, 4
+# A stagnant run has as good as arrived when a period of drift gains less than this share of f.
+# Otherwise it is given so many periods, since some valleys do lead somewhere.
+STAGNATED, STAGNATIONS = 1e-8, 4
 
 
 class Stop(enum.IntEnum):
@@ -49,7 +49,7 @@ class Stop(enum.IntEnum):
     SETTLED = 1  # see `stopping`
     REQUESTED = 2  # ftol or xtol is met
     VANISHING = 3  # f tends to zero, at a degenerate minimum or at infinity
-    CRAWL = 4  # x drifts along a valley, and f hardly falls
+    STAGNATION = 4  # x drifts along a valley, and f hardly falls
     KINK = 5  # the steps shrink, but the gradient does not
     LOWER = 6  # the verdict has found a point to go on from
 
@@ -61,10 +61,10 @@ class Trend(NamedTuple):
     negligible: Array  # the change in f that this reason takes for none
     noise: Array  # in f, as the last verdict measured it
     f_start: Array
-    bent: Array  # the running share of rough steps
+    cubic: Array  # the running share of rough steps
     rough: Array  # and of those that are short too
-    crawls: Array  # the spells that have been a crawl
-    # Where this spell began, how far x has moved in it, and how far f fell in the one before.
+    stagnations: Array  # the periods that have been stagnant
+    # Where this period began, how far x has moved in it, and how far f fell in the one before.
     nfev: Array
     f: Array
     gnorm: Array
@@ -80,9 +80,9 @@ def begin(state: State) -> Trend:
         negligible=zero,
         noise=zero,
         f_start=f,
-        bent=zero,
+        cubic=zero,
         rough=zero,
-        crawls=xp.int32(0),
+        stagnations=xp.int32(0),
         nfev=state.nfev,
         f=f,
         gnorm=state.gnorm,
@@ -105,55 +105,55 @@ def follow(problem: Problem, trend: Trend, state: State, direction: Direction, s
     """The trend after a `step` that `state` has taken."""
     line, end, f = direction.line, step.end, step.end.point.f
     length, nothing = end.alpha * direction.per_scale, zero_level(trend.f_start - f)
-    cubic = 2 * (line.value - f) + end.alpha * (line.slope + end.slope)
-    is_bent = xp.abs(cubic) > ROUGH * end.alpha * (end.slope - line.slope)
-    is_rough = is_bent & ((length <= SHORT) | (xp.abs(f) <= nothing))  # long steps always are
+    third = 2 * (line.value - f) + end.alpha * (line.slope + end.slope)
+    is_cubic = xp.abs(third) > ROUGH * end.alpha * (end.slope - line.slope)
+    is_rough = is_cubic & ((length <= SHORT) | (xp.abs(f) <= nothing))  # long steps always are
     new = trend._replace(
-        bent=trend.bent + MEMORY * (is_bent.astype(f.dtype) - trend.bent),
+        cubic=trend.cubic + MEMORY * (is_cubic.astype(f.dtype) - trend.cubic),
         rough=trend.rough + MEMORY * (is_rough.astype(f.dtype) - trend.rough),
         path=trend.path + length,
     )
     is_zero = xp.abs(f) <= xp.where(length <= ARRIVED, nothing, NOTHING * nothing)
     vanishing, fall = (new.rough > 0.5) & is_zero, trend.f - f
-    new, crawl, kink = _after_spell(problem, new, state, f)
+    new, stagnant, kink = _after_period(problem, new, state, f)
     requested = step.search.accepted & stopping.small_by_request(
         problem.limits, line.value, f, end.alpha * direction.per_size
     )
     stop = first_of(
         (requested, Stop.REQUESTED),
         (step.moved & vanishing, Stop.VANISHING),
-        (step.moved & crawl & (fall > 0), Stop.CRAWL),
-        (state.monitor.probing | (step.moved & crawl), Stop.SETTLED),  # x wanders in the noise
+        (step.moved & stagnant & (fall > 0), Stop.STAGNATION),
+        (state.monitor.probing | (step.moved & stagnant), Stop.SETTLED),  # x wanders in the noise
         (step.moved & kink, Stop.KINK),
         default=Stop.NONE,
     )
-    negligible = xp.where(stop == Stop.CRAWL.value, fall, 0)
+    negligible = xp.where(stop == Stop.STAGNATION.value, fall, 0)
     negligible = xp.where(step.moved & vanishing, 4 * xp.abs(f), negligible)
     # If the verdict finds that f does not vanish, the signs of that must build up again.
     new = new._replace(rough=xp.where(vanishing, 0, new.rough))
     return select(step.moved, new, trend)._replace(stop=stop, negligible=negligible)
 
 
-def _after_spell(
+def _after_period(
     problem: Problem, trend: Trend, state: State, f: Array
 ) -> tuple[Trend, Array, Array]:
-    """If a spell ends here: the trend for the next, and whether this was a crawl, or at a kink."""
-    n, spell = problem.layout.size, state.nfev - trend.nfev
-    ended = spell >= xp.maximum(min(SPELL + n, 10 * SPELL), state.nfev // 4)
+    """If a period ends here: the next one's trend, and whether this was stagnant, or at a kink."""
+    n, period = problem.layout.size, state.nfev - trend.nfev
+    ended = period >= xp.maximum(min(PERIOD + n, 10 * PERIOD), state.nfev // 4)
     fall, scale = trend.f - f, xp.minimum(xp.abs(f), trend.f_start - f)
     slowing = ended & (fall <= trend.fall)
     # Noise alone makes steps rough at the end of any run. It is not the cause if x drifts, or if
-    # it is under the share `ROUGH` of what a step gains. One crawl vouches for the next.
+    # it is under the share `ROUGH` of what a step gains. One stagnant period vouches for the next.
     noise = xp.maximum(problem.eps * xp.abs(f), trend.noise)
-    drifts, gains = trend.path >= DRIFT, ROUGH * fall > spell.astype(f.dtype) * noise
-    crawl = slowing & (trend.bent > 0.5) & (drifts | gains | (trend.crawls > 0))
-    crawl &= fall <= scale * xp.minimum(trend.path, 1) ** 2 * (FLAT / n)
-    crawls = trend.crawls + crawl.astype(xp.int32)
-    crawl &= (crawls >= CRAWLS) | (drifts & (fall <= CRAWLED * xp.abs(f)))
+    drifts, gains = trend.path >= DRIFT, ROUGH * fall > period.astype(f.dtype) * noise
+    stagnant = slowing & (trend.cubic > 0.5) & (drifts | gains | (trend.stagnations > 0))
+    stagnant &= fall <= scale * xp.minimum(trend.path, 1) ** 2 * (FLAT / n)
+    stagnations = trend.stagnations + stagnant.astype(xp.int32)
+    stagnant &= (stagnations >= STAGNATIONS) | (drifts & (fall <= STAGNATED * xp.abs(f)))
     kink = slowing & (fall <= SLOW * scale) & (trend.rough > 0.5)
     kink &= state.gnorm > 0.1 * trend.gnorm
 
     fresh = trend._replace(
-        crawls=crawls, nfev=state.nfev, f=f, gnorm=state.gnorm, path=0 * f, fall=fall
+        stagnations=stagnations, nfev=state.nfev, f=f, gnorm=state.gnorm, path=0 * f, fall=fall
     )
-    return select(ended, fresh, trend), crawl, kink
+    return select(ended, fresh, trend), stagnant, kink

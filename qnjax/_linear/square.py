@@ -11,6 +11,7 @@ from qnjax._backend.control import when, while_loop
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._linear.lengths import length, reciprocal, unit_of
 from qnjax._space.vector import Vector, scatter
+from qnjax._types import Scalar
 
 Product = Callable[[Array], Array]
 
@@ -37,7 +38,7 @@ class Solution(NamedTuple):
 def solve(
     product: Product,
     b: Array,
-    goal: Any,
+    goal: Scalar,
     preconditioner: Product | None = None,
     most: Any = None,
     factorised_up_to: int = FACTORISED_UP_TO,
@@ -63,7 +64,7 @@ def solve(
     return found._replace(z=found.z * unit, left=found.left * unit)
 
 
-def _better(product: Product, b: Array, old: Solution, z: Array, products: Any) -> Solution:
+def _better(product: Product, b: Array, old: Solution, z: Array, products: Array | int) -> Solution:
     left = b - product(z)
     is_better = length(left) < length(old.left)
     return Solution(
@@ -93,7 +94,7 @@ class _Orthomin(NamedTuple):
     is_quick: Array
 
 
-def _orthomin(product: Product, b: Array, goal: Any, most: Any) -> tuple[Array, Array]:
+def _orthomin(product: Product, b: Array, goal: Scalar, most: Any) -> tuple[Array, Array]:
     """Least residuals with no basis to keep: Orthomin(1) (Saad 2003, section 6.9).
 
     For a symmetric A that is all that GMRES could do. For another, it goes on while it is quick.
@@ -138,7 +139,7 @@ def _orthomin(product: Product, b: Array, goal: Any, most: Any) -> tuple[Array, 
 
 
 def _gmres(
-    product: Product, preconditioner: Product, b: Array, start: Solution, goal: Any, most: Any
+    product: Product, preconditioner: Product, b: Array, start: Solution, goal: Scalar, most: Any
 ) -> Solution:
     """Restarted, with the last corrections added to each cycle's space (Baker et al. 2005)."""
 
@@ -165,7 +166,7 @@ class _Arnoldi(NamedTuple):
     triangle: Array
 
 
-def _cycle(product: Product, b: Array, recycled: Array, goal: Any) -> tuple[Array, Array]:
+def _cycle(product: Product, b: Array, recycled: Array, goal: Scalar) -> tuple[Array, Array]:
     """The best solution in a Krylov space and the `recycled` rows, and the products taken."""
     size, fresh, numbers = length(b), CYCLE - RECYCLED, np.arange(CYCLE + 1, dtype=np.int32)
     most = fresh + xp.sum(xp.any(recycled != 0, axis=1), dtype=xp.int32)

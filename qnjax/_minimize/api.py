@@ -17,13 +17,14 @@ from qnjax._minimize import solve as solving
 from qnjax._minimize.result import Result, Stepper
 from qnjax._minimize.run import Run
 from qnjax._minimize.solve import Solve
+from qnjax._types import PyTree
 from qnjax.linesearch._conditions import LineSearch
 
 
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str | Method = "nmbfgs",
     memory: int | str | None = None,
@@ -51,7 +52,7 @@ def minimize(
     failure never raises: check `success`.
 
     >>> import jax.numpy as jnp, qnjax
-    >>> res = qnjax.minimize(lambda x: xp.sum((x - 3) ** 2), [0, 0])
+    >>> res = qnjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0])
     >>> bool(res.success), res.x.round(3).tolist()
     (True, [3.0, 3.0])
 
@@ -97,8 +98,8 @@ def minimize(
 
 def init(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str | Method = "nmbfgs",
     memory: int | str | None = None,
@@ -133,7 +134,7 @@ def init(
         return _paused(solve, solving.begin(solve, start), has_aux, jac, call.jit)
 
 
-def step(fun: Callable[..., Any], res: Result, args: Any = ()) -> Result:
+def step(fun: Callable[..., Any], res: Result, args: PyTree = ()) -> Result:
     """One iteration of `minimize`, from a result of `init` or `step`. A stopped run stays put.
 
     `fun` and `args` must be those given to `init`. To change them, call `init` again with

@@ -101,7 +101,9 @@ def _go_to_lowest(run: Run, task: Task) -> Run:
     met = wanted & stopping.meets_gtol(task.problem, state.gnorm)
     state = state._replace(status=first_of((met, Status.CONVERGED), default=state.status))
     moved = run._replace(
-        fun=lowest.fun, aux=lowest.aux, trend=run.trend and trend.resumed(run.trend, run.noise)
+        fun=lowest.fun,
+        aux=lowest.aux,
+        trend=run.trend and trend.resumed(run.trend, run.trend.noise),
     )
     return _checked(select(wanted, moved, run)._replace(state=state), task)
 

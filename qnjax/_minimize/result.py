@@ -20,6 +20,7 @@ from qnjax._minimize.seen import Seen
 from qnjax._region.parse import Region
 from qnjax._space.layout import Layout, is_array
 from qnjax._space.vector import Vector, joined, parted
+from qnjax._types import PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -90,11 +91,11 @@ class Result(Outcome):
       state: what `state=` takes to go on from here.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     jac: Any
-    aux: Any
-    active: Any
+    aux: PyTree
+    active: PyTree
     history: History | None
     state: State
     _layout: Layout = field(metadata={"static": True})

@@ -15,7 +15,7 @@ from qnjax._minimize.run import Run, Task
 from qnjax._space.vector import Vector, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.examine import Verdict, examine
-from qnjax._verdict.probes import Tally
+from qnjax._verdict.probes import Probes
 from qnjax.hessian import SR1
 from qnjax.hessian._model import replaced
 
@@ -24,33 +24,33 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     """The run with a status, or ready to go on, perhaps from a lower point."""
     assert run.trend is not None
     at = _candidate(run, run.trend, task)
-    tally = Tally(left=budget, cut_short=xp.bool_(False), last=at.point, lowest=run.seen.lowest)
-    verdict, tally = examine(at, tally)
+    probes = Probes(left=budget, cut_short=xp.bool_(False), last=at.point, lowest=run.seen.lowest)
+    verdict, probes = examine(at, probes)
 
-    state = run.state._replace(nfev=run.state.nfev + budget - tally.left)
+    state = run.state._replace(nfev=run.state.nfev + budget - probes.left)
     status = first_of(
-        (tally.cut_short & at.stopped_by(Stop.REQUESTED), Status.CONVERGED),  # needs no verdict
-        (tally.cut_short, Status.MAX_EVALUATIONS),
+        (probes.cut_short & at.stopped_by(Stop.REQUESTED), Status.CONVERGED),  # needs no verdict
+        (probes.cut_short, Status.MAX_EVALUATIONS),
         (verdict.lower & (state.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
         default=verdict.status,
     )
     goes_on = status == Status.RUNNING.value
-    moves, judged = goes_on & verdict.lower, ~tally.cut_short & ~verdict.lower & ~goes_on
+    moves, judged = goes_on & verdict.lower, ~probes.cut_short & ~verdict.lower & ~goes_on
 
     dismissed = goes_on & ~moves & state.monitor.probing
     monitor = state.monitor._replace(
         idle=xp.where(dismissed, 0, state.monitor.idle), probing=state.monitor.probing & ~dismissed
     )
     state = _restarted(
-        state._replace(status=status, monitor=monitor), at, verdict, tally.last, moves
+        state._replace(status=status, monitor=monitor), at, verdict, probes.last, moves
     )
-    noise = xp.where(tally.cut_short, run.trend.noise, verdict.finding.noise)
+    noise = xp.where(probes.cut_short, run.trend.noise, verdict.finding.noise)
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
-    is_lowest = moves & (tally.last.f <= tally.lowest.f + 2 * noise)
+    is_lowest = moves & (probes.last.f <= probes.lowest.f + 2 * noise)
     return run._replace(
         state=state,
-        seen=run.seen._replace(lowest=select(is_lowest, tally.last, tally.lowest)),
+        seen=run.seen._replace(lowest=select(is_lowest, probes.last, probes.lowest)),
         trend=watched._replace(stop=first_of((moves, Stop.LOWER), default=watched.stop)),
         finding=select(judged, verdict.finding, no_finding(at.point.x)),
     )
@@ -82,12 +82,12 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         steepened=state.gnorm / run.seen.flattest[0],
         fall=run.seen.flattest[1] - here.f,
         zero=trend.zero_level(fall),
-        magnitude=xp.minimum(fall, xp.fmax(_bend_over(scales, state), 1)),
+        magnitude=xp.minimum(fall, xp.fmax(_rise_over(scales, state), 1)),
         allowed_noise=xp.where(watched.noise > 0, xp.inf, allowed),
     )
 
 
-def _bend_over(scales: Vector, state: State) -> Array:
+def _rise_over(scales: Vector, state: State) -> Array:
     """The change in f over the `scales`, at the curvature of the newest step."""
     (x, _, g), (x_, _, g_) = state.window.at(0), state.window.at(1)
     sy, length = totals([(x - x_) * (g - g_)], [(x - x_) / scales])

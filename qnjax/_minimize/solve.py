@@ -161,10 +161,9 @@ def _counted_from(limits: Limits, nit: Array, nfev: Array) -> Limits:
 def _reopened(
     state: State, fun: Array, aux: PyTree, finding: Finding | None, stepper: Stepper, mode: Mode
 ) -> Run:
-    run = Run(
-        state=state, fun=fun, aux=aux, seen=stepper.seen, trend=stepper.trend, finding=finding
-    )
-    if stepper.seen is None:  # a result that an earlier release has pickled
+    seen, trend = stepper.seen, stepper.trend
+    if seen is None:  # a result that an earlier release has pickled lacks some of these
         fresh = mode.stage(run_at)(state, fun, aux, stepper.limits)
-        run = fresh._replace(trend=stepper.trend or fresh.trend, finding=finding or fresh.finding)
+        seen, trend, finding = fresh.seen, trend or fresh.trend, finding or fresh.finding
+    run = Run(state=state, fun=fun, aux=aux, seen=seen, trend=trend, finding=finding)
     return varying(run, varying_axes(state))

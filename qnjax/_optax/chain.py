@@ -25,9 +25,9 @@ class Penalty(NamedTuple):
     def added_to(self, point: Point) -> Point:
         """`point` on the sum. Its `fun` and `aux` keep the value and gradient of f alone."""
         s = point.x - self.centre
-        bend = self.curvature * s
-        f = point.f + (self.offset + s @ (self.slope + bend * 0.5))
-        return Point(point.x, f, point.g + self.slope + bend, point.f, point.g)
+        change = self.curvature * s
+        f = point.f + (self.offset + s @ (self.slope + change * 0.5))
+        return Point(point.x, f, point.g + self.slope + change, point.f, point.g)
 
 
 def shift_of(g: Vector, h: Vector, eps: float) -> Vector:

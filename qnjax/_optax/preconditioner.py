@@ -23,14 +23,15 @@ from qnjax._optax.common import Chooser, limited_nmbfgs
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.layout import Layout
 from qnjax._space.vector import totals
+from qnjax._types import PyTree
 from qnjax.hessian._model import Model
 
 
 class PreconditionerState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name, though tuples have a method so named
     solver: State
-    params: Any = None  # those given to the last update; None in a state of format 1
-    updates: Any = None
+    params: PyTree = None  # those given to the last update; None in a state of format 1
+    updates: PyTree = None
 
 
 def scale_by_nmbfgs(
@@ -45,7 +46,7 @@ def scale_by_nmbfgs(
     method = functools.partial(limited_nmbfgs, memory_size, scale_init_precond)
 
     def update(
-        updates: Any, state: Any, params: Any = None, *, value: Any = None, **others: Any
+        updates: PyTree, state: Any, params: PyTree = None, *, value: Any = None, **others: Any
     ) -> tuple[Any, PreconditionerState]:
         del others  # optax hands every extra argument to every link of a chain
         return _precondition(method, updates, state, params, value)
@@ -65,10 +66,10 @@ def chained(
     rate = optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate)
     rest = optax.chain(rate, linesearch or optax.identity())
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> Any:
         return _init(method, params), *rest.init(params)
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> Any:
         value, value_fn = extra.get("value"), extra.get("value_fn")
         recheck = None
         if value_fn is not None:
@@ -82,13 +83,13 @@ def chained(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _init(method: Chooser, params: Any) -> PreconditionerState:
+def _init(method: Chooser, params: PyTree) -> PreconditionerState:
     solver, zeros = common.blank_for(*common.arrange(method, params), params, 2)
     return PreconditionerState(jnp.int32(0), solver, *zeros)
 
 
 def _precondition(
-    method: Chooser, updates: Any, state: Any, params: Any, value: Any, recheck: Any = None
+    method: Chooser, updates: PyTree, state: Any, params: PyTree, value: Any, recheck: Any = None
 ) -> tuple[Any, PreconditionerState]:
     if params is None:
         raise TypeError("NMBFGS learns from the parameters: call update(grad, state, params).")

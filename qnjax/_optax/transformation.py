@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from qnjax._function.compiling import compiled
 from qnjax._function.objective import Jac
@@ -17,6 +18,7 @@ from qnjax._optax import update as one_update
 from qnjax._optax.common import Chooser
 from qnjax._region.parse import read_bounds
 from qnjax._space.vector import Vector, full_like
+from qnjax._types import PyTree
 from qnjax.linesearch._conditions import LineSearch
 
 _USAGE = """qnjax's update needs the parameters, their value and gradient, and the objective:
@@ -32,12 +34,12 @@ class OptimizerState(NamedTuple):
 
     count: Array  # type: ignore[assignment]  # hides tuple.count, as in optax
     value: Array
-    grad: Any
+    grad: PyTree
     learning_rate: Array  # the length of the last step along its direction
     info: optax.ZoomLinesearchInfo
     solver: State
-    params: Any  # those given to the last update
-    updates: Any
+    params: PyTree  # those given to the last update
+    updates: PyTree
     shift: Vector  # what the chain in front had added to the gradient then
 
     @property
@@ -112,7 +114,7 @@ def nmbfgs(
     return preconditioner.chained(method, learning_rate, linesearch, jac)
 
 
-def no_search(dtype: Any) -> optax.ZoomLinesearchInfo:
+def no_search(dtype: DTypeLike) -> optax.ZoomLinesearchInfo:
     """As optax reports before the first update."""
     return optax.ZoomLinesearchInfo(jnp.int32(0), *(jnp.full((), jnp.inf, dtype) for _ in range(2)))
 
@@ -122,7 +124,7 @@ def _searching(
 ) -> optax.GradientTransformationExtraArgs:
     common.check_jac(jac)
 
-    def init(params: Any) -> OptimizerState:
+    def init(params: PyTree) -> OptimizerState:
         plan, layout = common.arrange(method, params)
         read_bounds(bounds, layout)
         solver, (grad, last, updates) = common.blank_for(plan, layout, params, 3)
@@ -131,12 +133,12 @@ def _searching(
         return OptimizerState(jnp.int32(0), inf, grad, one, info, solver, last, updates, shift)
 
     def update(
-        updates: Any,
+        updates: PyTree,
         state: OptimizerState,
-        params: Any = None,
+        params: PyTree = None,
         *,
         value: Any = None,
-        grad: Any = None,
+        grad: PyTree = None,
         value_fn: Any = None,
         **extra: Any,
     ) -> tuple[Any, OptimizerState]:
@@ -173,7 +175,7 @@ def _searching(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _like(params: Any, grad: Any) -> Any:
+def _like(params: PyTree, grad: PyTree) -> Any:
     """`grad` without the leaves that `optax.masked` has hidden in `params`."""
 
     def is_masked(node: Any) -> bool:

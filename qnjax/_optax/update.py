@@ -21,7 +21,7 @@ from qnjax._iteration.search import Direction, Step, line_search
 from qnjax._iteration.state import State
 from qnjax._optax import chain
 from qnjax._region.everywhere import Everywhere
-from qnjax._region.parse import region_of
+from qnjax._region.parse import Region, Sides, region_of
 from qnjax._space.layout import Layout
 from qnjax._space.vector import Vector, largest
 from qnjax.linesearch import Wolfe
@@ -36,7 +36,7 @@ class Call(NamedTuple):
     updates: list[Array]
     value: Array
     rate: Any
-    sides: Any
+    sides: Sides | None
 
 
 class Outcome(NamedTuple):
@@ -154,7 +154,7 @@ def _info(plan: Plan, line: Line, step: Step) -> optax.ZoomLinesearchInfo:
 
 
 def _steps(
-    layout: Layout, region: Any, leaves: list[Array], x: Vector, status: Array
+    layout: Layout, region: Region, leaves: list[Array], x: Vector, status: Array
 ) -> list[Array]:
     """The updates that take `leaves` to `x`. NaN if the state or the bounds cannot be used."""
     invalid = (status == Status.INVALID_STATE.value) | (status == Status.INVALID_BOUNDS.value)

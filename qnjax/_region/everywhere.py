@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from qnjax._space.vector import Vector
 
 
@@ -11,7 +13,7 @@ class Everywhere(NamedTuple):
     def is_empty(self) -> Any:
         return False
 
-    def within(self, x: Vector, share: Any) -> "Everywhere":
+    def within(self, x: Vector, share: Array) -> "Everywhere":
         """The region, drawn in by a `share` of its distance from `x`."""
         return self
 

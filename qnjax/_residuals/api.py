@@ -24,6 +24,7 @@ from qnjax._residuals.outputs import Function, as_mask
 from qnjax._residuals.solve import fit_method, root_method, solve
 from qnjax._residuals.system import trace_system, with_preconditioner
 from qnjax._space.layout import Layout
+from qnjax._types import PyTree
 
 _ROOT_METHODS = ("hybrid", "broyden", "broyden-multistep")
 
@@ -39,10 +40,10 @@ class RootResult(Outcome):
       njev: evaluations of their Jacobian.
     """
 
-    x: Any
-    fun: Any
-    aux: Any
-    active: Any
+    x: PyTree
+    fun: PyTree
+    aux: PyTree
+    active: PyTree
     history: History | None
     status: Array
     nit: Array
@@ -71,7 +72,7 @@ class LeastSquaresResult(RootResult):
     """
 
     cost: Array
-    grad: Any
+    grad: PyTree
     _scale: Any  # this and the rest are for `uncertainty`
     _traced: tuple[bool, Jac, Loss] = field(metadata={"static": True})
     _mask: Any = None
@@ -81,12 +82,12 @@ class LeastSquaresResult(RootResult):
 
 def least_squares(
     residuals: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     loss: Loss = "linear",
     f_scale: float = 1.0,
-    mask: Any = None,
+    mask: PyTree = None,
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
@@ -106,8 +107,8 @@ def least_squares(
     `fun` and `aux` can be differentiated.
 
     >>> import jax.numpy as jnp, qnjax
-    >>> t = xp.arange(4.0)
-    >>> res = qnjax.least_squares(lambda p: p[0] * xp.exp(-p[1] * t) - 8 / 2**t, [1, 1])
+    >>> t = jnp.arange(4.0)
+    >>> res = qnjax.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - 8 / 2**t, [1, 1])
     >>> bool(res.determined), round(float(res.x[0]), 3)
     (True, 8.0)
 
@@ -141,8 +142,8 @@ def least_squares(
 
 def root(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str = "hybrid",
     has_aux: bool = False,

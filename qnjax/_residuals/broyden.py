@@ -24,10 +24,10 @@ from qnjax._residuals.run import (
     Task,
     Values,
     begin,
-    close_tally,
+    close_probes,
     evaluate,
     observe,
-    open_tally,
+    open_probes,
 )
 from qnjax._space.vector import Vector, largest, scatter
 from qnjax.secant import MultiStep, Window
@@ -149,20 +149,20 @@ def _judge(run: Run, task: Task) -> Run:
 
 
 def _test_for_root(task: Task, run: Run) -> Run:
-    tally, is_over = open_tally(task, run), run.work.tested < 0
+    probes, is_over = open_probes(task, run), run.work.tested < 0
     run = select(is_over, run._replace(here=run.lowest), run)
-    point, tally = evidence.try_zeros(task, run, run.work.step, tally, run.is_running)
+    point, probes = evidence.try_zeros(task, run, run.work.step, probes, run.is_running)
     estimate = evidence.Estimate(is_close=run.work.is_quick, is_far=xp.bool_(False))
     is_last = is_over | (run.work.idle > 0)
-    is_root, tally = evidence.is_root(task, point, estimate, tally, run.is_running)
-    is_bracketed, tally = evidence.is_bracketed(task, run, estimate, tally, ~is_root & is_last)
-    here, run = select(is_root, point, run.here), close_tally(task, run, tally)
+    is_root, probes = evidence.is_root(task, point, estimate, probes, run.is_running)
+    is_bracketed, probes = evidence.is_bracketed(task, run, estimate, probes, ~is_root & is_last)
+    here, run = select(is_root, point, run.here), close_probes(task, run, probes)
     status = first_of(
         (
             is_root | is_bracketed,
             Status.CONVERGED if task.limits.gtol is None else Status.GTOL_NOT_MET,
         ),
-        (is_over & ~tally.cut_short, Status.STALLED),
+        (is_over & ~probes.cut_short, Status.STALLED),
         default=within_budgets(task.limits, run.status, run.nit, run.nfev),
     )
     run = run._replace(here=here, gnorm=largest(here.r), status=status)

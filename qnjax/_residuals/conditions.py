@@ -36,8 +36,8 @@ class Stationarity(NamedTuple):
         system, (flat,) = self.system, x.blocks
         out = system(data, flat)
         is_small = len(flat) <= FORWARD_UP_TO and system.has_forward_mode(data, flat)
-        pull = None if is_small else jacobian.pullback(system, data, flat)
-        g = pull(out.r) if pull else self._by_columns(data, flat, out.r)
+        vjp = None if is_small else jacobian.pullback(system, data, flat)
+        g = vjp(out.r) if vjp else self._by_columns(data, flat, out.r)
         cost = out.r @ out.r / 2 + out.offset
         return Point(x=x, f=cost, g=Vector((g,)), fun=cost, aux=(out.fun, out.aux))
 
@@ -86,6 +86,6 @@ class Equations(NamedTuple):
         return Point(x=x, f=cost, g=out.r, fun=cost, aux=(out.fun, out.aux))
 
     def solve(self, at: Tangent, b: Vector) -> Vector:
-        push = jacobian.pushforward(self.system, at.data, at.x.blocks[0])
+        jvp = jacobian.pushforward(self.system, at.data, at.x.blocks[0])
         inverse = self.system.precondition(jax.lax.stop_gradient(at.data))
-        return general.solve(lambda v: push(v.blocks[0]), b, inverse, self.eps, at.solved)
+        return general.solve(lambda v: jvp(v.blocks[0]), b, inverse, self.eps, at.solved)

@@ -114,17 +114,17 @@ def correction(run: Run, miss: Vector) -> Array:
     """The step that takes back a `miss`, in units of ‖r‖, with the damping of the last step."""
     work, damped = run.work, run.work.step.factors[1]
     units = work.step.free / work.scale
-    pull = jacobian.transposed_times(work.model.J, weighted(run, miss)) * units
-    parts = xp.matvec(damped.basis, pull) * reciprocal(damped.lengths)
+    slope = jacobian.transposed_times(work.model.J, weighted(run, miss)) * units
+    parts = xp.matvec(damped.basis, slope) * reciprocal(damped.lengths)
     return _solution(damped, parts) * work.norm * units
 
 
-def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
+def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     """`noise` is the least change in the residuals that the cost would show."""
     work, free = run.work, run.work.step.free
     basis, lengths, _ = work.step.factors[0]
-    # In rooms, so that their squares are in range.
-    directions = basis * (free / (work.scale * room))[None]
+    # In vicinities, so that their squares are in range.
+    directions = basis * (free / (work.scale * vicinity))[None]
     extent = xp.max(xp.abs(directions), axis=1)
     natural = xp.linalg.norm(basis * (free * work.model.columns / work.scale)[None], axis=1)
     margins = xp.where(lengths > 0, lengths / (noise * extent), 0)
@@ -134,9 +134,9 @@ def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
     softest = xp.where(real, extent * reciprocal(lengths), 0)
     flat = real & (margins <= 1)
     chosen = xp.where(xp.any(flat), flat, real & (softest == xp.max(softest)))
-    mixture = xp.where(chosen, shares(len(room), room.dtype) * reciprocal(extent), 0)
+    mixture = xp.where(chosen, shares(len(vicinity), vicinity.dtype) * reciprocal(extent), 0)
     return Weakest(
-        direction=xp.matvec(directions.T, mixture) * room,
+        direction=xp.matvec(directions.T, mixture) * vicinity,
         least=xp.min(xp.where(real, lengths * reciprocal(natural), 1)),
         margin=xp.min(margins),
     )
@@ -151,9 +151,9 @@ def _search(A: Array, r: Array, radius: Array, eps: float) -> _Damping:
         p = _solution(factors, factors.parts)
         size = xp.linalg.norm(p)
         miss, first = size - radius, old.tries == 0
-        bend = xp.linalg.norm(xp.matvec(factors.basis, p / size) * reciprocal(factors.lengths))
+        d2f = xp.linalg.norm(xp.matvec(factors.basis, p / size) * reciprocal(factors.lengths))
         low, high = xp.where(miss > 0, old.next, old.low), xp.where(miss < 0, old.next, old.high)
-        newton = old.next + miss / radius / bend / bend
+        newton = old.next + miss / radius / d2f / d2f
         fallback = xp.maximum(high / 1000, xp.sqrt(low) * xp.sqrt(high))
         fits = ~(xp.where(first, miss, xp.abs(miss)) > SLACK * radius)
         return _Damping(

@@ -20,7 +20,7 @@ from qnjax._backend.control import select
 from qnjax._iteration import stopping
 from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._space.vector import Vector, scatter
-from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.probes import Probes, probe_while
 from qnjax._verdict.trials import OUT_OF_REACH
 
 # Pairs of moves, at least. Each may miss an equation by chance, about one time in two at worst. So
@@ -54,8 +54,8 @@ class _Moves(NamedTuple):
 
 
 def is_root(
-    task: Task, at: Values, estimate: Estimate, tally: Tally, wanted: Array
-) -> tuple[Array, Tally]:
+    task: Task, at: Values, estimate: Estimate, probes: Probes, wanted: Array
+) -> tuple[Array, Probes]:
     """To the last digits of x as it is."""
     eps, size = task.system.eps, xp.abs(at.r.blocks[0])
     negligible = SPARE * max(stopping.step_tolerance(at.x.dtype), 2 * eps)
@@ -66,12 +66,12 @@ def is_root(
         is_near = xp.maximum(moves.low, -moves.high) <= OUTSIDE * (moves.high - moves.low)
         return (size <= share * moves.change) | (is_near & (size <= OUT_OF_REACH * moves.rough))
 
-    return _all_hold(task, at, negligible * at.x, holds, tally, wanted)
+    return _all_hold(task, at, negligible * at.x, holds, probes, wanted)
 
 
 def is_bracketed(
-    task: Task, run: Run, estimate: Estimate, tally: Tally, wanted: Array
-) -> tuple[Array, Tally]:
+    task: Task, run: Run, estimate: Estimate, probes: Probes, wanted: Array
+) -> tuple[Array, Probes]:
     """The last resort, where terms cancel and leave the residuals coarser than the digits of x.
 
     The moves are longer, and so each residual must also change its sign.
@@ -82,22 +82,22 @@ def is_bracketed(
         excused = xp.where(estimate.is_close, moves.change, moves.rough)
         return (size <= excused) & (moves.low <= 0) & (moves.high >= 0)
 
-    return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, holds, tally, wanted)
+    return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, holds, probes, wanted)
 
 
 def try_zeros(
-    task: Task, run: Run, step: Array, tally: Tally, wanted: Array
-) -> tuple[Values, Tally]:
+    task: Task, run: Run, step: Array, probes: Probes, wanted: Array
+) -> tuple[Values, Probes]:
     """A variable that tends to zero never settles in any digit. The point with those at zero."""
     x = run.here.x
     unsettled = (x != 0) & (xp.abs(step) >= xp.abs(x) / 20)
 
-    def attempt(_: Array, tally: Tally) -> tuple[Array, Tally]:
-        return xp.bool_(True), probe(task, tally, xp.where(unsettled, 0, x))
+    def attempt(_: Array, probes: Probes) -> tuple[Array, Probes]:
+        return xp.bool_(True), probe(task, probes, xp.where(unsettled, 0, x))
 
     wanted &= xp.any(unsettled)
-    tried, tally = probing(lambda tried: wanted & ~tried, attempt, xp.bool_(False), tally)
-    return select(tried & (tally.last.norm <= 2 * run.here.norm), tally.last, run.here), tally
+    tried, probes = probe_while(lambda tried: wanted & ~tried, attempt, xp.bool_(False), probes)
+    return select(tried & (probes.last.norm <= 2 * run.here.norm), probes.last, run.here), probes
 
 
 def _all_hold(
@@ -105,9 +105,9 @@ def _all_hold(
     at: Values,
     sizes: Array,
     holds: Callable[[_Moves], Array],
-    tally: Tally,
+    probes: Probes,
     wanted: Array,
-) -> tuple[Array, Tally]:
+) -> tuple[Array, Probes]:
     """Move x by up to the `sizes`, in opposite pairs, until each equation `holds`."""
     x, (r,) = at.x, at.r.blocks
     pairs = max(PAIRS, round(2 * math.log2(r.size)))
@@ -115,12 +115,14 @@ def _all_hold(
     def going(moves: _Moves) -> Array:
         return wanted & (moves.made < 2 * pairs) & ~xp.all(holds(moves))
 
-    def move(old: _Moves, tally: Tally) -> tuple[Any, Tally]:
+    def move(old: _Moves, probes: Probes) -> tuple[Any, Probes]:
         back = old.made % 2 == 1
         step = sizes * scatter(Vector((x,)), old.made // 2).blocks[0]
         step = xp.where(back, -step, step)
-        tally = probe(task, tally, xp.where(task.project(x + step) == x + step, x + step, x - step))
-        (new,) = tally.last.r.blocks
+        probes = probe(
+            task, probes, xp.where(task.project(x + step) == x + step, x + step, x - step)
+        )
+        (new,) = probes.last.r.blocks
         change = xp.minimum(xp.abs(new - r), xp.abs(old.forth - r))
         change = xp.where(back & (change < xp.inf), change, 0)
         moves = _Moves(
@@ -131,9 +133,9 @@ def _all_hold(
             change=xp.maximum(old.change, change),
             rough=xp.fmax(old.rough, xp.minimum(change, xp.abs(new + old.forth - 2 * r))),
         )
-        return moves, tally
+        return moves, probes
 
     none = xp.zeros_like(r)
     start = _Moves(made=xp.int32(0), forth=r, low=r, high=r, change=none, rough=none)
-    end, tally = probing(going, move, start, tally)
-    return wanted & xp.all(holds(end)), tally
+    end, probes = probe_while(going, move, start, probes)
+    return wanted & xp.all(holds(end)), probes

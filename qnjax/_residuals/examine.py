@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._iteration.trend import CRAWLED
+from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import reciprocal
 from qnjax._residuals import progress, roughness
 from qnjax._residuals.roughness import Roughness
@@ -13,9 +13,9 @@ from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._residuals.trial import compare
 from qnjax._residuals.work import Weakest, cost_noise, error, rounding
 from qnjax._space.vector import Vector
-from qnjax._verdict.candidate import room_of
+from qnjax._verdict.candidate import vicinity_of
 from qnjax._verdict.obstacle import Obstacle, locate_obstacle
-from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.probes import Probes, probe_while
 from qnjax._verdict.trials import OUT_OF_REACH, REAL
 
 # A look goes so many times as far as the noise hides.
@@ -31,8 +31,8 @@ class Measures(NamedTuple):
     error: Array  # the noise in the residuals, as a share of their length
     is_spent: Array  # whether the noise explains that gain
     is_level: Array  # or that of a step along the gradient
-    is_crawl: Array  # whether x still drifts, with hardly any fall
-    has_crawled: Array  # and that fall is negligible
+    is_stagnant: Array  # whether x still drifts, with hardly any fall
+    has_stagnated: Array  # and that fall is negligible
     is_misled: Array  # whether the descent took much less for noise
     weakest: Weakest
     roughness: Roughness
@@ -42,7 +42,7 @@ class Measures(NamedTuple):
     found_lower: Array
 
 
-def examine(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Measures, Tally]:
+def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measures, Probes]:
     """Nothing is evaluated unless `wanted`."""
     work, assumed, gain = run.work, error(task, run), run.work.step.explained**2
     is_broken = ~xp.isfinite(xp.sum(work.model.columns))
@@ -50,27 +50,27 @@ def examine(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Measures
 
     wrong_jac = xp.zeros_like(gain)
     if task.system.own_jac:
-        wrong_jac, tally = roughness.check_jacobian(task, run, tally, wanted)
+        wrong_jac, probes = roughness.check_jacobian(task, run, probes, wanted)
         wanted &= wrong_jac <= roughness.MISMATCH
 
     promising = wanted & ~progress.has_arrived(task, run) & (gain > cost_noise(assumed))
-    rough, tally = roughness.measure_roughness(task, run, tally, promising)
+    rough, probes = roughness.measure_roughness(task, run, probes, promising)
     share = xp.maximum(assumed, rough.noise)
     noise = cost_noise(share)
     is_spent = progress.has_arrived(task, run) | (gain <= OUT_OF_REACH * noise)
-    obstacle, tally = _locate(task, run, rough, tally, rough.is_blocked & ~is_spent)
+    obstacle, probes = _locate(task, run, rough, probes, rough.is_blocked & ~is_spent)
 
     # The least change in the residuals that the cost would show, also where that is zero.
     least = xp.maximum(share * work.norm, rounding(task, run))
     visible = xp.sqrt(least) * xp.sqrt(2 * work.norm + least)
-    weakest = task.method.linear.weakest(task, run, room_of(run.here.x), visible)
+    weakest = task.method.linear.weakest(task, run, vicinity_of(run.here.x), visible)
     needed = REAL * noise + xp.where(is_spent, gain, progress.FALL)
     wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
-    found_lower, tally = _look(task, run, weakest, needed, tally, wanted)
+    found_lower, probes = _look(task, run, weakest, needed, probes, wanted)
 
     # What a step along the scaled gradient could gain, if J were as steep as it has been.
     along_gradient = xp.sum((work.model.slope * work.step.free * reciprocal(work.scale)) ** 2)
-    is_crawl = ~is_spent & (work.progress.drift > roughness.short(task)) & ~obstacle.found
+    is_stagnant = ~is_spent & (work.progress.drift > roughness.short(task)) & ~obstacle.found
     measures = Measures(
         is_broken=is_broken,
         gain=gain,
@@ -78,41 +78,43 @@ def examine(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Measures
         error=share,
         is_spent=is_spent,
         is_level=along_gradient <= OUT_OF_REACH * noise,
-        is_crawl=is_crawl,
-        has_crawled=is_crawl & (work.progress.fall <= xp.maximum(noise, CRAWLED)),
+        is_stagnant=is_stagnant,
+        has_stagnated=is_stagnant & (work.progress.fall <= xp.maximum(noise, STAGNATED)),
         is_misled=is_spent & (share > 4 * assumed) & (work.noise == 0),
         weakest=weakest,
         roughness=rough,
         obstacle=obstacle,
         wrong_jac=wrong_jac,
-        lower=tally.last,
+        lower=probes.last,
         found_lower=found_lower,
     )
-    return measures, tally
+    return measures, probes
 
 
 def _look(
-    task: Task, run: Run, weakest: Weakest, needed: Array, tally: Tally, wanted: Array
-) -> tuple[Array, Tally]:
+    task: Task, run: Run, weakest: Weakest, needed: Array, probes: Probes, wanted: Array
+) -> tuple[Array, Probes]:
     """Both ways along the weakest direction, so far that a saddle shows as a fall."""
     step = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1)
 
-    def attempt(old: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
-        tally = probe(task, tally, run.here.x + xp.where(old[0] == 0, step, -step))
-        return (old[0] + 1, compare(task, run, tally.last).fall > needed), tally
+    def attempt(old: tuple[Array, Array], probes: Probes) -> tuple[Any, Probes]:
+        probes = probe(task, probes, run.here.x + xp.where(old[0] == 0, step, -step))
+        return (old[0] + 1, compare(task, run, probes.last).fall > needed), probes
 
     start = xp.int32(0), xp.bool_(False)
-    (_, found), tally = probing(lambda old: wanted & (old[0] < 2) & ~old[1], attempt, start, tally)
-    return found, tally
+    (_, found), probes = probe_while(
+        lambda old: wanted & (old[0] < 2) & ~old[1], attempt, start, probes
+    )
+    return found, probes
 
 
 def _locate(
-    task: Task, run: Run, rough: Roughness, tally: Tally, wanted: Array
-) -> tuple[Obstacle, Tally]:
-    def cross(step: Vector, tally: Tally) -> tuple[Array, Array, Tally]:
-        tally = probe(task, tally, run.here.x + step.blocks[0])
-        missed = compare(task, run, tally.last).missed
-        jump = xp.where(xp.isfinite(tally.last.norm), tally.last.cost - run.here.cost, xp.nan)
-        return roughness.is_blocked(missed, rough.most), jump, tally
+    task: Task, run: Run, rough: Roughness, probes: Probes, wanted: Array
+) -> tuple[Obstacle, Probes]:
+    def cross(step: Vector, probes: Probes) -> tuple[Array, Array, Probes]:
+        probes = probe(task, probes, run.here.x + step.blocks[0])
+        missed = compare(task, run, probes.last).missed
+        jump = xp.where(xp.isfinite(probes.last.norm), probes.last.cost - run.here.cost, xp.nan)
+        return roughness.is_blocked(missed, rough.most), jump, probes
 
-    return locate_obstacle(cross, tally, Vector((rough.step,)), wanted)
+    return locate_obstacle(cross, probes, Vector((rough.step,)), wanted)

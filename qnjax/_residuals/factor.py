@@ -34,11 +34,11 @@ def factoriser(A: Array, r: Array, eps: float) -> Callable[[Array], Factors]:
     missing = max(n - len(A), 0)
     U, values, basis = xp.svd(xp.pad(A, ((0, missing), (0, 0))))
     values = xp.where(values > NULL * eps * values[0], values, 0)
-    pulls = values * xp.matmul(xp.pad(r, (0, missing)), U)
+    slopes = values * xp.matmul(xp.pad(r, (0, missing)), U)
 
     def damped(damping: Array) -> Factors:
         lengths = xp.sqrt(values * values + damping)
-        return Factors(basis=basis, lengths=lengths, parts=pulls * reciprocal(lengths))
+        return Factors(basis=basis, lengths=lengths, parts=slopes * reciprocal(lengths))
 
     return damped
 
@@ -58,7 +58,7 @@ def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factor
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, work, lengths, parts = carry
         column = xp.index(work, k)
-        products = xp.matvec(work, column * metric, written_out=2 * SMALL)
+        products = xp.matvec(work, column * metric, 2 * SMALL)  # type: ignore[call-arg]
         square = xp.sum(xp.where(numbers == k, products, 0))
         length = xp.where(square > xp.sum((column[m:] * rounding) ** 2), xp.sqrt(square), 0)
         along = products * reciprocal(length)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -13,9 +12,12 @@ from qnjax._backend.mesh import varying, varying_axes
 from qnjax._backend.on_jax import SMALL
 from qnjax._function import modes
 from qnjax._function.compiling import always_compiled
+from qnjax._region.everywhere import Everywhere
+from qnjax._region.parse import Region
 from qnjax._residuals.run import values_at
 from qnjax._residuals.system import Data, System
 from qnjax._space.vector import Vector, combine, each, largest, parted, totals
+from qnjax._types import PyTree
 
 # Rows that reverse mode takes at once. Each needs room for a whole vector of residuals.
 ROWS_AT_ONCE = 256
@@ -41,8 +43,8 @@ def pushforward(system: System, data: Data, x: Array) -> Callable[[Array], Vecto
     """v → J v."""
     if is_numpy() and not system.own_jac:
         return functools.partial(_jvp, system, data, x)
-    push = None if system.own_jac else modes.pushforward(system.program, system.residuals(data), x)
-    return push or functools.partial(times, stored(system, data, x))
+    jvp = None if system.own_jac else modes.pushforward(system.program, system.residuals(data), x)
+    return jvp or functools.partial(times, stored(system, data, x))
 
 
 def pullback(system: System, data: Data, x: Array) -> Callable[[Vector], Array] | None:
@@ -70,12 +72,12 @@ def stored(system: System, data: Data, x: Array) -> Vector:
     if system.own_jac:
         return system(data, x).jacobian  # type: ignore[return-value]
     residuals = system.residuals(data)
-    if push := modes.pushforward(system.program, residuals, x):
-        return jax.vmap(push)(varying(xp.eye(len(x), dtype=x.dtype), varying_axes(x)))
-    r, pull = jax.vjp(residuals, x)
+    if jvp := modes.pushforward(system.program, residuals, x):
+        return jax.vmap(jvp)(varying(xp.eye(len(x), dtype=x.dtype), varying_axes(x)))
+    r, vjp = jax.vjp(residuals, x)
 
     def row(number: Array) -> Array:
-        return pull(parted(jax.nn.one_hot(number, r.size, dtype=r.dtype), r.blocks))[0]
+        return vjp(parted(jax.nn.one_hot(number, r.size, dtype=r.dtype), r.blocks))[0]
 
     rows = jax.lax.map(row, xp.arange(r.size), batch_size=min(r.size, ROWS_AT_ONCE))
     return jax.vmap(lambda column: parted(column, r.blocks), 1)(rows)
@@ -89,7 +91,7 @@ def column_sizes(J: Vector) -> Array:
 
 
 def repaired(
-    J: Vector, broken: Array, residuals: Any, x: Array, r: Vector, steps: Array
+    J: Vector, broken: Array, residuals: PyTree, x: Array, r: Vector, steps: Array
 ) -> tuple[Vector, Array]:
     """J with differences over the `steps` for entries that are not finite, and their number.
 
@@ -112,17 +114,17 @@ def repaired(
     return J, xp.sum(broken, dtype=xp.int32)
 
 
-def difference_steps(system: System, x: Array, scales: Array, region: Any = None) -> Array:
+def difference_steps(system: System, x: Array, scales: Array, region: Region) -> Array:
     """Away from zero, a common edge of the domain, unless that leaves the `region`."""
     steps = system.eps**0.5 * xp.where(x == 0, scales, x)
-    if region is None:
+    if isinstance(region, Everywhere):
         return steps
     forth, back = (region.project(Vector((x + s,))).blocks[0] - x for s in (steps, -steps))
     return xp.where(xp.abs(forth) >= xp.abs(back) / 2, forth, back)
 
 
-def at_solution(system: System, data: Data, x: Array, region: Any = None) -> Vector:
+def at_solution(system: System, data: Data, x: Array) -> Vector:
     """The stored J, repaired."""
-    J, steps = stored(system, data, x), difference_steps(system, x, xp.ones_like(x), region)
+    J, steps = stored(system, data, x), difference_steps(system, x, xp.ones_like(x), Everywhere())
     broken, residuals = ~xp.isfinite(column_sizes(J)), lambda x: values_at(system, data, x).r
     return repaired(J, broken, residuals, x, residuals(x), steps)[0]

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._types import Scalar
+
 Loss = str | Callable[[Array], Any]
 
 LOSSES: dict[str, Callable[[Array], Array]] = {
@@ -27,7 +29,7 @@ def check_loss(loss: Any) -> None:
         raise ValueError(f"loss={loss!r} is not known. Choose from {', '.join(LOSSES)}, or pass ρ.")
 
 
-def softened(loss: Loss, r: Array, scale: Any) -> Array:
+def softened(loss: Loss, r: Array, scale: Scalar) -> Array:
     """Residuals, real or complex, whose squares sum to twice the cost less its `offset`."""
     if loss == "linear":
         return r
@@ -40,17 +42,17 @@ def softened(loss: Loss, r: Array, scale: Any) -> Array:
     return r * jnp.sqrt(chord).astype(r.dtype)
 
 
-def offset(loss: Loss, r: Array, scale: Any) -> Array:
+def offset(loss: Loss, r: Array, scale: Scalar) -> Array:
     """The cost of each residual if it were zero."""
     zeros = jnp.zeros_like(r.real)
     return _rho(loss, zeros) * jnp.asarray(scale, zeros.dtype) ** 2 / 2 if callable(loss) else zeros
 
 
-def stiffness(loss: Loss, r: Array, scale: Any) -> tuple[Array, Array]:
+def stiffness(loss: Loss, r: Array, scale: Scalar) -> tuple[Array, Array]:
     """The second derivative of each residual's cost: ρ' across r, and ρ' + 2 ρ'' z along it."""
     z = jnp.maximum(_squared(r, scale), _least(r))
-    slope, bend = jax.jvp(lambda z: _slope(loss, z), (z,), (z,))
-    return slope, slope + 2 * bend
+    slope, second = jax.jvp(lambda z: _slope(loss, z), (z,), (z,))
+    return slope, slope + 2 * second
 
 
 def _chord(loss: Loss, z: Array, eps: float) -> Array:
@@ -66,7 +68,7 @@ def _least(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.45
 
 
-def _squared(r: Array, scale: Any) -> Array:
+def _squared(r: Array, scale: Scalar) -> Array:
     scale = jnp.asarray(scale, r.real.dtype)
     return (r.real / scale) ** 2 + (r.imag / scale) ** 2
 

@@ -15,6 +15,7 @@ from qnjax._residuals import jacobian, radius
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, weighted
 from qnjax._space.vector import Vector, each, largest, scatter
+from qnjax._types import Scalar
 
 # Products with random signs that estimate the lengths of the columns, to about a third.
 SAMPLES = 6
@@ -80,21 +81,26 @@ def steihaug(products: Maps, run: Run, problem: Subproblem, most: int) -> Step:
     return Step(p=p, interior=end.interior, newton=p, explained=explained, free=problem.free)
 
 
-def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
+def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     units = run.work.step.free / run.work.scale
     products = _needed(maps(task, run, units))
 
     def undo(y: Array) -> Array:
         return _minimise(products, products.forward(y), xp.inf, task.system.eps, SAMPLE_STEPS).p
 
-    return what_is_left(task, run, undo, units, room, noise)
+    return what_is_left(task, run, undo, units, vicinity, noise)
 
 
 def what_is_left(
-    task: Task, run: Run, undo: Callable[[Array], Array], units: Array, room: Array, noise: Array
+    task: Task,
+    run: Run,
+    undo: Callable[[Array], Array],
+    units: Array,
+    vicinity: Array,
+    noise: Array,
 ) -> Weakest:
     """What remains of a vector with no pattern, once J is undone on it, is what J misses."""
-    eps, start = task.system.eps, scatter(Vector((room,)), 0).blocks[0] * (units > 0)
+    eps, start = task.system.eps, scatter(Vector((vicinity,)), 0).blocks[0] * (units > 0)
 
     def remains(left: Array) -> Array:
         return length(left) > eps**0.25
@@ -106,7 +112,7 @@ def what_is_left(
     )
     # If all of it was undone, what is left is rounding, and any direction will do.
     direction = xp.where(remains(left), left, start) * units
-    direction *= reciprocal(xp.max(xp.abs(direction) / room))
+    direction *= reciprocal(xp.max(xp.abs(direction) / vicinity))
     image = length(weighted(run, times(task, run, direction)))
     least = image * reciprocal(length(direction * run.work.model.columns))
     margin = xp.where(least > eps**0.6, image / noise, 0)
@@ -117,13 +123,13 @@ def what_is_left(
 
 def maps(task: Task, run: Run, units: Any) -> Maps | None:
     """None if the function has no reverse mode."""
-    pull = jacobian.pullback(task.system, task.data, run.here.x)
-    if pull is None:
+    vjp = jacobian.pullback(task.system, task.data, run.here.x)
+    if vjp is None:
         return None
-    push = jacobian.pushforward(task.system, task.data, run.here.x)
+    jvp = jacobian.pushforward(task.system, task.data, run.here.x)
     return Maps(
-        forward=lambda y: weighted(run, push(y * units)),
-        transposed=lambda w: pull(weighted(run, w)) * units,
+        forward=lambda y: weighted(run, jvp(y * units)),
+        transposed=lambda w: vjp(weighted(run, w)) * units,
     )
 
 
@@ -157,7 +163,7 @@ class _Iterate(NamedTuple):
     square: Array  # of the gradient
 
 
-def _minimise(products: Maps, r: Vector, radius: Any, forcing: float, most: int) -> _Iterate:
+def _minimise(products: Maps, r: Vector, radius: Scalar, forcing: float, most: int) -> _Iterate:
     unit = unit_of(largest(r))
     r, radius = r * (1 / unit), radius / unit
     first = -products.transposed(r)
@@ -169,15 +175,15 @@ def _minimise(products: Maps, r: Vector, radius: Any, forcing: float, most: int)
     def advance(old: _Iterate) -> _Iterate:
         p, d = old.p, old.direction
         image = products.forward(d)
-        bend, pd, dd = image @ image, xp.sum(p * d), xp.sum(d * d)
+        d2f, pd, dd = image @ image, xp.sum(p * d), xp.sum(d * d)
         reach = (xp.sqrt(pd * pd + dd * (radius * radius - xp.sum(p * p))) - pd) / dd
-        alpha = xp.where(bend > 0, xp.minimum(old.square / bend, reach), 0)
+        alpha = xp.where(d2f > 0, xp.minimum(old.square / d2f, reach), 0)
         r = old.r + image * alpha
         down = -products.transposed(r)
-        new = xp.where(bend > 0, xp.sum(down * down), 0)
+        new = xp.where(d2f > 0, xp.sum(down * down), 0)
         return _Iterate(
             p=p + alpha * d,
-            gain=old.gain + alpha * (old.square - alpha * bend / 2),
+            gain=old.gain + alpha * (old.square - alpha * d2f / 2),
             interior=alpha < reach,
             steps=old.steps + 1,
             r=r,

@@ -112,14 +112,14 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
     return when(is_cut | (model.left > FORCING), the_better, newton)
 
 
-def weakest(task: Task, run: Run, room: Array, noise: Array) -> Weakest:
+def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     def undo(y: Array) -> Array:
         image = (times(task, run, y * run.scales) * run.work.weights).blocks[0]
         goal = task.system.eps**0.5 * length(image)
         options = {"most": matrix_free.SAMPLE_STEPS, "factorised_up_to": EXAMINED_UP_TO}
         return _solve(task, run, -image, goal, **options)[0] / run.scales
 
-    return matrix_free.what_is_left(task, run, undo, run.scales, room, noise)
+    return matrix_free.what_is_left(task, run, undo, run.scales, vicinity, noise)
 
 
 def _rows(task: Task, run: Run) -> Vector:

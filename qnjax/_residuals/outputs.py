@@ -16,6 +16,7 @@ from qnjax._residuals import losses
 from qnjax._residuals.losses import Loss
 from qnjax._space.layout import Layout, is_array
 from qnjax._space.vector import Vector, joined
+from qnjax._types import PyTree, Scalar
 
 
 class Function(NamedTuple):
@@ -25,22 +26,22 @@ class Function(NamedTuple):
     has_aux: bool = False
     jac: Jac = None
     loss: Loss = "linear"
-    scale: Any = 1.0
-    mask: Any = None
+    scale: Scalar = 1.0
+    mask: PyTree = None
     square: bool = False  # a system of equations
 
 
 class Outputs(NamedTuple):
     r: Vector  # real, after the mask and the loss
-    fun: Any  # as they were returned, but zero where masked out
-    aux: Any
+    fun: PyTree  # as they were returned, but zero where masked out
+    aux: PyTree
     offset: Array  # the cost at r = 0
     counted: Array  # of the entries of r that are not masked out
     jacobian: Vector | None  # of r, from the user's: a stack with one vector for each variable
     stiffness: Any  # with a loss, see `losses.stiffness`; for each leaf of `fun`
 
 
-def evaluate(function: Function, layout: Layout, x: Any, args: Any) -> Outputs:
+def evaluate(function: Function, layout: Layout, x: PyTree, args: PyTree) -> Outputs:
     loss, scale = function.loss, function.scale
     output = function.fun(x, *args)
     matrix = function.jac(x, *args) if callable(function.jac) else None
@@ -90,7 +91,7 @@ def real_parts(leaf: Array) -> tuple[Array, ...]:
     return (leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,)
 
 
-def as_mask(mask: Any) -> Any:
+def as_mask(mask: PyTree) -> Any:
     """With arrays for its lists of Booleans and its pandas columns."""
 
     def is_list(node: Any) -> bool:
@@ -108,7 +109,7 @@ def as_mask(mask: Any) -> Any:
     return jax.tree.map(convert, mask, is_leaf=is_list)
 
 
-def _masks(mask: Any, residuals: Any) -> list[Any]:
+def _masks(mask: PyTree, residuals: PyTree) -> list[Any]:
     """One for each leaf. None keeps all of it."""
     try:
         spread = jax.tree.map(
@@ -126,7 +127,7 @@ def _masks(mask: Any, residuals: Any) -> list[Any]:
     return treedef.flatten_up_to(spread)
 
 
-def _fitted(mask: Any, leaf: Array) -> Any:
+def _fitted(mask: PyTree, leaf: Array) -> Any:
     if mask is None:
         return None
     if np.broadcast_shapes(mask.shape, leaf.shape) != leaf.shape:
@@ -134,7 +135,7 @@ def _fitted(mask: Any, leaf: Array) -> Any:
     return jnp.expand_dims(mask, range(leaf.ndim - mask.ndim))
 
 
-def _as_arrays(output: Any) -> Any:
+def _as_arrays(output: PyTree) -> Any:
     """With a list of scalars as one array, as SciPy has it, and integers as floats."""
     leaves = jax.tree.leaves(output)
     numeric = all(is_array(leaf) or isinstance(leaf, int | float | complex) for leaf in leaves)

@@ -1,6 +1,6 @@
-"""How far the residuals stray from their Jacobian, over steps too short for curvature to show.
+"""How far the residuals deviate from their Jacobian, over steps too short for curvature to show.
 
-Rounding makes them stray, and so does an inner solver: the residuals of an adaptive ODE solve are
+Rounding makes them deviate, and so does an inner solver: the residuals of an adaptive ODE solve are
 only as smooth as its tolerance, and their derivative ignores how its steps were chosen.
 """
 
@@ -17,7 +17,7 @@ from qnjax._residuals.trial import Trial, compare
 from qnjax._residuals.work import error
 from qnjax._verdict.curvature import shares
 from qnjax._verdict.noise import SAMPLES, SMALL, noise_among
-from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.probes import Probes, probe_while
 
 # An error is small up to this share of what x makes of the residuals, the loosest tolerance that
 # ODE solvers have by default; and up to the second share of their length at the start.
@@ -45,7 +45,9 @@ def short(task: Task) -> float:
     return max(task.system.eps**0.5, SMALL)
 
 
-def measure_roughness(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Roughness, Tally]:
+def measure_roughness(
+    task: Task, run: Run, probes: Probes, wanted: Array
+) -> tuple[Roughness, Probes]:
     """Along the step that was to be tried: in opposite pairs, each half as long as the last."""
     x, (p, _, newton) = run.here.x, run.work.step[:3]
     p = xp.where(xp.any(p != 0), p, newton)
@@ -55,17 +57,17 @@ def measure_roughness(task: Task, run: Run, tally: Tally, wanted: Array) -> tupl
     longest = xp.fmin(xp.max(xp.abs(newton) / run.scales), longest)
     step = p * reciprocal(size) * longest
 
-    def sample(old: tuple[Array, Array, Array], tally: Tally) -> tuple[Any, Tally]:
+    def sample(old: tuple[Array, Array, Array], probes: Probes) -> tuple[Any, Probes]:
         made, missed, image = old
         factor = ((1 - 2 * (made % 2)) / (1 << made // 2)).astype(x.dtype)
-        tally = probe(task, tally, x + step * factor)
-        trial = compare(task, run, tally.last)
+        probes = probe(task, probes, x + step * factor)
+        trial = compare(task, run, probes.last)
         missed = xp.where(np.arange(SAMPLES, dtype=np.int32) == made, trial.missed, missed)
-        return (made + 1, missed, xp.where(made == 0, trial.image, image)), tally
+        return (made + 1, missed, xp.where(made == 0, trial.image, image)), probes
 
     start = xp.int32(0), xp.zeros(SAMPLES, x.dtype), xp.zeros_like(longest)
-    (_, missed, image), tally = probing(
-        lambda old: wanted & (old[0] < SAMPLES), sample, start, tally
+    (_, missed, image), probes = probe_while(
+        lambda old: wanted & (old[0] < SAMPLES), sample, start, probes
     )
 
     response = length(run.work.model.columns * x) * reciprocal(run.work.norm)
@@ -74,12 +76,14 @@ def measure_roughness(task: Task, run: Run, tally: Tally, wanted: Array) -> tupl
     # Only a fit that is nearly there is excused by a jump, or by an error in the slope.
     is_near = ((explained <= NEAR) | (TOLERANCE * response >= 1)) & (run.work.weights is None)
     small = xp.where(is_near, small, error(task, run))
-    strays = xp.where(xp.isfinite(missed), missed, 0)
-    level, most = noise_among(strays, strays, small)
-    mismatch = strays[0] * reciprocal(image + strays[0])
+    deviations = xp.where(xp.isfinite(missed), missed, 0)
+    level, most = noise_among(deviations, deviations, small)
+    mismatch = deviations[0] * reciprocal(image + deviations[0])
     is_slope = is_near & (mismatch <= MISMATCH)  # an error that grows with the step
     # Where J vanishes, curvature does show: alike on both sides, and as the square of the step.
-    is_curved = (strays[0] > 3 * strays[2]) & (xp.abs(strays[1] - strays[0]) < strays[0] / 2)
+    is_curved = (deviations[0] > 3 * deviations[2]) & (
+        xp.abs(deviations[1] - deviations[0]) < deviations[0] / 2
+    )
     roughness = Roughness(
         step=step,
         noise=xp.where(
@@ -87,16 +91,16 @@ def measure_roughness(task: Task, run: Run, tally: Tally, wanted: Array) -> tupl
         ),
         most=xp.maximum(most, 2 * image),
         is_blocked=wanted & ~is_curved & is_blocked(missed[0], xp.maximum(most, 2 * image)),
-        mismatch=xp.where((strays[0] > 4 * error(task, run)) & ~is_curved, mismatch, 0),
+        mismatch=xp.where((deviations[0] > 4 * error(task, run)) & ~is_curved, mismatch, 0),
     )
-    return roughness, tally
+    return roughness, probes
 
 
 def is_blocked(missed: Array, most: Array) -> Array:
     return ~(missed <= most)
 
 
-def check_jacobian(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[Array, Tally]:
+def check_jacobian(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Array, Probes]:
     """The share of the change that a Jacobian of the user's misses, on its better side.
 
     Each variable moves so far that its column makes about as much of the change as any other.
@@ -109,18 +113,20 @@ def check_jacobian(task: Task, run: Run, tally: Tally, wanted: Array) -> tuple[A
         share = (trial.missed - 16 * error(task, run)) / (trial.image + trial.missed)
         return xp.where(trial.image + trial.missed > 0, xp.maximum(share, 0), xp.nan)
 
-    def sample(old: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
+    def sample(old: tuple[Array, Array], probes: Probes) -> tuple[Any, Probes]:
         made, least = old
         # Both ways, and then so much shorter that curvature is surely not the cause.
-        tally = probe(
+        probes = probe(
             task,
-            tally,
+            probes,
             x + select(made % 2 == 0, step, -step) / (1 + 15 * (made // 2)).astype(x.dtype),
         )
-        return (made + 1, xp.fmin(least, mismatch(compare(task, run, tally.last)))), tally
+        return (made + 1, xp.fmin(least, mismatch(compare(task, run, probes.last)))), probes
 
     def going(old: tuple[Array, Array]) -> Array:
         return wanted & (old[0] < 4) & ~(old[1] <= MISMATCH)
 
-    (_, least), tally = probing(going, sample, (xp.int32(0), xp.full_like(x[0], xp.nan)), tally)
-    return xp.nan_to_num(least), tally
+    (_, least), probes = probe_while(
+        going, sample, (xp.int32(0), xp.full_like(x[0], xp.nan)), probes
+    )
+    return xp.nan_to_num(least), probes

@@ -18,7 +18,7 @@ from qnjax._linear.lengths import length
 from qnjax._residuals.system import Data, System
 from qnjax._space.vector import Vector
 from qnjax._types import PyTree
-from qnjax._verdict.probes import Tally
+from qnjax._verdict.probes import Probes
 
 
 class Values(NamedTuple):
@@ -118,19 +118,19 @@ def evaluate(task: Task, run: Run, x: Array) -> tuple[Values, Run]:
     return new, run._replace(lowest=_lower(new, run.lowest), nfev=run.nfev + 1)
 
 
-def open_tally(task: Task, run: Run) -> Tally:
+def open_probes(task: Task, run: Run) -> Probes:
     """For the probes of a verdict."""
     left = task.limits.maxfev - run.nfev
-    return Tally(left=left, cut_short=xp.bool_(False), last=run.here, lowest=run.lowest)
+    return Probes(left=left, cut_short=xp.bool_(False), last=run.here, lowest=run.lowest)
 
 
-def probe(task: Task, tally: Tally, x: Array) -> Tally:
+def probe(task: Task, probes: Probes, x: Array) -> Probes:
     new = task.evaluate(x)
-    return tally._replace(left=tally.left - 1, last=new, lowest=_lower(new, tally.lowest))
+    return probes._replace(left=probes.left - 1, last=new, lowest=_lower(new, probes.lowest))
 
 
-def close_tally(task: Task, run: Run, tally: Tally) -> Run:
-    return run._replace(nfev=task.limits.maxfev - tally.left, lowest=tally.lowest)
+def close_probes(task: Task, run: Run, probes: Probes) -> Run:
+    return run._replace(nfev=task.limits.maxfev - probes.left, lowest=probes.lowest)
 
 
 def observe(run: Run, task: Task) -> Snapshot:

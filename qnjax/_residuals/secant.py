@@ -55,36 +55,38 @@ class SecondOrder(NamedTuple):
     is_used: Array
     s: Array  # the last step
     g: Array  # the gradient before it
-    pull: Array  # the old Jᵀ times the new residuals
+    old_slope: Array  # the old Jᵀ times the new residuals
 
     @staticmethod
     def blank(here: Values) -> "SecondOrder":
         zeros = xp.zeros_like(here.x)
         S = xp.outer(zeros, zeros)
-        return SecondOrder(S=S, is_used=xp.bool_(False), s=zeros, g=zeros, pull=zeros)
+        return SecondOrder(S=S, is_used=xp.bool_(False), s=zeros, g=zeros, old_slope=zeros)
 
     @property
     def term(self) -> Any:
         return self.S, self.is_used
 
     def predicted(self, run: Run, trial: Trial) -> Array:
-        bent = self._bent(run, trial)
-        return xp.where(self.is_used & (bent > 0), bent, trial.predicted)
+        with_term = self._with_term(run, trial)
+        return xp.where(self.is_used & (with_term > 0), with_term, trial.predicted)
 
     def after_trial(self, task: Task, old: Run, run: Run, trial: Trial, ratio: Array) -> Run:
-        errors = [xp.abs(trial.fall - fall) for fall in (self._bent(old, trial), trial.predicted)]
+        errors = [
+            xp.abs(trial.fall - fall) for fall in (self._with_term(old, trial), trial.predicted)
+        ]
         helps = (errors[0] < errors[1]) & (trial.fall < LARGE)
         new = self._replace(
             is_used=xp.where(is_unseen(task, old, trial), self.is_used, helps),
             s=run.here.x - old.here.x,
             g=old.g,
-            pull=jacobian.transposed_times(old.work.model.J, run.here.r),
+            old_slope=jacobian.transposed_times(old.work.model.J, run.here.r),
         )
         return run.with_work(secant=new)
 
     def after_jacobian(self, run: Run) -> tuple[Run, Array]:
         """Before the update S is sized, so that it vanishes with the residuals."""
-        s, y, z = self.s, run.g - self.g, run.g - self.pull
+        s, y, z = self.s, run.g - self.g, run.g - self.old_slope
         Ss, sy = xp.matvec(self.S, s), xp.sum(s * y)
         size = xp.fmin(xp.abs(xp.sum(s * z) / xp.sum(s * Ss)), 1)
         miss, y = z - size * Ss, y / sy
@@ -95,7 +97,7 @@ class SecondOrder(NamedTuple):
         columns = xp.hypot(run.work.model.columns, xp.sqrt(xp.maximum(xp.diagonal(S), 0)))
         return run.with_work(secant=self._replace(S=S, s=xp.zeros_like(s))), columns
 
-    def _bent(self, run: Run, trial: Trial) -> Array:
+    def _with_term(self, run: Run, trial: Trial) -> Array:
         s = trial.s * reciprocal(run.work.norm)
         return trial.predicted - xp.sum(s * xp.matvec(self.S, s))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from qnjax._residuals import losses, outputs
 from qnjax._residuals.outputs import Function, Outputs
 from qnjax._space.layout import Layout
 from qnjax._space.vector import Vector, joined, parted
+from qnjax._types import PyTree
 
 
 class Data(NamedTuple):
@@ -30,7 +31,7 @@ class System(NamedTuple):
     """The hashable half of traced residuals. `Data` is the other half."""
 
     program: Program  # gives `Outputs`
-    rules: Any  # the solver differentiates the program
+    rules: Hashable  # the solver differentiates the program
     layout: Layout
     axes: frozenset[Any]
     preconditioner: Program | None = None
@@ -55,7 +56,7 @@ class System(NamedTuple):
         return lambda x: self(data, x).r
 
     def precondition(self, data: Data) -> Callable[[Array], Array] | None:
-        return self.preconditioner and functools.partial(_preconditioned, self, data)
+        return functools.partial(_preconditioned, self, data) if self.preconditioner else None
 
     def has_forward_mode(self, data: Data, x: Array) -> bool:
         return modes.has_forward_mode(self.program, self.residuals(data), x)
@@ -68,7 +69,7 @@ def _preconditioned(system: System, data: Data, v: Array) -> Array:
 
 
 def trace_system(
-    function: Function, x: Any, layout: Layout, args: Any, others: Any = None
+    function: Function, x: PyTree, layout: Layout, args: PyTree, others: PyTree = None
 ) -> tuple[System, Data]:
     """`others` is the rest of the solve's input."""
     check_jac(function.jac)

@@ -175,9 +175,9 @@ def _try_step(task: Task, old: Run) -> Run:
 
 def _needs_correction(task: Task, run: Run, trial: Trial, predicted: Array) -> Array:
     is_poor = ratio(task, run, trial, predicted) < xp.where(run.work.step.interior, POOR, GOOD)
-    is_bent = (trial.missed > 2 * error(task, run)) & (trial.missed < 1)
+    is_curved = (trial.missed > 2 * error(task, run)) & (trial.missed < 1)
     has_jacobians = secant.is_hard(run) if task.method.square else True
-    return is_poor & is_bent & has_jacobians & run.work.is_exact & (run.nfev < task.limits.maxfev)
+    return is_poor & is_curved & has_jacobians & run.work.is_exact & (run.nfev < task.limits.maxfev)
 
 
 def _corrected(task: Task, run: Run, trial: Trial) -> tuple[Run, Trial]:

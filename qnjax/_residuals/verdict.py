@@ -1,25 +1,23 @@
 """From the measurements to a status and its grounds, or to a way on. Success needs evidence."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
-from qnjax._driver.finding import Finding, Reason, first_grounds, no_finding
+from qnjax._driver.finding import Case, Finding, Reason, first_grounds, no_finding
 from qnjax._driver.status import Status, first_of, is_success
-from qnjax._iteration.trend import CRAWLED
+from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import length
 from qnjax._residuals import dense, evidence, newton, progress, watchdog
 from qnjax._residuals.examine import Measures, examine
 from qnjax._residuals.factor import NULL
 from qnjax._residuals.roughness import MISMATCH
-from qnjax._residuals.run import Run, Task, close_tally, open_tally
+from qnjax._residuals.run import Run, Task, close_probes, open_probes
 from qnjax._residuals.trust import move_to, reopened
 from qnjax._residuals.work import error
 from qnjax._space.vector import each, full_like, largest, positions, where
-from qnjax._verdict.probes import Tally
+from qnjax._verdict.probes import Probes
 from qnjax._verdict.trials import OUT_OF_REACH
 
 # New weights for the equations are worth a try if the last ones saw the norm fall to this share.
@@ -29,23 +27,21 @@ OFFSET = 100
 # A short step says nothing of the residuals unless it explains this share of them.
 MOSTLY = 0.5
 
-Case = tuple[Any, Reason, Any, Any]
-
 
 def judge_fit(task: Task, run: Run) -> Run:
-    found, tally = examine(task, run, open_tally(task, run), run.is_running)
+    found, probes = examine(task, run, open_probes(task, run), run.is_running)
     cost = _cost(run)
     done = run.work.progress.requested | _has_vanished(run) | progress.is_underflowing(run)
-    stationary = found.is_spent | found.is_level | found.has_crawled | done
-    crawled = run.work.progress.fall * cost, CRAWLED * cost
+    stationary = found.is_spent | found.is_level | found.has_stagnated | done
+    last_fall = run.work.progress.fall * cost, STAGNATED * cost
     failures = (
         *_obstacles(task, run, found, stationary),
-        (~stationary & found.is_crawl, Reason.CRAWL, *crawled),
+        (~stationary & found.is_stagnant, Reason.STAGNATION, *last_fall),
         (~stationary, Reason.OUT_OF_REACH, found.gain * cost, _enough(run, found)),
     )
     coarse, spacing = _coarse_variables(task, run)
     successes = (
-        (found.has_crawled, Reason.CRAWL, *crawled),
+        (found.has_stagnated, Reason.STAGNATION, *last_fall),
         *_loose_successes(task, run, found),
         (~found.is_spent & ~done, Reason.SINGULAR, found.gain * cost, _enough(run, found)),
         (xp.any(coarse), Reason.COARSE, spacing, spacing),
@@ -59,31 +55,31 @@ def judge_fit(task: Task, run: Run) -> Run:
         (done | progress.has_arrived(task, run) | (found.gain <= found.noise), Status.CONVERGED),
         default=Status.PRECISION_LIMIT,
     )
-    # A crawl is like a hard system of equations if Gauss-Newton's step promises a root.
-    is_lost = found.is_crawl & (found.gain > 0.5) & (task.method.linear is dense)
+    # A stagnant run is like a hard system of equations if Gauss-Newton's step promises a root.
+    is_lost = found.is_stagnant & (found.gain > 0.5) & (task.method.linear is dense)
     is_lost &= watchdog.is_unused(run)
-    return _act(task, watchdog.started(run, is_lost), tally, found, status, finding, is_lost)
+    return _act(task, watchdog.started(run, is_lost), probes, found, status, finding, is_lost)
 
 
 def judge_root(task: Task, run: Run) -> Run:
-    work, tally = run.work, open_tally(task, run)
-    point, tally = evidence.try_zeros(task, run, work.step.newton, tally, run.is_running)
+    work, probes = run.work, open_probes(task, run)
+    point, probes = evidence.try_zeros(task, run, work.step.newton, probes, run.is_running)
     left = work.model.left if task.method.linear is newton else xp.zeros_like(work.norm)
     estimate = _estimate(task, run, is_solved=left == 0)
-    is_root, tally = evidence.is_root(task, point, estimate, tally, run.is_running)
+    is_root, probes = evidence.is_root(task, point, estimate, probes, run.is_running)
     # Weights that suited the start may hide an equation whose terms have since become small.
     is_open = ~is_root & ~progress.is_underflowing(run)
     is_stale = is_open & (work.norm < FRUITFUL * work.opened)
-    is_bracketed, tally = evidence.is_bracketed(task, run, estimate, tally, ~is_root & ~is_stale)
+    is_bracketed, probes = evidence.is_bracketed(task, run, estimate, probes, ~is_root & ~is_stale)
     solved = is_root | is_bracketed
 
-    found, tally = examine(task, run, tally, is_open & ~solved & ~is_stale)
+    found, probes = examine(task, run, probes, is_open & ~solved & ~is_stale)
     causes = (
         *_obstacles(task, run, found, found.is_level),
         (~found.is_level & (left > 0), Reason.UNSOLVED, left, left * 0 + newton.FORCING),
         (True, Reason.NO_ROOT, run.gnorm, found.noise * _cost(run)),
     )
-    failures = tuple((~solved & holds, *rest) for holds, *rest in causes)
+    failures = tuple((~solved & case[0], *case[1:]) for case in causes)
     finding = _finding(run, found, failures, _loose_successes(task, run, found), Reason.ROOT)
     status = first_of(
         (solved, Status.CONVERGED),
@@ -91,7 +87,7 @@ def judge_root(task: Task, run: Run) -> Run:
         (finding.reason == Reason.NO_ROOT.value, Status.NO_ROOT),
         default=Status.STALLED,
     )
-    run = _act(task, run, tally, found, status, finding, is_stale)
+    run = _act(task, run, probes, found, status, finding, is_stale)
     ends_there = is_root & ~run.is_running
     return run._replace(
         here=select(ends_there, point, run.here),
@@ -110,24 +106,24 @@ def _estimate(task: Task, run: Run, is_solved: Array) -> evidence.Estimate:
 def _act(
     task: Task,
     run: Run,
-    tally: Tally,
+    probes: Probes,
     found: Measures,
     status: Array,
     finding: Finding,
     reopens: Array,
 ) -> Run:
     """End the run with this `status`, unless it `reopens` or the probes have shown a way on."""
-    run, work = close_tally(task, run, tally), run.work
+    run, work = close_probes(task, run, probes), run.work
     moves = found.found_lower & ~reopens
     goes_on = reopens | moves | found.is_misled
     status = first_of(
-        (tally.cut_short, Status.MAX_EVALUATIONS),
+        (probes.cut_short, Status.MAX_EVALUATIONS),
         (goes_on & (run.nit >= task.limits.maxiter), Status.MAX_ITERATIONS),
         (goes_on, Status.RUNNING),
         (task.limits.gtol is not None and is_success(status), Status.GTOL_NOT_MET),
         default=status,
     )
-    finding = select(tally.cut_short | goes_on, no_finding(run.here.x), finding)
+    finding = select(probes.cut_short | goes_on, no_finding(run.here.x), finding)
     noise = xp.where(found.error > error(task, run), found.error * work.norm, work.noise)
     run = run._replace(status=status, finding=finding).with_work(noise=noise)
 
@@ -168,7 +164,11 @@ def _loose_successes(task: Task, run: Run, found: Measures) -> tuple[Case, ...]:
 
 
 def _finding(
-    run: Run, found: Measures, failures: Any, successes: Any, otherwise: Reason
+    run: Run,
+    found: Measures,
+    failures: tuple[Case, ...],
+    successes: tuple[Case, ...],
+    otherwise: Reason,
 ) -> Finding:
     gain, noise = found.gain * _cost(run), found.noise * _cost(run)
     reason, measured, threshold = first_grounds(

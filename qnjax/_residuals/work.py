@@ -32,7 +32,7 @@ class Step(NamedTuple):
 
 
 class Weakest(NamedTuple):
-    direction: Array  # that the residuals determine least, as long as the room allows
+    direction: Array  # that the residuals determine least, as long as the vicinity allows
     least: Array  # the least singular value of J with columns of length one, roughly
     margin: Array  # above one if x is determined
 

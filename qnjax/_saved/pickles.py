@@ -18,12 +18,15 @@ from qnjax._optax import transformation
 from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
+from qnjax._types import PyTree
 
 
 class _OptimizerState:
     """Takes the fields of format 1, and gives today's state."""
 
-    def __new__(cls, count: Any, value: Any, grad: Any, rate: Any, steps: Any, solver: Any) -> Any:
+    def __new__(
+        cls, count: Any, value: Any, grad: PyTree, rate: Any, steps: Any, solver: Any
+    ) -> Any:
         unknown = jnp.full_like(value, jnp.inf)
         info = transformation.no_search(value.dtype)._make((steps, unknown, unknown + 0))
         zeros = (jax.tree.map(jnp.zeros_like, tree) for tree in (grad, grad, solver.monitor.floor))

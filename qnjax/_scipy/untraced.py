@@ -57,7 +57,7 @@ class _Functions(NamedTuple):
 
     def linearised(self, data: Any, x: Vector) -> tuple[Sample, Pullback]:
         sample = self.sample(data, x)
-        return sample if self.dense else sample._replace(jacobian=None), sample.pulled
+        return sample if self.dense else sample._replace(jacobian=None), sample.vjp
 
     def _call(self, function: Function, x: Vector) -> list[Any]:
         return [

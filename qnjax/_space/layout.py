@@ -15,6 +15,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.mesh import explicit_sharding, is_sharded
 from qnjax._space.vector import Vector, joined, largest, parted
+from qnjax._types import PyTree
 
 
 class Variable(NamedTuple):
@@ -71,12 +72,12 @@ class Layout:
     def is_complex(self) -> bool:
         return any(v.is_complex for v in self.variables)
 
-    def leaves(self, tree: Any) -> list[Any]:
+    def leaves(self, tree: PyTree) -> list[Any]:
         """The entries of `tree` that stand where the variables do."""
         leaves = self.treedef.flatten_up_to(tree)
         return [leaves[v.position] for v in self.variables]
 
-    def tree(self, leaves: list[Any], rest: Any = None) -> Any:
+    def tree(self, leaves: list[Any], rest: PyTree = None) -> Any:
         """The inverse of `leaves`. Other entries come from the tree `rest`, or are None."""
         full = (
             [None] * self.treedef.num_leaves if rest is None else self.treedef.flatten_up_to(rest)
@@ -150,7 +151,7 @@ class Layout:
         return len(run) == 1 and not self.flat
 
 
-def as_start(x0: Any) -> Any:
+def as_start(x0: PyTree) -> Any:
     """`x0` with its lists of numbers as arrays, and as floats if it has only integers."""
     has_variables = any(map(_is_variable, jax.tree.leaves(x0)))
 
@@ -163,7 +164,7 @@ def as_start(x0: Any) -> Any:
     return jax.tree.map(convert, x0, is_leaf=_is_number_list)
 
 
-def layout_of(tree: Any) -> Layout:
+def layout_of(tree: PyTree) -> Layout:
     leaves, treedef = jax.tree.flatten(tree)
     variables = tuple(
         Variable(i, np.shape(leaf), jax.typeof(leaf).dtype, explicit_sharding(leaf))

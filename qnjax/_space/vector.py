@@ -124,7 +124,7 @@ def positions(v: Vector) -> Vector:
     return Vector(tuple(blocks))
 
 
-def scatter(v: Vector, seed: Any) -> Vector:
+def scatter(v: Vector, seed: Array | int) -> Vector:
     """Numbers in (-1, 1) with no pattern, laid out like `v`. The same for the same `seed`."""
 
     def hashed(zeros: Array, number: Array) -> Array:

@@ -24,6 +24,7 @@ from qnjax._residuals.outputs import Function
 from qnjax._residuals.system import Data, System, trace_system
 from qnjax._space.layout import Layout
 from qnjax._space.vector import Vector, joined
+from qnjax._types import PyTree
 from qnjax._uncertainty import fit
 from qnjax._uncertainty.result import Fields, Spread, Uncertainty
 
@@ -44,7 +45,7 @@ class _Solution(NamedTuple):
 def uncertainty(
     fun: Callable[..., Any],
     res: Any,
-    args: Any = (),
+    args: PyTree = (),
     *,
     absolute_sigma: bool = False,
     robust: bool = False,
@@ -55,9 +56,9 @@ def uncertainty(
     it is the inverse Hessian, so `fun` must be a negative log-likelihood.
 
     >>> import jax.numpy as jnp, qnjax
-    >>> gaps = lambda mean: xp.array([1.0, 2, 3, 6]) - mean
+    >>> gaps = lambda mean: jnp.array([1.0, 2, 3, 6]) - mean
     >>> u = qnjax.uncertainty(gaps, qnjax.least_squares(gaps, 0.0))
-    >>> round(float(u.stderr), 3), round(float(u.propagate(xp.square)[1]), 2)
+    >>> round(float(u.stderr), 3), round(float(u.propagate(jnp.square)[1]), 2)
     (1.08, 6.48)
 
     Args:

@@ -59,8 +59,8 @@ def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
         each(lambda block: xp.tensordot(basis.T, block, 1), stack)
         for stack in (points.J, points.along)
     )
-    bent = xp.vmap(lambda column: column * points.excess)(along)
-    H = xp.eye(len(x), dtype=x.dtype) + gram(along, bent)
+    stiffened = xp.vmap(lambda column: column * points.excess)(along)
+    H = xp.eye(len(x), dtype=x.dtype) + gram(along, stiffened)
 
     # A complex residual is one observation, whose gradient has the length of `along` times r.
     sizes = _over_parts(each(xp.square, points.r), out.fun)

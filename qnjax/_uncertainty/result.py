@@ -13,14 +13,15 @@ from qnjax._function.program import trace
 from qnjax._linear.lengths import length
 from qnjax._space.layout import Layout, is_array
 from qnjax._space.vector import Vector, joined
+from qnjax._types import PyTree
 
 
 class Fields(NamedTuple):
-    stderr: Any
+    stderr: PyTree
     covariance: Array
     correlation: Array
     determined: Any
-    on_bound: Any
+    on_bound: PyTree
 
 
 class Spread(NamedTuple):
@@ -29,7 +30,7 @@ class Spread(NamedTuple):
     x: Array
     roots: Array  # the covariance is the sum of their squares
     loose: Array  # along which x is not determined; or zero
-    others: Any = None  # for each leaf of x: itself if it is an array but no variable, else None
+    others: PyTree = None  # for each leaf of x: itself if it is an array but no variable, else None
 
 
 class _Form(NamedTuple):
@@ -61,7 +62,7 @@ class Uncertainty(Fields):
     _form: _Form | None = None
 
     @staticmethod
-    def _of(fields: Fields, spread: Spread, layout: Layout, x: Any) -> "Uncertainty":
+    def _of(fields: Fields, spread: Spread, layout: Layout, x: PyTree) -> "Uncertainty":
         rest = layout.treedef.flatten_up_to(layout.tree([None] * len(layout.variables), x))
         form = _Form(layout, tuple(None if is_array(leaf) else leaf for leaf in rest))
         others = [leaf if is_array(leaf) else None for leaf in rest]

@@ -1,7 +1,7 @@
 """What the verdict is told of the point that it is to judge."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -10,10 +10,11 @@ from qnjax._driver.status import is_among
 from qnjax._function.objective import Point
 from qnjax._iteration.problem import Evaluate
 from qnjax._iteration.trend import Stop
+from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each
 
 # x is determined if f can tell it from a point this share of max(|x|, 1) away.
-ROOM = 0.1
+VICINITY = 0.1
 
 
 class Candidate(NamedTuple):
@@ -21,7 +22,7 @@ class Candidate(NamedTuple):
     point: Point
     previous: Vector  # the iterate before it
     nit: Array
-    region: Any
+    region: Region
     sizes: Vector  # against which the digits of x are counted
     scales: Vector  # of the variables in the problem
     tolerance: float  # a step this short, relative to the sizes, is none
@@ -43,8 +44,8 @@ class Candidate(NamedTuple):
         return is_among(self.stop, reasons)
 
     @property
-    def room(self) -> Vector:
-        return each(room_of, self.point.x)
+    def vicinity(self) -> Vector:
+        return each(vicinity_of, self.point.x)
 
     @property
     def remnant(self) -> Array:
@@ -64,5 +65,5 @@ class Candidate(NamedTuple):
         return 2 * self.gradient_eps * xp.sqrt(2 * xp.abs(self.point.f))
 
 
-def room_of(x: Array) -> Array:
-    return ROOM * xp.maximum(xp.abs(x), 1)
+def vicinity_of(x: Array) -> Array:
+    return VICINITY * xp.maximum(xp.abs(x), 1)

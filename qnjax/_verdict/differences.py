@@ -1,6 +1,6 @@
 """Products with the Hessian G, by differences of the gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -9,10 +9,10 @@ from qnjax._backend.control import select
 from qnjax._function.objective import Point
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each, full_like, largest, totals, where
-from qnjax._types import Scalar
+from qnjax._types import Flag, Scalar
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, change_between, probe, probing
+from qnjax._verdict.probes import Probes, change_between, probe, probe_while
 
 # A probe's curvature must change f by this many times the noise, or it is too short.
 VISIBLE = 0.25
@@ -52,7 +52,7 @@ class Checks(NamedTuple):
 
 class Product(NamedTuple):
     image: Vector  # G times the direction
-    bend: Array  # and the direction times that
+    d2f: Array  # and the direction times that
     stretch: Array  # of the stencil, for the probe that gave them
     checks: Checks
 
@@ -70,7 +70,7 @@ class _Attempt(NamedTuple):
 
 def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
     """Probes of about √eps, for moving the variables `one_by_one` or all at once."""
-    (x, _, g), h, longest = at.point[:3], at.gradient_eps**0.5, at.room
+    (x, _, g), h, longest = at.point[:3], at.gradient_eps**0.5, at.vicinity
     # A variable near zero is probed as far as the model says it must be for f to notice.
     noticed = each(xp.sqrt, at.diagonal * (4 * noise * at.gradient_eps / at.eps))
     # One that is only small needs a short probe. But if all move at once, a step that short would
@@ -82,8 +82,10 @@ def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
         return Stencil(free=full_like(x, 1), g=g, lengths=lengths, longest=longest)
     low, high = at.region
     # A bound holds a variable if f would notice its leaving, and not its going the rest of the way.
-    gap, pull = where(each(xp.greater, g, 0), x - low, high - x), abs(g)
-    held = each(lambda near, far: (near <= noise) & (far > 16 * noise), pull * gap, pull * longest)
+    gap, slope = where(each(xp.greater, g, 0), x - low, high - x), abs(g)
+    held = each(
+        lambda near, far: (near <= noise) & (far > 16 * noise), slope * gap, slope * longest
+    )
     held = each(xp.logical_or, held, each(xp.equal, low, high))
     longest = where(held, longest, each(xp.minimum, longest, (high - low) * 0.5))
     free = where(held, 0, full_like(x, 1))
@@ -92,28 +94,28 @@ def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
 
 def multiply(
     at: Candidate,
-    tally: Tally,
+    probes: Probes,
     noise: Noise,
     stencil: Stencil,
     direction: Vector,
     checks: Checks,
-    stretch: Any = 1.0,
-    may_lengthen: Any = False,
-    shortest: Any = 1.0,
-) -> tuple[Product, Tally]:
+    stretch: Scalar = 1.0,
+    may_lengthen: Flag = False,
+    shortest: Scalar = 1.0,
+) -> tuple[Product, Probes]:
     """G times `direction`, from a probe of the stencil's lengths times `stretch`.
 
     One that is too faint `may_lengthen`, and a glaring one may shrink by the factor `shortest`.
     """
 
-    def attempt(old: _Attempt, tally: Tally) -> tuple[_Attempt, Tally]:
+    def attempt(old: _Attempt, probes: Probes) -> tuple[_Attempt, Probes]:
         stretch = old.stretch * old.factor
         reach, furthest = totals(
             [], [direction / stencil.stretched(stretch), direction / stencil.longest]
         )
         step = direction * xp.where(reach > 0, xp.sign(stretch) / reach, 0)
-        base, tally = _span(at, tally, step)
-        change = change_between(at, base or at.point, tally.last)
+        base, probes = _span(at, probes, step)
+        change = change_between(at, base or at.point, probes.last)
         signal, blocked = xp.abs(change.signal), change.is_blocked(noise.most)
 
         faint = may_lengthen & (signal <= VISIBLE * noise.level) & (reach > furthest)
@@ -131,7 +133,7 @@ def multiply(
             abrupt=change.is_abrupt(noise.level),
             blocked=blocked,
         )
-        return new, tally
+        return new, probes
 
     zero = xp.zeros_like(at.point.f)
     start = _Attempt(
@@ -144,10 +146,14 @@ def multiply(
         abrupt=xp.bool_(False),
         blocked=xp.bool_(False),
     )
-    end, tally = probing(lambda a: (a.tries == 0) | (a.factor != 1), attempt, start, tally)
+    end, probes = probe_while(lambda a: (a.tries == 0) | (a.factor != 1), attempt, start, probes)
 
     base, lengths = end.base or at.point, stencil.stretched(end.stretch)
-    s, y, unit = tally.last.x - base.x, (tally.last.g - base.g) * stencil.free, direction / lengths
+    s, y, unit = (
+        probes.last.x - base.x,
+        (probes.last.g - base.g) * stencil.free,
+        direction / lengths,
+    )
     along, square, response = totals([s / lengths * unit, unit * unit], [y * lengths])
     # The step as it was taken, after rounding.
     per_step = xp.where((along != 0) & ~end.blocked, square / along, 0)
@@ -159,25 +165,25 @@ def multiply(
     )
     product = Product(
         image=select(end.blocked, full_like(y, 0), y * per_step),
-        bend=xp.where(end.blocked, 0, end.signal * per_step * per_step),
+        d2f=xp.where(end.blocked, 0, end.signal * per_step * per_step),
         stretch=end.stretch,
         checks=checks,
     )
-    return product, tally
+    return product, probes
 
 
-def _span(at: Candidate, tally: Tally, step: Vector) -> tuple[Point | None, Tally]:
+def _span(at: Candidate, probes: Probes, step: Vector) -> tuple[Point | None, Probes]:
     """Evaluate the end of a `step`. If it would leave the box, start it so far back as it must."""
     if not isinstance(at.region, Box):
-        return None, probe(at, tally, step)
+        return None, probe(at, probes, step)
     end = at.point.x + step
     back = at.region.project(end) - end
 
-    def evaluate(old: tuple[Array, Point], tally: Tally) -> tuple[tuple[Array, Point], Tally]:
+    def evaluate(old: tuple[Array, Point], probes: Probes) -> tuple[tuple[Array, Point], Probes]:
         left, base = old
-        tally = probe(at, tally, select(left == 2, back, back + step))
-        return (left - 1, select(left == 2, tally.last, base)), tally
+        probes = probe(at, probes, select(left == 2, back, back + step))
+        return (left - 1, select(left == 2, probes.last, base)), probes
 
     ends = 1 + (largest(back) > 0).astype(xp.int32)
-    (_, base), tally = probing(lambda old: old[0] > 0, evaluate, (ends, at.point), tally)
-    return base, tally
+    (_, base), probes = probe_while(lambda old: old[0] > 0, evaluate, (ends, at.point), probes)
+    return base, probes

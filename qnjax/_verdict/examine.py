@@ -19,7 +19,7 @@ from qnjax._verdict.hessian import measure_hessian
 from qnjax._verdict.krylov import sample_curvature
 from qnjax._verdict.noise import Noise, measure_noise
 from qnjax._verdict.obstacle import locate_obstacle
-from qnjax._verdict.probes import Tally, change_between, probe
+from qnjax._verdict.probes import Probes, change_between, probe
 from qnjax._verdict.trials import (
     least_of_note,
     negligible_change,
@@ -40,40 +40,45 @@ class Verdict(NamedTuple):
     inverse: Array | None  # like the inverse Hessian, if all of that has been measured
 
 
-def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
+def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     """A measurement that is not `wanted` is a loop of no trips."""
     may_move, only_kink = ~at.stopped_by(Stop.REQUESTED), at.stopped_by(Stop.KINK)
-    endless, whole = at.stopped_by(Stop.VANISHING, Stop.CRAWL), at.point.x.size <= WHOLE_UP_TO
+    endless, whole = at.stopped_by(Stop.VANISHING, Stop.STAGNATION), at.point.x.size <= WHOLE_UP_TO
 
-    noise, tally = measure_noise(at, tally)
+    noise, probes = measure_noise(at, probes)
     # A descent that took the noise for a rise deserves another go, now that it is known.
     misled = may_move & ~endless & (noise.level > at.allowed_noise) & ~noise.was_blind
     wanted = ~misled & (~only_kink | at.own_jac)  # a wrong gradient looks like a kink too
 
     stencil = stencil_at(at, noise.level, one_by_one=whole)
-    curvature, noise, tally = _measure_curvature(at, tally, noise, stencil, wanted)
+    curvature, noise, probes = _measure_curvature(at, probes, noise, stencil, wanted)
     wanted &= may_move & ~only_kink & ~judge.has_wrong_gradient(at, noise, curvature)
 
-    blocked, obstructed = wanted & curvature.checks.blocked, tally.last.x - at.point.x
+    blocked, obstructed = wanted & curvature.checks.blocked, probes.last.x - at.point.x
     wanted &= ~blocked
 
-    newton, tally = try_newton_step(at, tally, noise, curvature, wanted)
+    newton, probes = try_newton_step(at, probes, noise, curvature, wanted)
     noise, wanted = newton.noise, wanted & ~newton.lower
     refused = wanted & (newton.made > 0) & judge.is_unspent(at, noise, curvature)
-    cut_off, shortest = refused & (newton.blocked > 0), tally.last.x - at.point.x
+    cut_off, shortest = refused & (newton.blocked > 0), probes.last.x - at.point.x
     blocked, obstructed = (
         blocked | cut_off,
         select(cut_off, curvature.newton * newton.blocked, obstructed),
     )
     wanted &= ~blocked
 
-    weak, tally = try_weakest_direction(at, tally, noise, curvature, wanted)
-    wanted &= ~weak.lower
+    weak, probes = try_weakest_direction(at, probes, noise, curvature, wanted)
+    cut_off = (weak.blocked != 0) & ~weak.lower
+    blocked, obstructed = (
+        blocked | cut_off,
+        select(cut_off, curvature.weak * weak.blocked, obstructed),
+    )
+    wanted &= ~weak.lower & ~blocked
 
     lower = newton.lower | weak.lower
     if whole:
         curvature = without_walls(curvature, weak.quartic)
-        curvature, falls, tally = follow_valley(at, tally, noise, curvature, wanted & ~endless)
+        curvature, falls, probes = follow_valley(at, probes, noise, curvature, wanted & ~endless)
         lower, wanted = lower | falls, wanted & ~falls
 
     wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
@@ -82,9 +87,9 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
     segment = select(leads_down, shortest, kink.downhill(stencil.g, curvature.lengths))
     segment = select(only_kink, kink.last_step_backwards(at, noise.level), segment)
     least = xp.where(only_kink, kink.CLEAR * noise.level, 0)
-    kinked, cut_off, tally = kink.find_kink(at, tally, noise, segment, least, wanted)
+    kinked, cut_off, probes = kink.find_kink(at, probes, noise, segment, least, wanted)
     blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)
-    obstacle, tally = locate_obstacle(partial(_cross, at, noise), tally, obstructed, blocked)
+    obstacle, probes = locate_obstacle(partial(_cross, at, noise), probes, obstructed, blocked)
 
     status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
     lower &= ~at.is_last
@@ -94,29 +99,31 @@ def examine(at: Candidate, tally: Tally) -> tuple[Verdict, Tally]:
         status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,
         lower=lower,
-        of_note=lower & (at.point.f - tally.last.f > least_of_note(at, noise)),
+        of_note=lower & (at.point.f - probes.last.f > least_of_note(at, noise)),
         inverse=curvature.spectrum
         and spectrum.inverse(at, curvature.spectrum, stencil, noise.level),
     )
-    return verdict, tally
+    return verdict, probes
 
 
 def _measure_curvature(
-    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
-) -> tuple[Curvature, Noise, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, wanted: Array
+) -> tuple[Curvature, Noise, Probes]:
     """Also gives the noise, with what the values at these probes have shown of it."""
     if at.point.x.size > WHOLE_UP_TO:
-        curvature, tally = sample_curvature(at, tally, noise, stencil, wanted)
-        return curvature, _with_excess(at, noise, curvature.checks.excess), tally
-    hessian, tally = measure_hessian(at, tally, noise, stencil, wanted)
+        curvature, probes = sample_curvature(at, probes, noise, stencil, wanted)
+        return curvature, _with_excess(at, noise, curvature.checks.excess), probes
+    hessian, probes = measure_hessian(at, probes, noise, stencil, wanted)
     noise = _with_excess(at, noise, hessian.checks.excess)
-    return spectrum.curvature_of(at, hessian, stencil, negligible_change(at, noise)), noise, tally
+    return spectrum.curvature_of(at, hessian, stencil, negligible_change(at, noise)), noise, probes
 
 
-def _cross(at: Candidate, noise: Noise, step: Vector, tally: Tally) -> tuple[Array, Array, Tally]:
-    tally = probe(at, tally, step)
-    change = change_between(at, at.point, tally.last)
-    return change.is_blocked(noise.most), xp.where(change.is_finite, change.seen, xp.nan), tally
+def _cross(
+    at: Candidate, noise: Noise, step: Vector, probes: Probes
+) -> tuple[Array, Array, Probes]:
+    probes = probe(at, probes, step)
+    change = change_between(at, at.point, probes.last)
+    return change.is_blocked(noise.most), xp.where(change.is_finite, change.seen, xp.nan), probes
 
 
 def _with_excess(at: Candidate, noise: Noise, excess: Array) -> Noise:

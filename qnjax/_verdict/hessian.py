@@ -16,7 +16,7 @@ from qnjax._space.vector import joined, parted
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.differences import Checks, Stencil, multiply
 from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.probes import Probes, probe_while
 
 # An eigenvalue below this many times √eps is probed again.
 UNRESOLVED = 30
@@ -42,10 +42,10 @@ class _Rows(NamedTuple):
 
 
 def measure_hessian(
-    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
-) -> tuple[Hessian, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, wanted: Array
+) -> tuple[Hessian, Probes]:
     free, like = joined(stencil.free) > 0, at.point.x.blocks
-    axes, tally = _along_axes(at, tally, noise, stencil, free & wanted)
+    axes, probes = _along_axes(at, probes, noise, stencil, free & wanted)
     lengths = xp.minimum(joined(stencil.lengths) * xp.abs(axes.stretch), joined(stencil.longest))
     basis, values, error = _scaled_spectrum(axes.matrix, lengths, free, at.gradient_eps)
 
@@ -58,8 +58,8 @@ def measure_hessian(
     lengths *= xp.max(xp.where(unresolved & (excess > 1), excess, 1)) ** (1 / 3)
     lengths = xp.minimum(lengths, joined(stencil.longest))
     known = axes._replace(matrix=xp.diag(values), left=unresolved)
-    rows, tally = _along_basis(
-        at, tally, noise, stencil._replace(lengths=parted(lengths, like)), basis, known
+    rows, probes = _along_basis(
+        at, probes, noise, stencil._replace(lengths=parted(lengths, like)), basis, known
     )
 
     def rotated(old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ def measure_hessian(
     hessian = Hessian(
         basis=basis, values=values, refined=unresolved, lengths=lengths, checks=rows.checks
     )
-    return hessian, tally
+    return hessian, probes
 
 
 def reach_of(basis: Array, scales: Array) -> Array:
@@ -89,20 +89,20 @@ def _is_going(rows: _Rows) -> Array:
 
 
 def _along_axes(
-    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, chosen: Array
-) -> tuple[_Rows, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, chosen: Array
+) -> tuple[_Rows, Probes]:
     x = joined(at.point.x)
     outwards = xp.where(x < 0, -1, 1).astype(x.dtype)  # away from zero, a common edge
     # A probe that is long beside its variable should be no longer than f needs to notice it.
     shortest = at.gradient_eps**0.5 * xp.abs(x) / joined(stencil.stretched(1.0))
     shortest = xp.where(UNRESOLVED * shortest < 1, shortest, 1)
 
-    def next_axis(rows: _Rows, tally: Tally) -> tuple[_Rows, Tally]:
+    def next_axis(rows: _Rows, probes: Probes) -> tuple[_Rows, Probes]:
         this = first_true(rows.left)
         axis = parted(xp.where(this, outwards, 0), at.point.x.blocks)
         least = xp.sum(xp.where(this, shortest, 0))
-        product, tally = multiply(
-            at, tally, noise, stencil, axis, rows.checks, may_lengthen=True, shortest=least
+        product, probes = multiply(
+            at, probes, noise, stencil, axis, rows.checks, may_lengthen=True, shortest=least
         )
         row = outwards[:, None] * joined(product.image)[None]
         new = _Rows(
@@ -111,25 +111,25 @@ def _along_axes(
             stretch=xp.where(this, product.stretch, rows.stretch),
             checks=product.checks,
         )
-        return new, tally
+        return new, probes
 
     blank = xp.zeros((len(x), len(x)), x.dtype)
     start = _Rows(matrix=blank, left=chosen, stretch=xp.ones_like(x), checks=Checks.none(at))
-    return probing(_is_going, next_axis, start, tally)
+    return probe_while(_is_going, next_axis, start, probes)
 
 
 def _along_basis(
-    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, basis: Array, start: _Rows
-) -> tuple[_Rows, Tally]:
-    def next_direction(rows: _Rows, tally: Tally) -> tuple[_Rows, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, basis: Array, start: _Rows
+) -> tuple[_Rows, Probes]:
+    def next_direction(rows: _Rows, probes: Probes) -> tuple[_Rows, Probes]:
         this = first_true(rows.left)
         direction = parted(xp.matvec(basis.T, this.astype(basis.dtype)), at.point.x.blocks)
-        product, tally = multiply(at, tally, noise, stencil, direction, rows.checks)
+        product, probes = multiply(at, probes, noise, stencil, direction, rows.checks)
         row = xp.matvec(basis, joined(product.image))
         matrix = xp.where(this[:, None], row[None], rows.matrix)
-        return rows._replace(matrix=matrix, left=rows.left & ~this, checks=product.checks), tally
+        return rows._replace(matrix=matrix, left=rows.left & ~this, checks=product.checks), probes
 
-    return probing(_is_going, next_direction, start, tally)
+    return probe_while(_is_going, next_direction, start, probes)
 
 
 def _scaled_spectrum(

@@ -7,7 +7,7 @@ from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._driver.finding import Finding, Reason, first_grounds
 from qnjax._driver.status import Status, first_of
-from qnjax._iteration.trend import CRAWLED, Stop
+from qnjax._iteration.trend import STAGNATED, Stop
 from qnjax._space.vector import largest
 from qnjax._verdict import kink
 from qnjax._verdict.candidate import Candidate
@@ -19,7 +19,7 @@ from qnjax._verdict.trials import OUT_OF_REACH, negligible_change, newton_moves
 
 # The gradient is not small if it is this share of its change over a probe.
 STEEP = 0.03
-# Values contradict a gradient if they stray from it by this many times the noise.
+# Values contradict a gradient if they deviate from it by this many times the noise.
 CONTRADICTS = 10
 # At a degenerate minimum f rises, a tenth away, millions of times more than its curvature says.
 QUADRATIC = 100
@@ -54,8 +54,8 @@ def _fall_off_a_ridge(at: Candidate, curvature: Curvature) -> Array:
 
 def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil) -> Array:
     """Whether the gradient is too large for a smooth minimum."""
-    pull, response = largest(stencil.g * curvature.lengths), curvature.checks.response
-    steep = (pull > STEEP * response) & (response > noise.level / 16)
+    slope, response = largest(stencil.g * curvature.lengths), curvature.checks.response
+    steep = (slope > STEEP * response) & (response > noise.level / 16)
     accounted_for = (curvature.margin > 1) & ~newton_moves(at, curvature, noise)
     steep &= at.stopped_by(Stop.SETTLED) & ~accounted_for
     return steep | curvature.checks.abrupt | is_unspent(at, noise, curvature)
@@ -66,8 +66,8 @@ def is_funnel(at: Candidate, noise: Noise) -> Array:
 
     The gradient has then grown on the way down, and promises more than all that f has fallen.
     """
-    pull = largest(at.region.gradient(at.point.x, at.point.g) * at.scales)
-    return (at.steepened > STEEPENED) & (pull > at.fall) & (at.fall > OUT_OF_REACH * noise.level)
+    slope = largest(at.region.gradient(at.point.x, at.point.g) * at.scales)
+    return (at.steepened > STEEPENED) & (slope > at.fall) & (at.fall > OUT_OF_REACH * noise.level)
 
 
 def conclusion(
@@ -83,9 +83,9 @@ def conclusion(
     size, level, gain = xp.abs(at.point.f), noise.level, curvature.gain
     moves, unspent = newton_moves(at, curvature, noise), is_unspent(at, noise, curvature) | lower
     weak = ~(curvature.margin > 1) | curvature.checks.blocked
-    bearable = xp.maximum(DROWNED * xp.fmax(size, curvature.bend / 2), small_error(at))
-    arrived = xp.maximum(OUT_OF_REACH * level, CRAWLED * size)
-    crawl = at.stopped_by(Stop.CRAWL)
+    bearable = xp.maximum(DROWNED * xp.fmax(size, curvature.d2f / 2), small_error(at))
+    arrived = xp.maximum(OUT_OF_REACH * level, STAGNATED * size)
+    stagnant = at.stopped_by(Stop.STAGNATION)
     # Steps at a regular zero of f look rough too, once they are down to the rounding of x.
     regular = size <= xp.maximum(noise.by_curvature, OUT_OF_REACH * level)
     regular &= (2 * quartic <= QUADRATIC) & ~weak & ~(moves & (gain > level))
@@ -109,14 +109,14 @@ def conclusion(
             OUT_OF_REACH * level,
         ),
         (~at.stopped_by(Stop.REQUESTED) & (level > bearable), Reason.NOISE, level, bearable),
-        (crawl & (at.negligible > arrived), Reason.CRAWL, at.negligible, arrived),
+        (stagnant & (at.negligible > arrived), Reason.STAGNATION, at.negligible, arrived),
     )
     flat = weak & (curvature.least <= curvature.resolution)
     loose_successes = (
-        (crawl, Reason.CRAWL, at.negligible, arrived),
+        (stagnant, Reason.STAGNATION, at.negligible, arrived),
         (at.stopped_by(Stop.VANISHING) & ~regular, Reason.VANISHING, gain, at.negligible),
         (flat, Reason.FLAT, curvature.least, curvature.resolution),
-        (weak, Reason.SOFT, curvature.bend / 2, level),
+        (weak, Reason.SOFT, curvature.d2f / 2, level),
     )
     reason, measured, threshold = first_grounds(
         *failures, *loose_successes, default=(Reason.DETERMINED, gain, level)

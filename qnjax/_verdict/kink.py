@@ -12,7 +12,7 @@ from qnjax._backend.control import select
 from qnjax._space.vector import Vector, largest, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, change_between, probe, probing
+from qnjax._verdict.probes import Probes, change_between, probe, probe_while
 
 # The segment is smooth once the change is below this share of the whole: it may hold many kinks.
 SMOOTH = 1 / 64
@@ -35,8 +35,8 @@ class _Interval(NamedTuple):
 
 
 def find_kink(
-    at: Candidate, tally: Tally, noise: Noise, segment: Vector, least: Array, wanted: Array
-) -> tuple[Array, Array, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, segment: Vector, least: Array, wanted: Array
+) -> tuple[Array, Array, Probes]:
     """The share of the slope's change that lies at one point; above `SMOOTH`, that is a kink.
 
     It is zero if the whole change is under `least`. Also says if the segment meets NaN or a jump.
@@ -48,35 +48,35 @@ def find_kink(
         unclear = (part.share > SMOOTH) & (part.high[0] - part.low[0] > narrowest)
         return wanted & ((part.t == 1) | (unclear & (part.whole >= least) & ~part.blocked))
 
-    def halve(old: _Interval, tally: Tally) -> tuple[_Interval, Tally]:
-        tally = probe(at, tally, segment * old.t)
-        new, first = (old.t, tally.last.g @ segment), old.t == 1
+    def halve(old: _Interval, probes: Probes) -> tuple[_Interval, Probes]:
+        probes = probe(at, probes, segment * old.t)
+        new, first = (old.t, probes.last.g @ segment), old.t == 1
         below = xp.abs(new[1] - old.low[1])
         low, high = select(
             first | (below > xp.abs(old.high[1] - new[1])), (old.low, new), (new, old.high)
         )
         whole = xp.where(first, below, old.whole)
-        blocked = first & change_between(at, at.point, tally.last).is_blocked(noise.most)
+        blocked = first & change_between(at, at.point, probes.last).is_blocked(noise.most)
         t = (low[0] + high[0]) / 2
-        return _Interval(low=low, high=high, whole=whole, t=t, blocked=blocked), tally
+        return _Interval(low=low, high=high, whole=whole, t=t, blocked=blocked), probes
 
     zero = xp.zeros_like(slope)
     start = _Interval(
         low=(zero, slope), high=(zero, slope), whole=zero, t=zero + 1, blocked=xp.bool_(False)
     )
-    end, tally = probing(going, halve, start, tally)
-    return xp.where(end.whole >= least, end.share, 0), end.blocked, tally
+    end, probes = probe_while(going, halve, start, probes)
+    return xp.where(end.whole >= least, end.share, 0), end.blocked, probes
 
 
 def last_step_backwards(at: Candidate, noise: Array) -> Vector:
     """Lengthened until a slope like the present one is `CLEAR`."""
     step = at.previous - at.point.x
-    slope, extent = totals([at.point.g * step], [step / at.room])
+    slope, extent = totals([at.point.g * step], [step / at.vicinity])
     factor = xp.minimum(4 * CLEAR * noise / xp.abs(slope), 1 / extent)
     return step * xp.where((factor > 1) & (factor < xp.inf), factor, 1)
 
 
 def downhill(g: Vector, lengths: Vector) -> Vector:
     """Along the gradient as the `lengths` scale it, for a few of them."""
-    pull = largest(g * lengths)
-    return g * lengths * (-4 / xp.where(pull > 0, pull, 1)) * lengths
+    slope = largest(g * lengths)
+    return g * lengths * (-4 / xp.where(slope > 0, slope, 1)) * lengths

@@ -19,7 +19,7 @@ from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature, newton_length
 from qnjax._verdict.differences import Checks, Stencil, multiply
 from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, probing
+from qnjax._verdict.probes import Probes, probe_while
 
 # The most probes of each run. With the model as preconditioner, these found the rotations of a
 # cluster of 38 atoms. Half as many in the last missed one in twenty flat directions of linear fits;
@@ -58,13 +58,13 @@ class _Iterate(NamedTuple):
 
 
 def sample_curvature(
-    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, wanted: Array
-) -> tuple[Curvature, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, wanted: Array
+) -> tuple[Curvature, Probes]:
     zero, none = xp.zeros_like(at.point.f), full_like(stencil.g, 0)
     # The gradient and the preconditioner are scaled to about one, against overflow.
     unit, weight = largest(stencil.g), 1 / largest(at.diagonal)
 
-    def run(sample: _Sample, tally: Tally) -> tuple[_Sample, Tally]:
+    def run(sample: _Sample, probes: Probes) -> tuple[_Sample, Probes]:
         shuffled = scatter(none, sample.run) * stencil.free / each(xp.sqrt, at.diagonal * weight)
         start = _Iterate(
             sample=sample._replace(r=select(sample.run == 2, shuffled, sample.r)),
@@ -75,17 +75,17 @@ def sample_curvature(
             norm=zero,
             done=xp.bool_(False),
         )
-        end, tally = probing(lambda iterate: ~iterate.done, step, start, tally)
-        return end.sample._replace(run=sample.run + 1), tally
+        end, probes = probe_while(lambda iterate: ~iterate.done, step, start, probes)
+        return end.sample._replace(run=sample.run + 1), probes
 
-    def step(old: _Iterate, tally: Tally) -> tuple[_Iterate, Tally]:
-        return _step(at, tally, noise, stencil, unit, _turned(at, stencil, weight, old))
+    def step(old: _Iterate, probes: Probes) -> tuple[_Iterate, Probes]:
+        return _step(at, probes, noise, stencil, unit, _turned(at, stencil, weight, old))
 
     found = Curvature(
         newton=none,
         gain=zero,
         weak=none,
-        bend=zero,
+        d2f=zero,
         least=zero,
         resolution=zero,
         margin=zero + xp.inf,
@@ -99,28 +99,28 @@ def sample_curvature(
         stiffest=(zero, zero),
         found=found,
     )
-    end, tally = probing(
+    end, probes = probe_while(
         lambda sample: wanted & (sample.run < len(STEPS)) & ~sample.found.checks.blocked,
         run,
         start,
-        tally,
+        probes,
     )
     found = end.found._replace(lengths=stencil.stretched(end.stretch))
-    return _with_soft_step(_with_weak_slope(found, stencil.g), at.room), tally
+    return _with_soft_step(_with_weak_slope(found, stencil.g), at.vicinity), probes
 
 
-def _with_soft_step(found: Curvature, room: Vector) -> Curvature:
+def _with_soft_step(found: Curvature, vicinity: Vector) -> Curvature:
     """Newton's step is one of inverse iteration, and so may be softer than any direction tried."""
-    extent = largest(found.newton / room)
-    bend = 2 * found.gain / extent / extent
-    softer = found._replace(weak=found.newton * (1 / extent), bend=bend)
-    return select((found.margin > 1) & (bend > 0) & (bend < found.bend), softer, found)
+    extent = largest(found.newton / vicinity)
+    d2f = 2 * found.gain / extent / extent
+    softer = found._replace(weak=found.newton * (1 / extent), d2f=d2f)
+    return select((found.margin > 1) & (d2f > 0) & (d2f < found.d2f), softer, found)
 
 
 def _with_weak_slope(found: Curvature, g: Vector) -> Curvature:
     """Newton's step is along the weak direction if that gains more: the short runs can miss it."""
-    most_bend = found.bend * xp.maximum(found.resolution / xp.abs(found.least), 1)
-    length, gain = newton_length(g @ found.weak, most_bend, xp.ones_like(found.bend))
+    most_d2f = found.d2f * xp.maximum(found.resolution / xp.abs(found.least), 1)
+    length, gain = newton_length(g @ found.weak, most_d2f, xp.ones_like(found.d2f))
     along_weak = found._replace(newton=found.weak * length, gain=gain)
     return select(gain > found.gain, along_weak, found)
 
@@ -140,12 +140,12 @@ def _turned(at: Candidate, stencil: Stencil, weight: Array, old: _Iterate) -> _I
 
 
 def _step(
-    at: Candidate, tally: Tally, noise: Noise, stencil: Stencil, unit: Array, old: _Iterate
-) -> tuple[_Iterate, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, unit: Array, old: _Iterate
+) -> tuple[_Iterate, Probes]:
     sample, found, p, eps = old.sample, old.sample.found, old.p, at.gradient_eps
-    product, tally = multiply(
+    product, probes = multiply(
         at,
-        tally,
+        probes,
         noise,
         stencil,
         p,
@@ -153,13 +153,13 @@ def _step(
         stretch=sample.stretch,
         may_lengthen=sample.stiffest[0] == 0,
     )
-    bend, relative = product.bend, p / stencil.stretched(product.stretch)
-    square, reach, extent = totals([relative * relative], [relative, p / at.room])
+    d2f, relative = product.d2f, p / stencil.stretched(product.stretch)
+    square, reach, extent = totals([relative * relative], [relative, p / at.vicinity])
 
     by_model = sample.run != 1
     stiffest = (
-        xp.maximum(sample.stiffest[0], xp.where(by_model, xp.abs(bend) / old.norm, 0)),
-        xp.maximum(sample.stiffest[1], xp.abs(bend) / square),
+        xp.maximum(sample.stiffest[0], xp.where(by_model, xp.abs(d2f) / old.norm, 0)),
+        xp.maximum(sample.stiffest[1], xp.abs(d2f) / square),
     )
     stiff = xp.where(by_model, xp.minimum(stiffest[0] * old.norm, stiffest[1] * square), 0)
     # The rounding of the gradient limits what is resolved, as does the number of steps.
@@ -169,25 +169,25 @@ def _step(
     held_up = (old.steps >= STEPS[2] // 2) & (old.energy > old.first_energy / p.size)
     resolution = xp.where(held_up, xp.maximum(resolution, eps**0.5), resolution)
     resolution = xp.clip(resolution, max(1e-8, 100 * eps), eps**0.33)
-    margin = bend / xp.maximum(resolution * stiff, 2 * noise.level * extent**2)
+    margin = d2f / xp.maximum(resolution * stiff, 2 * noise.level * extent**2)
     # Once the residual has run out, p may be so short that its curvature underflows.
-    margin = xp.where(extent**2 > 0, xp.where(bend == 0, 0, margin), xp.inf)
+    margin = xp.where(extent**2 > 0, xp.where(d2f == 0, 0, margin), xp.inf)
     weaker = found._replace(
         weak=p * (1 / extent),
-        bend=bend / extent**2,
-        least=xp.where(stiff > 0, bend / stiff, 1),
+        d2f=d2f / extent**2,
+        least=xp.where(stiff > 0, d2f / stiff, 1),
         resolution=resolution,
         margin=margin,
     )
 
     on_gradient = sample.run < 2
-    length, gain = newton_length(-old.energy * unit, bend, extent)
+    length, gain = newton_length(-old.energy * unit, d2f, extent)
     found = select(margin < found.margin, weaker, found)._replace(
         newton=found.newton + p * xp.where(on_gradient, length, 0),
         gain=found.gain + xp.where(on_gradient, gain, 0),
         checks=product.checks,
     )
-    r = sample.r - product.image * xp.where(on_gradient, length / unit, old.energy / bend)
+    r = sample.r - product.image * xp.where(on_gradient, length / unit, old.energy / d2f)
     sample = sample._replace(r=r, stretch=product.stretch, stiffest=stiffest, found=found)
 
     # Convergence shows one step late, which spares a second product with the preconditioner.
@@ -197,4 +197,4 @@ def _step(
     last = xp.where(found.margin < NEAR, 2 * STEPS[2], last)
     most = xp.where(sample.run == 0, STEPS[0], xp.where(on_gradient, STEPS[1], last))
     done = product.checks.blocked | (margin <= 1) | (old.steps + 1 >= most) | ~(old.energy > goal)
-    return old._replace(sample=sample, steps=old.steps + 1, done=done), tally
+    return old._replace(sample=sample, steps=old.steps + 1, done=done), probes

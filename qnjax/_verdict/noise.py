@@ -16,7 +16,7 @@ from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._space.vector import scatter
 from qnjax._verdict.candidate import Candidate
-from qnjax._verdict.probes import Change, Tally, change_between, probe, probing
+from qnjax._verdict.probes import Change, Probes, change_between, probe, probe_while
 
 # The samples of a noisy objective. Any other gets one; or half as many if the gradient is the
 # user's, since one in ten is low enough by chance for noise to be taken for an error in it.
@@ -26,7 +26,7 @@ JITTER = 0.85
 # A blind sample is lengthened by at least the unit to this power, and in all to at most the
 # second: from there the cubic term of f would pass for noise.
 GROWTH, FURTHEST = -0.1, 0.25
-# f is noisy if it strays by this many times its rounding.
+# f is noisy if it deviates by this many times its rounding.
 NOISY = 8
 # An error is small up to √eps of f, or up to this share, which float32 inside float64 may make.
 SMALL = 1e-6
@@ -46,49 +46,49 @@ class Noise(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    strays: Array
-    errors: Array  # the strays with their signs
+    deviations: Array
+    errors: Array  # the deviations with their signs
     made: Array
     stretch: Array  # of the next
     by_curvature: Array
     done: Array
 
 
-def measure_noise(at: Candidate, tally: Tally) -> tuple[Noise, Tally]:
-    def sample(old: _Samples, tally: Tally) -> tuple[_Samples, Tally]:
+def measure_noise(at: Candidate, probes: Probes) -> tuple[Noise, Probes]:
+    def sample(old: _Samples, probes: Probes) -> tuple[_Samples, Probes]:
         # Where f has cancelled, x may be zero too, and then has no last place.
         sizes = select((old.stretch > 1) & at.has_cancelled, at.scales, at.point.x)
         side = (1 - 2 * (old.made % 2)).astype(sizes.dtype)  # in opposite pairs
         step = sizes * scatter(sizes, old.made // 2) * (side * old.stretch * at.eps**JITTER)
-        tally = probe(at, tally, step)
-        return _with_sample(at, old, change_between(at, at.point, tally.last)), tally
+        probes = probe(at, probes, step)
+        return _with_sample(at, old, change_between(at, at.point, probes.last)), probes
 
     zero = xp.zeros_like(at.point.f)
     none = xp.zeros(SAMPLES, zero.dtype)
     start = _Samples(
-        strays=none,
+        deviations=none,
         errors=none,
         made=xp.int32(0),
         stretch=zero + 1,
         by_curvature=zero,
         done=xp.bool_(False),
     )
-    samples, tally = probing(lambda samples: ~samples.done, sample, start, tally)
+    samples, probes = probe_while(lambda samples: ~samples.done, sample, start, probes)
 
-    level, most = noise_among(samples.strays, samples.errors, small_error(at))
+    level, most = noise_among(samples.deviations, samples.errors, small_error(at))
     noise = Noise(
         level=xp.maximum(level, _rounding(at)),
         most=most,
         by_curvature=samples.by_curvature,
         was_blind=samples.stretch > 1,
     )
-    return noise, tally
+    return noise, probes
 
 
-def noise_among(strays: Array, errors: Array, small: Array) -> tuple[Array, Array]:
-    """The largest of the samples' `strays` that is noise, and the most that would be."""
+def noise_among(deviations: Array, errors: Array, small: Array) -> tuple[Array, Array]:
+    """The largest of the samples' `deviations` that is noise, and the most that would be."""
     most = xp.maximum(small, SCATTER * _small_gap(errors))
-    return xp.max(xp.where(strays <= most, strays, 0)), most
+    return xp.max(xp.where(deviations <= most, deviations, 0)), most
 
 
 def small_error(at: Candidate) -> Array:
@@ -105,7 +105,7 @@ def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
     must_show = (xp.abs(change.foreseen) >= rounding) | at.has_cancelled | at.own_jac
     blind = (change.seen == 0) & must_show
     this = np.arange(SAMPLES, dtype=np.int32) == old.made
-    strays = xp.where(this & ~(blind & stretched), change.stray, old.strays)
+    deviations = xp.where(this & ~(blind & stretched), change.deviation, old.deviations)
 
     furthest = at.eps ** (FURTHEST - JITTER)
     grows = blind & (old.stretch < furthest)
@@ -113,13 +113,16 @@ def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
     longer = xp.minimum(old.stretch * xp.maximum(aimed, at.eps**GROWTH), furthest)
 
     # Noise matters if it is more than rounding, and a probe of the curvature will not dwarf it.
-    worst, probed = xp.max(strays), at.gradient_eps / (old.stretch * at.eps**JITTER) ** 2 * signal
+    worst, probed = (
+        xp.max(deviations),
+        at.gradient_eps / (old.stretch * at.eps**JITTER) ** 2 * signal,
+    )
     noisy = ~blind & (worst > NOISY * rounding) & ((worst > 0.01 * probed) | stretched | at.own_jac)
     needed = xp.where(noisy | (worst > small_error(at)), SAMPLES, SAMPLES // 2 if at.own_jac else 1)
     made = xp.where(grows, SAMPLES // 2, old.made + 1)
-    error = xp.where(change.seen < change.foreseen, -change.stray, change.stray)
+    error = xp.where(change.seen < change.foreseen, -change.deviation, change.deviation)
     return _Samples(
-        strays=strays,
+        deviations=deviations,
         errors=xp.where(this, error, old.errors),
         made=made,
         stretch=xp.where(grows, longer, old.stretch),

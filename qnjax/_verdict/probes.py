@@ -14,7 +14,7 @@ from qnjax._verdict.candidate import Candidate
 T = TypeVar("T")
 
 
-class Tally(NamedTuple):
+class Probes(NamedTuple):
     """Goes through every measurement."""
 
     left: Array  # evaluations that the budget still allows
@@ -29,7 +29,7 @@ class Change(NamedTuple):
     seen: Array
     foreseen: Array  # by the trapezoid rule on the slopes
     signal: Array  # s·y
-    stray: Array  # how far `seen` is from `foreseen`; zero unless both are finite
+    deviation: Array  # how far `seen` is from `foreseen`; zero unless both are finite
     rounding: Array  # what the last digits of x make of the slope at the end
 
     @property
@@ -38,8 +38,8 @@ class Change(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        """The stray beyond half the signal, which no convex or concave f has, kinked or not."""
-        return xp.where(self.is_finite, xp.maximum(self.stray - xp.abs(self.signal) / 2, 0), 0)
+        """The deviation beyond half the signal, which no convex or concave f has, kinked or not."""
+        return xp.where(self.is_finite, xp.maximum(self.deviation - xp.abs(self.signal) / 2, 0), 0)
 
     def is_abrupt(self, noise: Array) -> Array:
         """Whether nearly all the change in the slope has come at once, as at a kink."""
@@ -51,33 +51,40 @@ class Change(NamedTuple):
         return ~self.is_finite | (self.excess > most_noise + self.rounding)
 
 
-def probe(at: Candidate, tally: Tally, step: Vector) -> Tally:
+def probe(at: Candidate, probes: Probes, step: Vector) -> Probes:
     """Evaluate a `step` from the candidate. The point is then `last`."""
     trial = at.evaluate(at.region.project(at.point.x + step))
-    is_lowest = (trial.f < tally.lowest.f) & xp.isfinite(trial.f) & all_finite(trial.g)
-    lowest = select(is_lowest, trial, tally.lowest)
-    return tally._replace(left=tally.left - 1, last=trial, lowest=lowest)
+    is_lowest = (trial.f < probes.lowest.f) & xp.isfinite(trial.f) & all_finite(trial.g)
+    lowest = select(is_lowest, trial, probes.lowest)
+    return probes._replace(left=probes.left - 1, last=trial, lowest=lowest)
 
 
-def probing(
-    going: Callable[[T], Array], body: Callable[[T, Tally], tuple[T, Tally]], start: T, tally: Tally
-) -> tuple[T, Tally]:
+def probe_while(
+    going: Callable[[T], Array],
+    body: Callable[[T, Probes], tuple[T, Probes]],
+    start: T,
+    probes: Probes,
+) -> tuple[T, Probes]:
     """A while loop that also ends with the budget."""
-    result, tally = while_loop(
+    result, probes = while_loop(
         lambda carry: going(carry[0]) & (carry[1].left > 0),
         lambda carry: body(*carry),
-        (start, tally),
+        (start, probes),
     )
-    return result, tally._replace(cut_short=tally.cut_short | going(result))
+    return result, probes._replace(cut_short=probes.cut_short | going(result))
 
 
 def change_between(at: Candidate, start: Point, end: Point) -> Change:
     s = end.x - start.x
-    slope, signal, pull = totals([s * start.g, s * (end.g - start.g), abs(end.x * end.g)])
+    slope, signal, terms = totals([s * start.g, s * (end.g - start.g), abs(end.x * end.g)])
     seen, foreseen = end.f - start.f, slope + signal / 2
     # Less the rounding of the change itself, which a steep wall makes large.
-    stray = xp.abs(seen - foreseen) - at.gradient_eps**0.5 * xp.abs(signal)
-    stray = xp.where(xp.isfinite(stray), xp.maximum(stray, 0), 0)
+    deviation = xp.abs(seen - foreseen) - at.gradient_eps**0.5 * xp.abs(signal)
+    deviation = xp.where(xp.isfinite(deviation), xp.maximum(deviation, 0), 0)
     return Change(
-        seen=seen, foreseen=foreseen, signal=signal, stray=stray, rounding=4 * at.eps * pull
+        seen=seen,
+        foreseen=foreseen,
+        signal=signal,
+        deviation=deviation,
+        rounding=4 * at.eps * terms,
     )

@@ -6,7 +6,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._space.vector import joined, parted
-from qnjax._verdict.candidate import ROOM, Candidate
+from qnjax._verdict.candidate import VICINITY, Candidate
 from qnjax._verdict.curvature import Curvature, newton_length, shares
 from qnjax._verdict.differences import Stencil
 from qnjax._verdict.hessian import CLIMB, Hessian, first_true, reach_of
@@ -22,7 +22,7 @@ class Spectrum(NamedTuple):
     """Each array but the basis has one entry for each direction."""
 
     hessian: Hessian
-    extent: Array  # how many rooms it spans; zero for a held variable
+    extent: Array  # how many vicinities it spans; zero for a held variable
     reach: Array  # and how many probes
     margins: Array  # as in `Curvature`
     weakest: Array  # true for one
@@ -34,7 +34,7 @@ class Spectrum(NamedTuple):
 def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: Array) -> Curvature:
     """`negligible` is the change in f that counts as none."""
     basis, values, scales = hessian.basis, hessian.values, joined(at.scales)
-    extent, reach = reach_of(basis, joined(at.room)), reach_of(basis, hessian.lengths)
+    extent, reach = reach_of(basis, joined(at.vicinity)), reach_of(basis, hessian.lengths)
     slopes = xp.matvec(basis, joined(stencil.g))
     steps, gains = newton_length(slopes, xp.maximum(xp.abs(values), at.gradient_eps), extent)
 
@@ -52,13 +52,13 @@ def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: 
         margins=margins,
         weakest=first_true(margins == xp.min(margins)),
     )
-    weak, bend = _weak_direction(spectrum, joined(at.room))
+    weak, d2f = _weak_direction(spectrum, joined(at.vicinity))
     like = at.point.x.blocks
     return Curvature(
         newton=parted(xp.matvec(basis.T, steps), like),
         gain=xp.sum(gains),
         weak=parted(weak, like),
-        bend=bend,
+        d2f=d2f,
         least=spectrum.of_weakest(values),
         resolution=spectrum.of_weakest(resolution),
         margin=xp.min(margins),
@@ -71,29 +71,29 @@ def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: 
 def inverse(at: Candidate, spectrum: Spectrum, stencil: Stencil, noise: Array) -> Array:
     """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess."""
     basis, values, extent = spectrum.hessian.basis, spectrum.hessian.values, spectrum.extent
-    pull = xp.abs(xp.matvec(basis, joined(stencil.g))) * extent * ROOM
-    least = xp.maximum(xp.maximum(pull, noise * extent**2), FLAT * at.gradient_eps)
+    slope = xp.abs(xp.matvec(basis, joined(stencil.g))) * extent * VICINITY
+    least = xp.maximum(xp.maximum(slope, noise * extent**2), FLAT * at.gradient_eps)
     root = basis / xp.sqrt(xp.maximum(xp.abs(values), least))[:, None]
     return xp.matmat(root.T, root) + xp.diag(joined(at.diagonal) * (1 - joined(stencil.free)))
 
 
-def _weak_direction(spectrum: Spectrum, room: Array) -> tuple[Array, Array]:
-    """A direction that spans one room, and the second derivative of f along it."""
+def _weak_direction(spectrum: Spectrum, vicinity: Array) -> tuple[Array, Array]:
+    """A direction that spans one vicinity, and the second derivative of f along it."""
     (basis, values), extent, margins = spectrum.hessian[:2], spectrum.extent, spectrum.margins
-    margin, weights = xp.min(margins), shares(len(room), room.dtype)
+    margin, weights = xp.min(margins), shares(len(vicinity), vicinity.dtype)
     # Where several directions are flat, f may fall only along a mixture of them.
     mixed = (spectrum.weakest | ((margins <= 1) & (margin >= -1))) & (extent > 0)
     flat = xp.matvec(basis.T, xp.where(mixed, xp.where(spectrum.weakest, 1, weights) / extent, 0))
     # Where none is, a step of inverse iteration brings out the softest.
-    pushes = xp.matvec(basis, weights / room)
+    pushes = xp.matvec(basis, weights / vicinity)
     yields = xp.where(extent > 0, pushes / values, 0)
     soft = xp.matvec(basis.T, yields)
-    rooms = xp.max(xp.abs(soft) / room)
+    span = xp.max(xp.abs(soft) / vicinity)
     return (
-        xp.where(margin > 1, xp.where(rooms > 0, soft / rooms, 0), flat),
+        xp.where(margin > 1, xp.where(span > 0, soft / span, 0), flat),
         xp.where(
             margin > 1,
-            xp.sum(pushes * yields) / rooms / rooms,
+            xp.sum(pushes * yields) / span / span,
             spectrum.of_weakest(values / extent**2),
         ),
     )

@@ -9,8 +9,8 @@ from qnjax._iteration.trend import Stop
 from qnjax._space.vector import each, largest, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
-from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Change, Tally, change_between, probe, probing
+from qnjax._verdict.noise import Noise, small_error
+from qnjax._verdict.probes import Change, Probes, change_between, probe, probe_while
 
 # A fall in f is real if it is this many times the noise.
 REAL = 2
@@ -21,7 +21,7 @@ MOST_TRIALS = 12
 # A positive curvature is checked where it should raise f by this many times the least fall that
 # counts, and at least so many times as far away as it was measured.
 PLAIN, BEYOND = 1e3, 30
-# It holds if f strays from a quadratic by less than this share of its rise. A cubic does by half.
+# It holds if f deviates from a quadratic by less than this share of its rise. A cubic does by half.
 CUBIC = 0.1
 
 
@@ -35,8 +35,9 @@ class NewtonTrials(NamedTuple):
 
 class WeakTrials(NamedTuple):
     lower: Array  # whether the last is a way on
-    quartic: Array  # f rises by this times `Curvature.bend` t⁴, beside its parabola
+    quartic: Array  # f rises by this times `Curvature.d2f` t⁴, beside its parabola
     sags: Array  # whether f has been below its parabola
+    blocked: Array  # the place of a trial that met NaN while f fell steeply; or zero
     t: Array  # the place of the next
     made: Array
     done: Array
@@ -64,16 +65,16 @@ def newton_moves(at: Candidate, curvature: Curvature, noise: Noise) -> Array:
 
 
 def try_newton_step(
-    at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
-) -> tuple[NewtonTrials, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, curvature: Curvature, wanted: Array
+) -> tuple[NewtonTrials, Probes]:
     """Try it if it should gain more than the noise, and then a quarter of it, and so on."""
     moves, vanishing = newton_moves(at, curvature, noise), at.stopped_by(Stop.VANISHING)
     gain, slope = curvature.gain, at.point.g @ curvature.newton
 
-    def attempt(old: NewtonTrials, tally: Tally) -> tuple[NewtonTrials, Tally]:
+    def attempt(old: NewtonTrials, probes: Probes) -> tuple[NewtonTrials, Probes]:
         t = xp.exp2(-2 * old.made.astype(gain.dtype))
-        tally = probe(at, tally, curvature.newton * t)
-        change = change_between(at, at.point, tally.last)
+        probes = probe(at, probes, curvature.newton * t)
+        change = change_between(at, at.point, probes.last)
         noise = old.noise.raised(xp.where(old.made == 0, _noise_in(at, curvature, change), 0))
         least_fall = REAL * negligible_change(at, noise)
         # f has only seemed to vanish if Newton's step does as at a regular minimum. Where noise
@@ -92,7 +93,7 @@ def try_newton_step(
             made=old.made + 1,
             done=lower | (-slope * t / 4 <= least_fall) | (old.made + 1 >= MOST_TRIALS),
         )
-        return new, tally
+        return new, probes
 
     promising, no = moves & (gain > negligible_change(at, noise)), xp.bool_(False)
     start = NewtonTrials(
@@ -102,54 +103,60 @@ def try_newton_step(
         made=xp.int32(0),
         done=~(wanted & (promising | vanishing)),
     )
-    return probing(lambda trials: ~trials.done, attempt, start, tally)
+    return probe_while(lambda trials: ~trials.done, attempt, start, probes)
 
 
 def try_weakest_direction(
-    at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
-) -> tuple[WeakTrials, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, curvature: Curvature, wanted: Array
+) -> tuple[WeakTrials, Probes]:
     """If the curvature there is negative or zero, look both ways, and then an eighth as far.
 
     Otherwise check that f is quadratic: beside an inflection the curvature is positive too. If it
     sags, look eight times as far, where a cubic term tells more.
     """
-    endless = at.stopped_by(Stop.VANISHING, Stop.CRAWL)
-    checking, bend = (curvature.margin > 1) & ~endless, curvature.bend
-    least_fall = REAL * negligible_change(at, noise)
+    endless = at.stopped_by(Stop.VANISHING, Stop.STAGNATION)
+    checking, d2f = (curvature.margin > 1) & ~endless, curvature.d2f
+    least_fall, slope = (
+        REAL * negligible_change(at, noise),
+        at.region.gradient(at.point.x, at.point.g) @ curvature.weak,
+    )
     # A fall that Newton's step foresaw has been weighed already.
     needed = xp.maximum(least_fall, xp.where(checking, 2 * curvature.gain, 0))
 
-    def attempt(old: WeakTrials, tally: Tally) -> tuple[WeakTrials, Tally]:
-        tally = probe(at, tally, curvature.weak * old.t)
-        change = change_between(at, at.point, tally.last)
+    def attempt(old: WeakTrials, probes: Probes) -> tuple[WeakTrials, Probes]:
+        probes = probe(at, probes, curvature.weak * old.t)
+        change = change_between(at, at.point, probes.last)
         lower = change.is_finite & (-change.seen > needed)
-        confirmed = checking & (change.stray < CUBIC * xp.abs(change.seen))
+        confirmed = checking & (change.deviation < CUBIC * xp.abs(change.seen))
         t = xp.where(old.t > 0, -old.t, xp.where(checking, -8 * old.t, -old.t / 8))
-        faint = (curvature.margin >= -1) | (-bend * t * t / 2 <= least_fall)
+        faint = (curvature.margin >= -1) | (-d2f * t * t / 2 <= least_fall)
         sags = old.sags | (change.seen - change.foreseen > CUBIC * xp.abs(change.seen))
         hopeless = (t > 0) & xp.where(checking, (t > 1) | ~sags, faint)
+        is_cut_off = ~change.is_finite & (-slope * old.t > small_error(at))
         new = WeakTrials(
             lower=lower,
-            # A term q t⁴ makes f stray from the trapezoid rule by as much.
-            quartic=xp.fmax(old.quartic, (change.stray - noise.level) / bend / old.t**4),
+            # A term q t⁴ makes f deviate from the trapezoid rule by as much.
+            quartic=xp.fmax(old.quartic, (change.deviation - noise.level) / d2f / old.t**4),
             sags=sags,
+            blocked=xp.where(is_cut_off & ~checking, old.t, old.blocked),
             t=t,
             made=old.made + 1,
             done=lower | confirmed | hopeless | (old.made + 1 >= 2 * MOST_TRIALS),
         )
-        return new, tally
+        return new, probes
 
-    measured = largest(curvature.lengths / at.room)
-    near = xp.clip(xp.sqrt(PLAIN * least_fall / bend), BEYOND * measured, 1)
+    measured = largest(curvature.lengths / at.vicinity)
+    near = xp.clip(xp.sqrt(PLAIN * least_fall / d2f), BEYOND * measured, 1)
     start = WeakTrials(
         lower=xp.bool_(False),
-        quartic=xp.zeros_like(bend),
+        quartic=xp.zeros_like(d2f),
         sags=xp.bool_(False),
+        blocked=xp.zeros_like(d2f),
         t=xp.where(checking, near, 1),
         made=xp.int32(0),
         done=~(wanted & ((curvature.margin < xp.inf) | endless)),
     )
-    return probing(lambda trials: ~trials.done, attempt, start, tally)
+    return probe_while(lambda trials: ~trials.done, attempt, start, probes)
 
 
 def _noise_in(at: Candidate, curvature: Curvature, change: Change) -> Array:
@@ -159,8 +166,8 @@ def _noise_in(at: Candidate, curvature: Curvature, change: Change) -> Array:
     """
     short = largest(curvature.newton / at.scales) <= at.gradient_eps ** (1 / 3)
     # A start near zero by chance understates a scale. Then the size of the change must tell.
-    short |= at.has_cancelled & (change.stray <= at.remnant)
-    return xp.where(short & _is_near(-change.foreseen, curvature.gain), change.stray, 0)
+    short |= at.has_cancelled & (change.deviation <= at.remnant)
+    return xp.where(short & _is_near(-change.foreseen, curvature.gain), change.deviation, 0)
 
 
 def _is_near(fall: Array, gain: Array) -> Array:

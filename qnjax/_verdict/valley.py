@@ -11,10 +11,10 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._space.vector import Vector, full_like, joined, parted
-from qnjax._verdict.candidate import ROOM, Candidate
+from qnjax._verdict.candidate import VICINITY, Candidate
 from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.noise import Noise
-from qnjax._verdict.probes import Tally, probe, probing
+from qnjax._verdict.probes import Probes, probe, probe_while
 from qnjax._verdict.spectrum import Spectrum
 from qnjax._verdict.trials import OUT_OF_REACH, negligible_change
 
@@ -56,8 +56,8 @@ def without_walls(curvature: Curvature, quartic: Array) -> Curvature:
 
 
 def follow_valley(
-    at: Candidate, tally: Tally, noise: Noise, curvature: Curvature, wanted: Array
-) -> tuple[Curvature, Array, Tally]:
+    at: Candidate, probes: Probes, noise: Noise, curvature: Curvature, wanted: Array
+) -> tuple[Curvature, Array, Probes]:
     """If only one direction is flat, walk it both ways. If its floor rises, it is flat no more.
 
     Also says whether the floor falls, so that the last trial is a way on.
@@ -72,10 +72,10 @@ def follow_valley(
     def going(walk: _Walk) -> Array:
         return wanted & (walk.sides < 2) & ~(walk.lost | walk.lower) & (walk.trials < MOST_TRIALS)
 
-    def attempt(old: _Walk, tally: Tally) -> tuple[_Walk, Tally]:
+    def attempt(old: _Walk, probes: Probes) -> tuple[_Walk, Probes]:
         step = way * (1 - 2 * old.sides).astype(way.dtype) + old.correction
-        tally = probe(at, tally, step)
-        rise, (back, height) = tally.last.f - at.point.f, _to_floor(spectrum, tally.last.g)
+        probes = probe(at, probes, step)
+        rise, (back, height) = probes.last.f - at.point.f, _to_floor(spectrum, probes.last.g)
         landed = height <= LANDED * xp.maximum(xp.abs(rise), least_rise)
         lost = ~xp.isfinite(rise + height)
         this = xp.arange(2, dtype=xp.int32) == old.sides
@@ -83,12 +83,12 @@ def follow_valley(
             correction=old.correction + back,
             sides=old.sides + landed.astype(xp.int32),
             rises=xp.where(this, rise, old.rises),
-            slopes=xp.where(this, tally.last.g @ (step + old.correction), old.slopes),
+            slopes=xp.where(this, probes.last.g @ (step + old.correction), old.slopes),
             trials=old.trials + 1,
             lost=lost,
             lower=landed & ~lost & (-rise > least_rise),
         )
-        return new, tally
+        return new, probes
 
     none, count = xp.zeros(2, way.dtype), xp.int32(0)
     start = _Walk(
@@ -100,14 +100,14 @@ def follow_valley(
         lost=xp.bool_(False),
         lower=xp.bool_(False),
     )
-    walk, tally = probing(going, attempt, start, tally)
+    walk, probes = probe_while(going, attempt, start, probes)
 
     # Along the floor f is a t + b t², at t = ±1. Noise would not make values and slopes agree on b.
     a, b = (walk.rises[0] - walk.rises[1]) / 2, (walk.rises[0] + walk.rises[1]) / 2
     rises = (walk.sides == 2) & (b > least_rise) & (xp.abs(b - xp.sum(walk.slopes) / 4) < b / 2)
     is_minimum = rises & (a * a <= 4 * b * OUT_OF_REACH * noise.level)
     margin = xp.where(is_minimum, xp.inf, curvature.margin)
-    return curvature._replace(margin=margin), walk.lower, tally
+    return curvature._replace(margin=margin), walk.lower, probes
 
 
 def _to_floor(spectrum: Spectrum, g: Vector) -> tuple[Vector, Array]:
@@ -115,6 +115,6 @@ def _to_floor(spectrum: Spectrum, g: Vector) -> tuple[Vector, Array]:
     basis, values = spectrum.hessian[:2]
     slopes = xp.where(spectrum.weakest | (spectrum.extent == 0), 0, xp.matvec(basis, joined(g)))
     steps = xp.where(slopes == 0, 0, -slopes / values)
-    is_near = xp.max(xp.abs(steps) * spectrum.extent) <= 1 / ROOM
+    is_near = xp.max(xp.abs(steps) * spectrum.extent) <= 1 / VICINITY
     gain = xp.where(is_near, -xp.sum(slopes * steps) / 2, xp.inf)
     return parted(xp.matvec(basis.T, steps), g.blocks), gain

@@ -126,8 +126,12 @@ def _interpolate(low: Trial, high: Trial, noise: Array) -> Array:
     A cubic cannot follow steeper growth, and would cut an overshoot only threefold a trial.
     Where values are lost in rounding the slopes decide alone, which is p = 2.
     """
-    width, rise, bend = high.alpha - low.alpha, high.value - low.value, high.slope - low.slope
+    width, rise, slope_change = (
+        high.alpha - low.alpha,
+        high.value - low.value,
+        high.slope - low.slope,
+    )
     flat = xp.abs(rise) <= noise
-    power = xp.where(flat, 2, bend / (rise / width - low.slope))
-    share = (-low.slope / bend) ** (1 / (power - 1))
+    power = xp.where(flat, 2, slope_change / (rise / width - low.slope))
+    share = (-low.slope / slope_change) ** (1 / (power - 1))
     return xp.where((flat | (power > 3)) & (high.slope > 0), share, _cubic(low, high))

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from qnjax._backend import xp
+from qnjax._types import Scalar
 
 # Enough to stretch or shrink a step by thirty orders of magnitude and then interpolate.
 MAX_EVALUATIONS = 30
@@ -29,8 +30,8 @@ class Line(NamedTuple):
     shortest: Array  # differences in α below this do not change x
     longest: Array  # the largest α allowed
     squared_length: Array  # ‖d‖²
-    trusted: Any = math.inf  # a longer step must deliver a good part of what φ'(0) promises
-    ceiling: Any = math.inf  # no higher value is accepted, whatever the noise
+    trusted: Scalar = math.inf  # a longer step must deliver a good part of what φ'(0) promises
+    ceiling: Scalar = math.inf  # no higher value is accepted, whatever the noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,9 +95,9 @@ class YuanWeiLu:
             )
 
     def _judge(self, line: Line, trial: Trial) -> tuple[Array, Array]:
-        cap, bend = -self.delta1 * line.slope, self.delta * trial.alpha * line.squared_length
-        allowed = trial.alpha * (self.delta * line.slope + xp.minimum(cap, bend / 2))
-        flat = trial.slope >= self.sigma * line.slope + xp.minimum(cap, bend)
+        cap, quadratic = -self.delta1 * line.slope, self.delta * trial.alpha * line.squared_length
+        allowed = trial.alpha * (self.delta * line.slope + xp.minimum(cap, quadratic / 2))
+        flat = trial.slope >= self.sigma * line.slope + xp.minimum(cap, quadratic)
         return trial.value - line.value <= allowed, flat
 
 

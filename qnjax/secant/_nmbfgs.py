@@ -38,7 +38,7 @@ class _Parabola(NamedTuple):
         """u from (s, s₋), or ρ w from (y, y₋)."""
         return new * self.rho - old * self.delta
 
-    def bend(self, new: Any, old: Any) -> Any:
+    def acceleration(self, new: Any, old: Any) -> Any:
         """a from (s, s₋)."""
         return (new - old * self.delta) * (2 * (1 + self.delta) / self.delta)
 
@@ -82,7 +82,7 @@ class NMBFGS:
 
         curve = _Parabola(self.gamma * self._gap_ratio(window, p))
         ug = [curve.tangent(*pair) for pair in zip(new, old)]
-        ag = [curve.bend(*pair) for pair in zip(new, old)]
+        ag = [curve.acceleration(*pair) for pair in zip(new, old)]
         curvature = curve.tangent(ug[2] - ug[1], ug[1] - ug[0])  # ρ u·w
         t1 = -curve.delta / (1 + curve.delta)
         second = _second_derivative(
@@ -134,7 +134,7 @@ class NMBFGSPaper:
         g1, g2 = window.g[-2:]
         curve = _Parabola(self.gamma * norm(s) / norm(s_))
         u, w = curve.tangent(s, s_), curve.tangent(y, y_) / curve.rho
-        mu = 2 * (f0 - f2 + u @ g2) - curve.bend(s, s_) @ g2 - u @ w
+        mu = 2 * (f0 - f2 + u @ g2) - curve.acceleration(s, s_) @ g2 - u @ w
         v = shifted(u, w + u * (mu / (u @ u)), self.c * (g1 @ g1))
         fallback: Any = MultiStep(gamma=self.gamma)(window)
         return select((window.steps >= 2) & (u @ v > 0), (u, v), fallback)

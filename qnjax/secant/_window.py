@@ -7,6 +7,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._space.vector import Vector, totals
+from qnjax._types import Scalar
 
 Pair = tuple[Vector, Vector]
 
@@ -78,7 +79,7 @@ def points_of(rule: Rule) -> int:
     return max(3, getattr(rule, "points", 3))
 
 
-def above_rounding(term: Array, f: Array, magnification: Any) -> Array:
+def above_rounding(term: Array, f: Array, magnification: Scalar) -> Array:
     """`term` if it stands out from the magnified rounding of `f`, and otherwise zero."""
     noise = ROUNDING * xp.finfo(f.dtype).eps * xp.abs(f) * magnification
     return xp.where(xp.abs(term) > noise, term, 0)

@@ -1,8 +1,8 @@
-"""The method of multipliers: each lap gives one subproblem to the descent of `minimize`.
+"""The method of multipliers: each outer iteration gives a subproblem to the descent of `minimize`.
 
-Only a lap ends a run in success, by the verdict on a point whose gaps are zero. After SQP has
-reached a KKT point, that is all that the lap does. If the gaps stop shrinking and no feasible
-point is known, a lap leaves f out: its verdict is then the evidence for INFEASIBLE.
+Only a subproblem ends a run in success, by the verdict on a point whose gaps are zero. After SQP
+has reached a KKT point, that is all that it does. If the gaps stop shrinking and no feasible point
+is known, a subproblem leaves f out: its verdict is then the evidence for INFEASIBLE.
 """
 
 from jax import Array
@@ -12,7 +12,7 @@ from qnjax._backend.control import select
 from qnjax._constrained import estimate, lagrangian, step
 from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
-from qnjax._constrained.run import Run, after_step, pull_of, with_budgets, zero_level
+from qnjax._constrained.run import Run, after_step, f_scale_of, with_budgets, zero_level
 from qnjax._constrained.task import Task
 from qnjax._driver.finding import Reason
 from qnjax._driver.limits import Limits
@@ -25,42 +25,42 @@ from qnjax._minimize import run as unconstrained
 from qnjax._space.vector import Vector
 from qnjax.hessian._model import restart
 
-# The stiffness starts at this multiple of the scale of f, and grows by as much after a lap that
-# has not cut the gaps to the share below (Nocedal and Wright 2006, section 17.4).
+# The stiffness starts at this multiple of the scale of f, and grows by as much after a subproblem
+# that has not cut the gaps to the share below (Nocedal and Wright 2006, section 17.4).
 GROWTH, FAST = 10.0, 0.25
 # One that cuts them to this share was stiffer than it had to be, and so harder for the descent.
 HASTY = 0.02
-# A lap is slow if it does not halve them. After so many in a row, feasibility is in doubt.
+# One is slow if it does not halve them. After so many in a row, feasibility is in doubt.
 SLOW, DOUBT = 0.5, 3
-# No run has more laps: the stiffness has then had time to cross the range of float64, and twenty
-# fast laps to gain ten digits.
-MOST_LAPS = 50
+# No run has more: the stiffness has then had time to cross the range of float64, and twenty fast
+# ones to gain ten digits.
+MOST_SUBPROBLEMS = 50
 # A subproblem is solved well enough for the next multipliers once its gradient is this share of
 # what their change will add to it, and the square of that share of what it was at first.
 INEXACT = 0.1
 # On a tangent plane a row that is not active has the rounding unit to this power for its factor,
 # since a lower point beyond its limit is of no use.
 FIRM = -0.25
-# An active row has this share of its multiplier, and more after each lap that has led nowhere.
+# An active row has this share of its multiplier, and more after each subproblem that has failed.
 # More would hide a gentle slope along it. With none, Φ may fall for ever along the plane.
 SOFT = 1e-3
-# What each such lap adds grows by this factor, so that in float64 the row is firm after four.
+# What each of those adds grows by this factor, so that in float64 the row is firm after four.
 HARDENING = 100
 
 
 def begin(run: Run, task: Task) -> Run:
     """Pose the next subproblem, and place the descent at its start."""
     run, on_plane = _with_subproblem(run, task)
-    lap, here, inner = run.lap, run.here, _inner(run, task)
+    outer, here, inner = run.outer, run.here, _inner(run, task)
     state = run.descent.state._replace(nit=run.nit, nfev=run.nfev)
     if run.sqp is None:
         point = inner.evaluate(here.x)
         state = state._replace(nfev=state.nfev + 1)
     else:
-        point = lagrangian.point_of(inner.data, here.x, here.sample, here.sample.pulled)
+        point = lagrangian.point_of(inner.data, here.x, here.sample, here.sample.vjp)
     # The model goes on learning, unless the subproblem is of another kind than the last.
     state = state._replace(
-        model=restart(state.model, state.model.diagonal, on_plane | (lap.slow >= DOUBT))
+        model=restart(state.model, state.model.diagonal, on_plane | (outer.slow >= DOUBT))
     )
     state = start.begin(inner.problem, state, point)
     monitor = state.monitor._replace(
@@ -71,7 +71,7 @@ def begin(run: Run, task: Task) -> Run:
         state = state._replace(model=restart(state.model, guess, on_plane))
     descent = loop.started_at(inner, state._replace(monitor=monitor), point)
     run = run._replace(descent=descent, nfev=state.nfev)
-    return run._replace(lap=lap._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
+    return run._replace(outer=outer._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
 
 
 def awaits_verdict(run: Run, task: Task) -> Array:
@@ -88,7 +88,7 @@ def _is_descending(run: Run, task: Task) -> Array:
 
 
 def _is_of_use(run: Run, task: Task) -> Array:
-    return run.is_running & run.lap.going & ~has_ended(run, task)
+    return run.is_running & run.outer.going & ~has_ended(run, task)
 
 
 def _take_step(search: loop.Search, run: Run, task: Task) -> Run:
@@ -98,33 +98,33 @@ def _take_step(search: loop.Search, run: Run, task: Task) -> Run:
 def _following(run: Run, task: Task, descent: unconstrained.Run) -> Run:
     """The run at the point that its `descent` has reached."""
     point, before = unconstrained.reported(_inner(run, task).problem, descent), run.here
-    here = lagrangian.estimate_at(run.lap.subproblem, run.lap.region, point, before.magnitudes)
+    here = lagrangian.estimate_at(run.outer.subproblem, run.outer.region, point, before.magnitudes)
     if run.sqp is not None:
         here = here._replace(magnitudes=estimate.magnitudes(task, run.units, here.sample))
     moved = descent.state.nit > run.nit
     run = run._replace(descent=descent, here=here, nit=descent.state.nit, nfev=descent.state.nfev)
-    return select(run.lap.subproblem.restoring, run, after_step(run, task, before, moved))
+    return select(run.outer.subproblem.restoring, run, after_step(run, task, before, moved))
 
 
 def has_ended(run: Run, task: Task) -> Array:
     """Whether the descent has stopped, or the subproblem is of no further use."""
-    lap, here, subproblem = run.lap, run.here, run.lap.subproblem
+    outer, here, subproblem = run.outer, run.here, run.outer.subproblem
     change = length((here.multipliers - subproblem.multipliers) * subproblem.scales)
-    good_enough = _slope(run) <= INEXACT * xp.minimum(change, INEXACT * lap.gnorm)
+    good_enough = _slope(run) <= INEXACT * xp.minimum(change, INEXACT * outer.gnorm)
     spent = good_enough | loop.has_settled(run.descent) | subproblem.is_on_plane
-    outdated = (estimate.error(task, here) > lap.goal) & spent
+    outdated = (estimate.error(task, here) > outer.goal) & spent
     restored = estimate.infeasibility(task, here) <= estimate.aim(task)
     stopped = run.descent.state.status != Status.RUNNING.value
     return stopped | xp.where(subproblem.restoring, restored, outdated)
 
 
 def conclude(run: Run, task: Task) -> Run:
-    """After a lap: a status, or what the next one needs to know."""
-    lap, inner, finding = run.lap, run.descent.state.status, run.descent.finding
+    """After a subproblem: a status, or what the next one needs to know."""
+    outer, inner, finding = run.outer, run.descent.state.status, run.descent.finding
     assert finding is not None
     here = run.here._replace(magnitudes=estimate.magnitudes(task, run.units, run.here.sample))
     error, feasible = estimate.error(task, here), estimate.is_feasible(task, here)
-    restoring, best = lap.subproblem.restoring, estimate.better(task, run.best, here)
+    restoring, best = outer.subproblem.restoring, estimate.better(task, run.best, here)
     beaten = estimate.is_beaten(task, here, best, 4 * (finding.noise + finding.gain))
     arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten
     away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
@@ -138,40 +138,40 @@ def conclude(run: Run, task: Task) -> Run:
         (away & feasible & ~restoring, Status.UNBOUNDED),
         (restoring & ~feasible & least, Status.INFEASIBLE),
         (
-            stalled & ((arrived & ~lap.subproblem.is_on_plane) | (restoring & ~feasible)),
+            stalled & ((arrived & ~outer.subproblem.is_on_plane) | (restoring & ~feasible)),
             Status.STALLED,
         ),
-        (nonfinite | (lap.number >= MOST_LAPS), Status.STALLED),
+        (nonfinite | (outer.number >= MOST_SUBPROBLEMS), Status.STALLED),
     )
 
     gaps = estimate.gaps(task, here)
-    left = length(gaps / lap.subproblem.scales) / length(lap.gaps / lap.subproblem.scales)
-    left = xp.where(xp.isfinite(lap.gaps).all(), left, FAST)
+    left = length(gaps / outer.subproblem.scales) / length(outer.gaps / outer.subproblem.scales)
+    left = xp.where(xp.isfinite(outer.gaps).all(), left, FAST)
     slow = ~(left <= SLOW) | away
     stiffer = ~(left <= FAST) | away | (beaten & (error <= estimate.acceptable(task)))
     growth = xp.where(stiffer, GROWTH, xp.where(left < HASTY, GROWTH**-0.5, 1)).astype(left.dtype)
-    lap = lap._replace(
+    outer = outer._replace(
         going=xp.bool_(False),
-        factor=lap.factor * xp.where(restoring | arrived, 1, growth),
+        factor=outer.factor * xp.where(restoring | arrived, 1, growth),
         gaps=xp.where(restoring | away, xp.inf, gaps),
-        slow=xp.where(slow & ~restoring, lap.slow + 1, 0),
+        slow=xp.where(slow & ~restoring, outer.slow + 1, 0),
     )
     goes_on = status == Status.RUNNING.value
     here = here._replace(multipliers=xp.where(restoring & goes_on, 0, here.multipliers))
-    # Φ is below f at a feasible point, so from there no lap can end higher than that.
+    # Φ is below f at a feasible point, so from there no subproblem can end higher than that.
     returns = ~restoring & estimate.is_beaten(
-        task, here, best, here.f - (run.descent.point.f - lap.subproblem.offset)
+        task, here, best, here.f - (run.descent.point.f - outer.subproblem.offset)
     )
     returns |= beaten & (error <= estimate.acceptable(task))
-    here = select(goes_on & returns, best, select(goes_on & away, lap.start, here))
+    here = select(goes_on & returns, best, select(goes_on & away, outer.start, here))
     sqp = run.sqp and run.sqp._replace(failed_at=xp.where(stalled, 0, run.sqp.failed_at))
-    run = run._replace(status=status, here=here, best=best, lap=lap, sqp=sqp)
+    run = run._replace(status=status, here=here, best=best, outer=outer, sqp=sqp)
     return with_budgets(run, task)
 
 
 def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
     """Also says whether SQP has just reached a KKT point, so that only a verdict is wanted."""
-    lap, here, sqp, plane, region = run.lap, run.here, run.sqp, None, task.region
+    outer, here, sqp, plane, region = run.outer, run.here, run.sqp, None, task.region
     error, on_plane, eps = estimate.error(task, here), xp.bool_(False), task.accuracy.eps
     if sqp is not None:
         fresh = sqp.steps > 0
@@ -185,13 +185,15 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
         failed_at = xp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
         sqp = sqp._replace(steps=xp.int32(0), failed_at=xp.where(failed, failed_at, sqp.failed_at))
     run = run._replace(here=here, sqp=sqp)
-    restoring = (lap.slow >= DOUBT) & ~estimate.is_feasible(task, run.best) & ~on_plane
+    restoring = (outer.slow >= DOUBT) & ~estimate.is_feasible(task, run.best) & ~on_plane
     scales = estimate.row_scales(task, run.units.floor, here.sample)
-    pull = xp.maximum(pull_of(run), lap.pull / GROWTH)
-    stiffness = xp.full_like(scales, lap.factor * pull)
+    f_scale = xp.maximum(f_scale_of(run), outer.f_scale / GROWTH)
+    stiffness = xp.full_like(scales, outer.factor * f_scale)
     if sqp is not None and plane is not None:
-        firm = sqp.pull * eps**FIRM
-        soft = firm * xp.minimum(eps**0.5 * (HARDENING ** lap.number.astype(pull.dtype) - 1), 1)
+        firm = sqp.f_scale * eps**FIRM
+        soft = firm * xp.minimum(
+            eps**0.5 * (HARDENING ** outer.number.astype(f_scale.dtype) - 1), 1
+        )
         soft += SOFT * xp.abs(here.multipliers) * scales
         stiffness = xp.where(on_plane, xp.where(plane.placed, soft, firm), stiffness)
     terms = estimate.terms(here, here.multipliers)
@@ -204,15 +206,15 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
         restoring=restoring,
         plane=plane,
     )
-    goal = xp.where(on_plane | (lap.slow > 0), estimate.acceptable(task), estimate.aim(task))
-    lap = lap._replace(
-        number=lap.number + 1,
+    goal = xp.where(on_plane | (outer.slow > 0), estimate.acceptable(task), estimate.aim(task))
+    outer = outer._replace(
+        number=outer.number + 1,
         subproblem=subproblem,
         region=region,
-        pull=pull,
-        goal=goal.astype(pull.dtype),
+        f_scale=f_scale,
+        goal=goal.astype(f_scale.dtype),
     )
-    return run._replace(lap=lap), on_plane
+    return run._replace(outer=outer), on_plane
 
 
 def _inner(run: Run, task: Task) -> unconstrained.Task:
@@ -224,9 +226,9 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
         accuracy=task.accuracy,
         objective=Augmented(task.functions, task.program),
         data=Posed(
-            data=task.data, region=task.region, range=task.range, subproblem=run.lap.subproblem
+            data=task.data, region=task.region, range=task.range, subproblem=run.outer.subproblem
         ),
-        region=run.lap.region,
+        region=run.outer.region,
         limits=Limits(maxiter=task.limits.maxiter, maxfev=task.limits.maxfev),
     )
 
@@ -234,7 +236,7 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
 def _slope(run: Run) -> Array:
     """The length of the subproblem's gradient in the free variables, each times its scale."""
     x, _, g = run.descent.state.window.at()
-    return length(run.lap.region.restrict(x, -g) * stopping.scales(x, run.units.floor))
+    return length(run.outer.region.restrict(x, -g) * stopping.scales(x, run.units.floor))
 
 
 LOOP = Loop(
