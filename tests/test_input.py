@@ -25,7 +25,9 @@ def test_plain_starts(dtype, x0):
 def test_other_leaves_pass_through():
     x0 = {"w": np.ones(2), "empty": np.zeros(0), "count": np.int32(4), "name": "a", "none": None}
     x0["sizes"] = [2, 3]
-    res = qnjax.minimize(lambda p: jnp.sum((p["w"] - p["count"]) ** 2) + p["empty"].sum(), x0)
+    res = qnjax.minimize(
+        lambda p: jnp.sum((p["w"] - len(range(p["count"]))) ** 2) + p["empty"].sum(), x0
+    )
     assert_allclose(res.x["w"], 4)
     assert all(res.x[key] is x0[key] for key in ("empty", "count", "name", "none"))
     assert res.x["sizes"] == [2, 3]

@@ -10,11 +10,10 @@ from qnjax._function.objective import Point
 from qnjax._iteration.trend import Stop
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.vector import Vector, full_like
-from qnjax._verdict import kink, spectrum, trials, valley
+from qnjax._verdict import kink, spectrum, trials
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.differences import stencil_at
 from qnjax._verdict.hessian import measure_hessian
-from qnjax._verdict.krylov import sample_curvature
 from qnjax._verdict.noise import measure_noise
 from qnjax._verdict.obstacle import locate_obstacle
 from qnjax._verdict.probes import Probes
@@ -34,7 +33,7 @@ def candidate(fun, x, budget=1000):
         evaluate=evaluate,
         point=point,
         previous=point.x,
-        nit=jnp.int32(0),
+        restarts=jnp.int32(0),
         region=Everywhere(),
         sizes=ones,
         scales=ones,
@@ -98,21 +97,6 @@ def test_the_whole_hessian_gives_newtons_step_and_a_trial_takes_it(rng):
     assert_allclose([gain, *(end - x)], [step @ G @ step / 2, *step], rtol=1e-5)
 
 
-def test_a_sample_of_the_hessian_meets_a_flat_direction(rng):
-    Q = np.linalg.qr(rng.standard_normal((50, 50)))[0]
-
-    @jax.jit
-    def run(least):
-        G = Q * jnp.linspace(1, 3, 50).at[0].set(least) @ Q.T
-        at, probes = candidate(lambda z: 1 + (z - 1) @ G @ (z - 1), np.ones(50))
-        noise, probes = measure_noise(at, probes)
-        return sample_curvature(at, probes, noise, stencil_at(at, noise.level, False), YES)[0]
-
-    weak = run(0.0).weak.blocks[0]
-    assert run(1.0).margin > 1 >= run(0.0).margin
-    assert_allclose(abs(weak @ Q[:, 0]), np.linalg.norm(weak), rtol=1e-4)
-
-
 def test_the_weakest_direction_leads_off_a_saddle():
     @jax.jit
     def is_lower(d2f):
@@ -120,37 +104,6 @@ def test_the_weakest_direction_leads_off_a_saddle():
         return trials.try_weakest_direction(at, probes, noise, curvature, YES)[0].lower
 
     assert is_lower(-1e-3) and not is_lower(1e-3)
-
-
-def test_a_walk_tells_a_rising_floor_from_a_level_one():
-    @jax.jit
-    def margins(tilt):
-        def fun(x):
-            return 1 + 1e14 * (x @ x - 1) ** 2 + tilt * (x[0] - x[1]) ** 2
-
-        at, probes, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
-        return curvature.margin, valley.follow_valley(at, probes, noise, curvature, YES)[0].margin
-
-    assert margins(0.5)[0] <= 1 < margins(0.5)[1] and margins(0.0)[1] <= 1
-
-
-def test_a_walk_finds_a_floor_that_falls():
-    @jax.jit
-    def walk(slope, drop=0.0):
-        def fun(x):
-            beyond = jnp.where(jnp.abs(x[0] - x[1]) > 1e-7, drop, 0)
-            return 1 + 1e14 * (x @ x - 1) ** 2 + slope * (x[0] - x[1]) + beyond
-
-        at, probes, noise, curvature = measured(fun, np.full(2, 0.5**0.5))
-        _, falls, probes = valley.follow_valley(at, probes, noise, curvature, YES)
-        return falls, probes.last.f
-
-    for slope in (-0.1, 0.1):
-        falls, f = walk(slope)
-        assert falls and f < 1
-    assert not walk(0.0)[0]
-    falls, f = walk(0.0, -jnp.inf)
-    assert f == -jnp.inf and not falls
 
 
 @pytest.mark.parametrize(("fun", "is_kink"), [(jnp.abs, True), (jnp.cosh, False)])

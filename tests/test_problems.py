@@ -82,3 +82,16 @@ def test_the_open_questions_give_their_tables_and_figure(tmp_path, monkeypatch):
     assert "γ = 0 | 1.00 (1.00–1.00)" in lines[-2] and "γ = 1 | 1.00 (1.00" not in lines[-1]
     assert (tmp_path / "spacing.png").exists()
     assert f"| k = 1, MSBFGS |{lines[-1].split('|')[2]}|" in _questions.skipping(tmp_path, [8])
+
+
+@pytest.mark.slow
+def test_a_study_runs_the_method_that_it_is_given(tmp_path):
+    def costs(method):
+        rows = study.run({"mine": method}, tmp_path, sizes=[2])
+        return [row.nfev for row in rows], rows
+
+    plain, rows = costs("bfgs")
+    assert not any(row.replaced for row in rows)
+    assert costs(qnjax.Method(line_search="yuan-wei-lu"))[0] != plain
+    same, rows = costs(qnjax.Method(secant=lambda window: (window.s, -window.y)))
+    assert same == plain and sum(row.replaced for row in rows) > 0.9 * sum(row.nit for row in rows)

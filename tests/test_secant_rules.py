@@ -10,6 +10,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from scipy.interpolate import KroghInterpolator
 
+import qnjax
 from qnjax import METHODS, secant
 from qnjax._space.vector import Vector
 from qnjax.secant._multi_step import SPACINGS
@@ -141,3 +142,17 @@ def test_multi_step_gamma_extra_updates_and_fallback(rng):
     assert_allclose(arrays(secant.MultiStep()(window._replace(steps=1))), plain)
     level = window_of(lambda x: x @ x, [(0, 1), (1, 0), (0, 0)])  # δ is infinite
     assert_allclose(arrays(secant.MultiStep(spacing="fixed-point")(level)), [(-1, 0), (-2, 0)])
+
+
+def test_replaced_and_skipped_pairs_are_counted():
+    def solve(fun, rule):
+        method = qnjax.Method(secant=rule)
+        return qnjax.minimize(fun, [0.5, 2.0], method=method, maxiter=3, jit=False).pairs
+
+    def bowl(x):
+        return jnp.sum(jnp.cosh(x))
+
+    assert solve(bowl, lambda window: (window.s, -window.y)) == (3, 0)
+    assert solve(bowl, lambda window: (window.s, window.y)) == (0, 0)
+    res = qnjax.minimize(lambda x: -x @ x, [0.5], bounds=(0, 1), jit=False)
+    assert res.pairs == (0, 1)

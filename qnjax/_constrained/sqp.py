@@ -21,7 +21,7 @@ from qnjax._driver.loop import Loop
 from qnjax._driver.status import Status, first_of
 from qnjax._iteration import stopping
 from qnjax._iteration.direction import first_trial
-from qnjax._iteration.learn import is_positive, learn, pairs_of, when_due
+from qnjax._iteration.learn import PairCounts, is_positive, learn, pairs_of, when_due
 from qnjax._space.vector import Vector, full_like, largest
 from qnjax.hessian._model import Model, restart
 from qnjax.hessian._scaling import from_sizes
@@ -134,7 +134,7 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     )
     update = functools.partial(_learnt, task, sqp, local, multipliers, found.alpha)
     model = restart(sqp.model, Vector((xp.diagonal(local.root) ** 2,)), ~local.definite)
-    model = when_due(task.plan, run.nit, update, model, moved)
+    model, _ = when_due(task.plan, run.nit, update, model, moved)
     sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
     # Where rows have given way, heavier weights may yet move x.
     going = (moved | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
@@ -189,7 +189,7 @@ def _learnt(
     alpha: Array,
     model: Model,
     wanted: Array,
-) -> Model:
+) -> tuple[Model, PairCounts]:
     """The model after a step, from the latest values and gradients of today's Lagrangian."""
     window = Window(
         x=tuple(sample.point.x for sample in sqp.samples),

@@ -101,8 +101,8 @@ def _following(run: Run, task: Task, descent: unconstrained.Run) -> Run:
     here = lagrangian.estimate_at(run.outer.subproblem, run.outer.region, point, before.magnitudes)
     if run.sqp is not None:
         here = here._replace(magnitudes=estimate.magnitudes(task, run.units, here.sample))
-    moved = descent.state.nit > run.nit
-    run = run._replace(descent=descent, here=here, nit=descent.state.nit, nfev=descent.state.nfev)
+    moved = descent.nit > run.nit
+    run = run._replace(descent=descent, here=here, nit=descent.nit, nfev=descent.state.nfev)
     return select(run.outer.subproblem.restoring, run, after_step(run, task, before, moved))
 
 

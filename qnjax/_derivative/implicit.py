@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from qnjax._backend.on_jax import HIGHEST
-from qnjax._derivative import linear
+from qnjax._derivative import linear, symmetry
 from qnjax._function import modes
 from qnjax._function.compiling import compiled
 from qnjax._function.objective import Point
@@ -46,6 +46,7 @@ class Solved(NamedTuple):
     valid: Array  # whether the point is a minimiser
     regular: Array  # whether it is known to have no flat direction
     model: Any  # an inverse Hessian with `apply`, or None
+    flat: symmetry.Flat | None = None  # of a minimiser without constraints that had a verdict
 
 
 class Inputs(NamedTuple):
@@ -80,18 +81,27 @@ def hessian_of(objective: Condition, at: Tangent) -> linear.Product:
     return hessian
 
 
-def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
-    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
-    free, (point, valid, regular, model) = at.free, at.solved
-    hessian = hessian_of(objective, at)
+def _system(
+    objective: Condition, at: Tangent
+) -> tuple[linear.Product, linear.Product, linear.Solution]:
+    """The Hessian, a preconditioner, and where they are taken."""
+    free, (point, _, regular, model, _) = at.free, at.solved
 
     def preconditioner(v: Vector) -> Vector:
         return v if model is None else free(model.apply(free(v)), v)
 
+    solution = linear.Solution(x=point.x, g=free(point.g), eps=objective.eps, regular=regular)
+    return hessian_of(objective, at), preconditioner, solution
+
+
+def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
+    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
+    hessian, preconditioner, solution = _system(objective, at)
+    valid = at.solved.valid
+
     def times(matrix: Array, v: Vector) -> Vector:
         return Vector((jnp.matmul(matrix, v.blocks[0], precision=HIGHEST),))
 
-    solution = linear.Solution(x=point.x, g=free(point.g), eps=objective.eps, regular=regular)
     if basis is None:
         return linear.solve(hessian, b, preconditioner, solution, valid)
 
@@ -158,6 +168,9 @@ def _tangent(
             return jax.jvp(lambda moved: part(evaluate(x, moved)), (moved,), (moving,))[1]
         return jax.jvp(lambda *both: part(evaluate(*both)), (x, moved), (x_dot, moving))[1]
 
+    if solved.flat is not None and (broken := _breaking(objective, inputs, solved, [*moving])):
+        moving = symmetry.guarded(moving, broken, in_forward_mode=name == "fun")
+
     if name == "fun":
         dot = forward(lambda point: point.fun)
         return dot * jnp.where(solved.valid, 1, jnp.nan).astype(dot.dtype)
@@ -168,6 +181,25 @@ def _tangent(
         moved = {i: leaves[i] for i in moving}
         return jax.jvp(lambda *both: placed(*both)[1], (x, moved), (x_dot, moving))[1]
     return forward(lambda point: jax.tree.map(_if_float, point.aux), x_dot)
+
+
+def _breaking(
+    objective: Condition, inputs: Inputs, solved: Solved, moving: list[int]
+) -> symmetry.Entries:
+    """None, if the objective has no reverse mode to find them."""
+    assert solved.flat is not None
+    inputs, x = jax.lax.stop_gradient(inputs), solved.point.x
+    leaves, treedef = jax.tree.flatten(inputs)
+    at = Tangent(data=inputs.data, x=x, free=_free(inputs.box, solved.point), solved=solved)
+
+    def gradient(x: Vector, moved: symmetry.Entries) -> Vector:
+        data, _ = treedef.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return at.free(objective(data, x).g)
+
+    data = {i: leaves[i] for i in moving}
+    if not modes.has_reverse_mode(objective.program, functools.partial(gradient, x), data):
+        return {}
+    return symmetry.breaking(gradient, *_system(objective, at), solved.flat, data)
 
 
 def _free(box: Box | None, point: Point) -> Callable[..., Vector]:

@@ -13,9 +13,10 @@ from qnjax._driver.limits import Limits, read_limits
 from qnjax._driver.mode import Mode, choose_mode
 from qnjax._driver.task import Task
 from qnjax._function.program import Program, constant, resident
+from qnjax._function.start import Start
 from qnjax._region.everywhere import Everywhere
 from qnjax._region.parse import Region, Sides, active, read_bounds, region_of
-from qnjax._space.layout import Layout, as_start, layout_of
+from qnjax._space.layout import Layout
 from qnjax._space.vector import Vector
 from qnjax._types import PyTree
 
@@ -33,7 +34,7 @@ class Call(NamedTuple):
 
 
 def read_call(
-    x0: PyTree,
+    start: Start,
     bounds: Any,
     limits: Limits,
     jit: bool,
@@ -45,8 +46,7 @@ def read_call(
         raise ValueError(f"history={history!r} is not known. Pass True, or 'full' to keep x too.")
     if not isinstance(jit, int | np.bool_):
         raise TypeError(f"jit must be True or False, but it is {jit!r}.")
-    x0 = as_start(x0)
-    layout = layout_of(x0)
+    x0, layout = start
     return Call(
         x0=x0,
         layout=layout,

@@ -35,6 +35,9 @@ class Reason(enum.IntEnum):
     NONFINITE_JACOBIAN = 19
     UNSOLVED = 20  # the linear system of a step
     SEARCHES_FAIL = 21
+    ELSEWHERE = 22  # a second descent has not come back
+    SLOPING = 23  # second descents keep ending lower, or cannot get down to the floor
+    UNPROVEN = 24  # linear solves do not show that J is regular
 
 
 DETERMINED = (Reason.DETERMINED, Reason.ROOT, Reason.COARSE)

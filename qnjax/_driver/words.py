@@ -70,6 +70,21 @@ REASONS = {
         "moving {names} by a tenth changes f by {measured:.1e}, and the noise in f is "
         "{threshold:.1e}. {why}"
     ),
+    Reason.ELSEWHERE: _LOOSE
+    + (
+        "a second descent from nearby ends with {names} off by {measured:.1e} of their size, and f "
+        "by {threshold:.1e}. The noise in f is {noise:.1e}. {why}"
+    ),
+    Reason.UNPROVEN: _LOOSE
+    + (
+        "the Jacobian is singular, or too ill-conditioned to show otherwise, along a direction "
+        "that involves {names} (scaled curvature {measured:.1e})."
+    ),
+    Reason.SLOPING: (
+        "Stalled in a flat valley: its floor slopes along {names}, but descents from nearby cannot "
+        "follow it, since it is too narrow. The noise in f is {noise:.1e}. "
+        "Centre and scale the data, or fit the residuals with least_squares."
+    ),
     Reason.SINGULAR: _LOOSE
     + (
         "the gradient is negligible, but the Jacobian is nearly singular along {names}. A Gauss-"

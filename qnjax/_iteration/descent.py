@@ -8,7 +8,7 @@ from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._function.objective import Point
 from qnjax._iteration import retry, separable, stopping
-from qnjax._iteration.learn import is_positive, learn, when_due
+from qnjax._iteration.learn import PairCounts, is_positive, learn, when_due
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
@@ -22,7 +22,7 @@ LEAST_TRIAL = 0.05
 
 def take_step(
     problem: Problem, state: State, direction: Direction, step: Step, noise: Scalar = 0.0
-) -> State:
+) -> tuple[State, PairCounts]:
     """The state after a line search, with its status. `noise` is that of f, if measured."""
     end, moved = step.end, step.moved
     new = state._replace(
@@ -38,15 +38,15 @@ def take_step(
     # A run that has settled keeps its model, for the result, unless it makes progress again.
     telling = moved & (~state.monitor.probing | (new.monitor.idle == 0))
     update = functools.partial(_updated, problem, window, stiffness)
-    model = when_due(problem.plan, new.nit, update, state.model, telling)
+    model, counts = when_due(problem.plan, new.nit, update, state.model, telling)
     # A model that is still blank has not learnt the scale of f, but its last step length has.
     guess = xp.where(direction.multiple == 0, 0, end.alpha)
     trial = xp.where(model.pairs > 0, _next_trial(problem, state, end.alpha, stiffness), guess)
     new = new._replace(model=model, first_trial=xp.where(moved, trial, state.first_trial))
 
-    if problem.limits.gtol is None:
-        return new
-    return retry.conclude(problem, new, direction.line, step, retried=state.monitor.probing)
+    if problem.limits.gtol is not None:
+        new = retry.conclude(problem, new, direction.line, step, retried=state.monitor.probing)
+    return new, counts
 
 
 def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> State:
@@ -68,11 +68,11 @@ def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> Stat
 
 def _updated(
     problem: Problem, window: Window, stiffness: Array, model: Model, wanted: Array
-) -> Model:
-    model = learn(problem, model, window, stiffness, wanted)
+) -> tuple[Model, PairCounts]:
+    model, counts = learn(problem, model, window, stiffness, wanted)
     if problem.plan.adaptive and problem.plan.scaling == "diagonal":
         model = model._replace(diagonal=separable.repaired(model.diagonal, window, wanted))
-    return model
+    return model, counts
 
 
 def _window(state: State, direction: Direction, step: Step) -> Window:

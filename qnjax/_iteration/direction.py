@@ -22,15 +22,13 @@ FIRST_STEP = 0.3
 TRUSTED = (0.1, 0.01)
 
 
-def choose(
-    problem: Problem, state: State, noise: Scalar = 0.0, gradient: Vector | None = None
-) -> Direction:
+def choose(problem: Problem, state: State, noise: Scalar = 0.0) -> Direction:
     """The quasi-Newton direction; or that of a retry, if the descent has settled short of gtol.
 
-    `noise` is that of f, if measured. An optax chain may give a `gradient` of its own.
+    `noise` is that of f, if measured.
     """
     (x, f, g), floor = state.window.at(), state.monitor.floor
-    d, multiple = _quasi_newton(problem, state, gradient)
+    d, multiple = _quasi_newton(problem, state)
     retrying = problem.limits.gtol is not None and state.monitor.probing
     if problem.limits.gtol is not None:
         d = when(state.monitor.probing, lambda _: retry.direction(problem, state), d)
@@ -67,10 +65,10 @@ def first_trial(size: Array, length: Array) -> Array:
     return xp.where(xp.isfinite(trial), trial, 1)
 
 
-def _quasi_newton(problem: Problem, state: State, gradient: Vector | None) -> tuple[Vector, Array]:
+def _quasi_newton(problem: Problem, state: State) -> tuple[Vector, Array]:
     x, f, g = state.window.at()
-    d = problem.region.direction(state.model, x, g if gradient is None else gradient)
-    multiple = xp.ones_like(f) if gradient is None else (gradient @ g) / (g @ g)
+    d = problem.region.direction(state.model, x, g)
+    multiple = xp.ones_like(f)
     if isinstance(problem.plan.update, SR1):  # an indefinite model may point uphill
         return select(g @ d > 0, (problem.region.restrict(x, -d), -multiple), (d, multiple))
     return d, multiple

@@ -1,6 +1,7 @@
 """From a window to an updated Hessian model: where the secant rule meets the update formula."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -15,33 +16,57 @@ from qnjax.hessian._updates import Secant
 from qnjax.secant._window import Pair, Rule, Window, ordinary
 
 
-def learn(problem: Problem, model: Model, window: Window, stiffness: Array, wanted: Array) -> Model:
+class PairCounts(NamedTuple):
+    """Of the pairs that a secant rule has given."""
+
+    replaced: Array  # by (s, y), for want of positive curvature
+    skipped: Array  # since that had none either
+
+    @staticmethod
+    def none() -> "PairCounts":
+        return PairCounts(replaced=xp.int32(0), skipped=xp.int32(0))
+
+    def plus(self, replaced: Array, skipped: Array) -> "PairCounts":
+        return PairCounts(replaced=self.replaced + replaced, skipped=self.skipped + skipped)
+
+
+def learn(
+    problem: Problem, model: Model, window: Window, stiffness: Array, wanted: Array
+) -> tuple[Model, PairCounts]:
     """If `wanted`, update `model` with each pair of the rule that has positive curvature.
 
     `stiffness` is s·Bs/s·y for the newest step.
     """
-    plan, scaling = problem.plan, problem.plan.scaling
+    plan, scaling, counts = problem.plan, problem.plan.scaling, PairCounts.none()
     for u, v in pairs_of(plan.secant, window):
+        serves = xp.bool_(True)
         if not (plan.secant is ordinary or getattr(plan.secant, "_guarded", False)):
-            u, v = select(is_positive(u @ v), (u, v), ordinary(window))
+            serves = is_positive(u @ v)
+            u, v = select(serves, (u, v), ordinary(window))
         u, v = stored((u, problem.region.on_face(window.x[-1], u, v)))
         D = model.diagonal
         terms = [u * v, v * (D * v), *([u * (u / D)] if scaling == "diagonal" else [])]
         uv, vDv, *uEu = totals(terms)
         pair = Secant(u=u, v=v, uv=uv, vDv=vDv, uEu=uEu[0] if uEu else None, b=stiffness)
-        model = model.update(plan.update, scaling, pair, wanted & is_positive(uv))
+        is_used = wanted & is_positive(uv)
+        model = model.update(plan.update, scaling, pair, is_used)
+        counts = counts.plus(replaced=is_used & ~serves, skipped=wanted & ~is_used)
         scaling = "none"  # extra updates refine the model; the first has scaled it
-    return model
+    return model, counts
 
 
 def when_due(
-    plan: Plan, nit: Array, update: Callable[[Model, Array], Model], model: Model, wanted: Array
-) -> Model:
+    plan: Plan,
+    nit: Array,
+    update: Callable[[Model, Array], tuple[Model, PairCounts]],
+    model: Model,
+    wanted: Array,
+) -> tuple[Model, PairCounts]:
     """`update(model, wanted)`, unless the method skips the update after iteration `nit`."""
     if plan.update_every == 1:
         return update(model, wanted)
     due = wanted & (nit % plan.update_every == 0)
-    return branch(any_member(due), lambda model: update(model, due), model)
+    return branch(any_member(due), lambda old: update(old[0], due), (model, PairCounts.none()))
 
 
 def is_positive(number: Array) -> Array:

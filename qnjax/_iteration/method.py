@@ -45,6 +45,7 @@ class Method:
         matrix and otherwise "latest". "adaptive" is "diagonal", or "self" for a large dense
         matrix; in a small problem it starts from the sizes of the variables.
       line_search: a search from `qnjax.linesearch`, or "wolfe", "paper" or "yuan-wei-lu".
+        None is "wolfe", and in the study "paper".
       update_every: k, to update the model only after iterations k, 2k, and so on. The others run
         neither the rule nor the update. The rule's window still holds the latest iterates.
     """
@@ -53,7 +54,7 @@ class Method:
     update: Update = hessian.BFGS
     memory: int | str | None = None
     scaling: str | None = None
-    line_search: LineSearch | str = "wolfe"
+    line_search: LineSearch | str | None = None
     update_every: int = 1
 
     def __post_init__(self) -> None:
@@ -70,7 +71,7 @@ class Method:
             )
         if self.scaling is not None:
             known("scaling", self.scaling, (*SCALINGS, "adaptive"))
-        if not isinstance(self.line_search, LineSearch):
+        if not isinstance(self.line_search, LineSearch | None):
             known("line_search", self.line_search, tuple(LINE_SEARCHES))
         if not _is_count(self.update_every, least=1):
             raise ValueError(
@@ -202,7 +203,7 @@ def may_be_costly(method: Method, n: int) -> bool:
 
 def plan(method: Method, n: int, costly: bool = False) -> Plan:
     """Make the choices that `method` leaves open, for n variables and a `costly` objective."""
-    memory, scaling, search = method.memory, method.scaling, method.line_search
+    memory, scaling, search = method.memory, method.scaling, method.line_search or "wolfe"
     other_update = method.update != hessian.BFGS
     if memory is None:
         worth_it = n <= DENSE_UP_TO or (costly and may_be_costly(method, n))

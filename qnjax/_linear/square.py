@@ -1,7 +1,7 @@
 """A square system A z = b, for an A that is given as a product."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -40,22 +40,16 @@ def solve(
     b: Array,
     goal: Scalar,
     preconditioner: Product | None = None,
-    most: Any = None,
-    factorised_up_to: int = FACTORISED_UP_TO,
 ) -> Solution:
-    """A z that leaves a residual of length `goal`, or else the best that was found.
-
-    `most` limits the products.
-    """
+    """A z that leaves a residual of length `goal`, or else the best that was found."""
     n, unit = len(b), unit_of(length(b))
     b, goal = b / unit, goal / unit
-    if most is None:
-        most = n // VARIABLES_PER_PRODUCT + CYCLE if n <= FACTORISED_UP_TO else MOST_PRODUCTS
+    most = n // VARIABLES_PER_PRODUCT + CYCLE if n <= FACTORISED_UP_TO else MOST_PRODUCTS
     found = Solution(z=xp.zeros_like(b), left=b, products=xp.int32(0))
     if preconditioner is None:
         found = _better(product, b, found, *_orthomin(product, b, goal, most))
     found = _gmres(product, preconditioner or (lambda v: v), b, found, goal, most)
-    if n <= factorised_up_to:
+    if n <= FACTORISED_UP_TO:
         found = when(
             ~(length(found.left) <= goal),
             lambda found: _better(product, b, found, _by_factors(product, b), n),
@@ -94,7 +88,7 @@ class _Orthomin(NamedTuple):
     is_quick: Array
 
 
-def _orthomin(product: Product, b: Array, goal: Scalar, most: Any) -> tuple[Array, Array]:
+def _orthomin(product: Product, b: Array, goal: Scalar, most: int) -> tuple[Array, Array]:
     """Least residuals with no basis to keep: Orthomin(1) (Saad 2003, section 6.9).
 
     For a symmetric A that is all that GMRES could do. For another, it goes on while it is quick.
@@ -139,7 +133,7 @@ def _orthomin(product: Product, b: Array, goal: Scalar, most: Any) -> tuple[Arra
 
 
 def _gmres(
-    product: Product, preconditioner: Product, b: Array, start: Solution, goal: Scalar, most: Any
+    product: Product, preconditioner: Product, b: Array, start: Solution, goal: Scalar, most: int
 ) -> Solution:
     """Restarted, with the last corrections added to each cycle's space (Baker et al. 2005)."""
 

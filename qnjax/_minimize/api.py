@@ -11,6 +11,7 @@ from qnjax._driver.guards import unguarded
 from qnjax._driver.host import Iterate
 from qnjax._driver.limits import Limits
 from qnjax._function.objective import Jac
+from qnjax._function.start import read_start, use_of
 from qnjax._iteration.method import Method, choose
 from qnjax._iteration.state import State
 from qnjax._minimize import solve as solving
@@ -58,7 +59,8 @@ def minimize(
 
     Args:
       fun: returns a real scalar.
-      x0: any pytree. Its floating and complex leaves are the variables.
+      x0: any pytree. Its numbers are the variables, but for integers that serve as shapes or
+        indices, and a Flax or Equinox model's other state.
       args: further arguments of `fun`. Anything but a tuple is one argument.
       method: a name from `qnjax.METHODS`, or a `qnjax.Method`.
       memory: "dense" or a number of stored pairs, in place of the method's own choice.
@@ -87,8 +89,10 @@ def minimize(
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        call = read_call(x0, bounds, limits, jit, callback, progress, history)
-        if listed := read_constraints(constraints):
+        listed = read_constraints(constraints)
+        start = read_start(x0, use_of(fun, has_aux, jac, *(one.fun for one in listed)), args)
+        call = read_call(start, bounds, limits, jit, callback, progress, history)
+        if listed:
             constrained.refuse(state=state, line_search=line_search)
             return constrained.minimize(fun, args, listed, call, chosen, has_aux, jac)
         return solving.finish(
@@ -129,7 +133,7 @@ def init(
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        call = read_call(x0, bounds, limits, jit)
+        call = read_call(read_start(x0, use_of(fun, has_aux, jac), args), bounds, limits, jit)
         solve, start = solving.traced_solve(fun, args, call, chosen, has_aux, jac, state)
         return _paused(solve, solving.begin(solve, start), has_aux, jac, call.jit)
 
@@ -160,6 +164,7 @@ def _paused(solve: Solve, run: Run, has_aux: bool, jac: Jac, jit: bool) -> Resul
         jac=jac,
         trend=run.trend,
         seen=run.seen,
+        restarts=0 if run.restart is None else run.restart.fruitful,
         jit=jit,
     )
     return dataclasses.replace(solving.result(solve, run), _stepper=solve.mode.outward(stepper))

@@ -20,6 +20,7 @@ from qnjax._iteration.search import Direction, Step, is_searching, open_search, 
 from qnjax._iteration.start import begin, resume
 from qnjax._iteration.state import State, blank
 from qnjax._iteration.trend import Stop
+from qnjax._minimize import restart
 from qnjax._minimize.review import review
 from qnjax._minimize.run import Run, Task, has_seen_lower, run_at
 
@@ -45,7 +46,8 @@ def is_descending(run: Run, task: Task) -> Array:
 
 def _choose_direction(run: Run, task: Task) -> Search:
     direction = choose(task.problem, run.state, run.noise)
-    ceiling = xp.minimum(direction.line.ceiling, run.seen.ceiling(task.problem.eps))
+    highest = xp.where(run.is_restarting, xp.inf, run.seen.ceiling(task.problem.eps))
+    ceiling = xp.minimum(direction.line.ceiling, highest)
     direction = direction._replace(line=direction.line._replace(ceiling=ceiling))
     return direction, open_search(run.point, direction, run.seen.lowest)
 
@@ -60,17 +62,21 @@ def _try_length(search: Search, run: Run, task: Task) -> Search:
 
 def _take_step(search: Search, run: Run, task: Task) -> Run:
     (direction, step), problem, state = search, task.problem, run.state
-    state = take_step(problem, state, direction, step, run.noise)
+    state, counts = take_step(problem, state, direction, step, run.noise)
     seen = run.seen.after(step, state)
-    hopeless = (seen.wasted > run.seen.wasted) & seen.is_hopeless(state.nfev)
+    seen = select(run.is_restarting, run.seen._replace(lowest=seen.lowest), seen)
+    is_over = (seen.wasted > run.seen.wasted) & seen.is_hopeless(state.nfev)
     run = run._replace(
         state=state,
         fun=step.end.point.fun,
         aux=step.end.point.aux,
         seen=seen,
+        pairs=select(run.is_restarting, run.pairs, run.pairs.plus(*counts)),
         trend=run.trend and trend.follow(problem, run.trend, state, direction, step),
     )
-    return _checked(select(hopeless, _given_up(run), run), task)
+    if _has_verdict(run):
+        is_over = when(run.is_restarting, lambda _: restart.is_over(task, run), is_over)
+    return _checked(select(is_over, _given_up(run), run), task)
 
 
 def _given_up(run: Run) -> Run:
@@ -82,7 +88,9 @@ def _given_up(run: Run) -> Run:
 def judge(run: Run, task: Task) -> Run:
     """A descent that has settled gets a verdict, or goes on from a lower point that is known."""
     if _has_verdict(run):
+        run = when(run.is_restarting, lambda run: _checked(restart.conclude(task, run), task), run)
         run = when(_awaits_verdict(run, task), functools.partial(_examine, task), run)
+        run = when(restart.is_due(run), functools.partial(restart.start, task), run)
     return _go_to_lowest(run, task)
 
 
@@ -96,7 +104,7 @@ def _examine(task: Task, run: Run) -> Run:
 
 
 def _go_to_lowest(run: Run, task: Task) -> Run:
-    wanted, lowest = _is_running(run) & has_settled(run) & _knows_better(run, task), run.seen.lowest
+    wanted, lowest = _has_own_stop(run) & _knows_better(run, task), run.seen.lowest
     state = move_to(task.problem, run.state, lowest, wanted)
     met = wanted & stopping.meets_gtol(task.problem, state.gnorm)
     state = state._replace(status=first_of((met, Status.CONVERGED), default=state.status))
@@ -118,7 +126,8 @@ def _checked(run: Run, task: Task) -> Run:
     )
     run = run._replace(state=state)
     # A verdict takes no iteration, and keeps to the evaluations by itself.
-    status = within_budgets(task.limits, run.status, run.nit, run.nfev)
+    nit = xp.where(run.is_restarting, -1, run.nit)
+    status = within_budgets(task.limits, run.status, nit, run.nfev)
     return run.with_status(xp.where(_awaits_verdict(run, task), run.status, status))
 
 
@@ -138,7 +147,12 @@ def _has_verdict(run: Run) -> bool:
 
 
 def _awaits_verdict(run: Run, task: Task) -> Array:
-    return _is_running(run) & has_settled(run) & ~_knows_better(run, task) & _has_verdict(run)
+    return _has_own_stop(run) & ~_knows_better(run, task) & _has_verdict(run)
+
+
+def _has_own_stop(run: Run) -> Array:
+    """Whether the run's own descent has settled, and not a second one."""
+    return _is_running(run) & has_settled(run) & ~run.is_restarting
 
 
 def _is_running(run: Run) -> Array:
@@ -146,8 +160,8 @@ def _is_running(run: Run) -> Array:
 
 
 def _observe(run: Run, task: Task) -> Snapshot:
-    x, f, g = run.state.window.at()
-    return Snapshot(x=x, f=f, g=g, gnorm=run.state.gnorm, fun=run.fun, aux=run.aux)
+    x, f, g, fun, aux = run.iterate
+    return Snapshot(x=x, f=f, g=g, gnorm=task.problem.gradient_norm(x, g), fun=fun, aux=aux)
 
 
 SEARCH = Inner(begin=_choose_direction, going=_is_searching, body=_try_length)

@@ -13,6 +13,7 @@ from qnjax._driver.limits import Limits
 from qnjax._driver.outcome import Outcome
 from qnjax._driver.words import Facts
 from qnjax._function.objective import Jac
+from qnjax._iteration.learn import PairCounts
 from qnjax._iteration.method import Plan
 from qnjax._iteration.state import State
 from qnjax._iteration.trend import Trend
@@ -73,6 +74,7 @@ class Stepper:
     jac: Jac = field(metadata={"static": True})
     trend: Trend | None = None
     seen: Seen | None = None
+    restarts: Array | int = 0
     jit: bool = field(default=True, metadata={"static": True})
 
 
@@ -89,6 +91,8 @@ class Result(Outcome):
       active: with bounds, a tree like x: -1 on a lower bound, 1 on an upper bound, else 0.
       history: with `history`, the arrays `fun`, `grad_norm`, `nfev` and perhaps `x`.
       state: what `state=` takes to go on from here.
+      pairs: how many of the secant rule's pairs this call has `replaced` by (s, y), since they
+        had no positive curvature, and how many it has `skipped`, since that had none either.
     """
 
     x: PyTree
@@ -103,6 +107,7 @@ class Result(Outcome):
     _finding: Finding | None = None  # None with gtol
     _gtol: Any = None
     _gnorm: Any = None  # at x; None in a result that an earlier release has pickled
+    pairs: PairCounts | None = None  # likewise, and with constraints
 
     # Fields of a result with constraints.
     multipliers = cast(Any, None)

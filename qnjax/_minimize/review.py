@@ -11,6 +11,7 @@ from qnjax._iteration import stopping, trend
 from qnjax._iteration.learn import is_positive
 from qnjax._iteration.state import State
 from qnjax._iteration.trend import Stop, Trend
+from qnjax._minimize import restart
 from qnjax._minimize.run import Run, Task
 from qnjax._space.vector import Vector, totals
 from qnjax._verdict.candidate import Candidate
@@ -48,6 +49,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
     is_lowest = moves & (probes.last.f <= probes.lowest.f + 2 * noise)
+    run = restart.requested(run, judged & verdict.in_doubt)
     return run._replace(
         state=state,
         seen=run.seen._replace(lowest=select(is_lowest, probes.last, probes.lowest)),
@@ -57,6 +59,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
 
 
 def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
+    assert run.restart is not None
     problem, accuracy, state, here = task.problem, task.accuracy, run.state, run.point
     model, scales = state.model, stopping.scales(here.x, state.monitor.floor)
     indefinite, fall = isinstance(problem.plan.update, SR1), watched.f_start - here.f
@@ -66,7 +69,6 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         evaluate=task.evaluate,
         point=here,
         previous=state.window.at(1)[0],
-        nit=state.nit,
         region=task.region,
         sizes=stopping.sizes(here.x, state.monitor.floor),
         scales=scales,
@@ -78,6 +80,7 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         diagonal=model.diagonal,
         stop=watched.stop,
         is_last=run.seen.is_hopeless(state.nfev),
+        restarts=run.restart.fruitful,
         negligible=watched.negligible,
         steepened=state.gnorm / run.seen.flattest[0],
         fall=run.seen.flattest[1] - here.f,

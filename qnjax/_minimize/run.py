@@ -14,6 +14,7 @@ from qnjax._driver.limits import Limits
 from qnjax._driver.status import Status, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
+from qnjax._iteration.learn import PairCounts
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
@@ -52,13 +53,35 @@ class Task(driver.Task):
         return self.objective.evaluate(self.data, x)
 
 
+class Restart(NamedTuple):
+    """Of a second descent. `restart.py` has its rules."""
+
+    side: Array  # 1 for a move, -1 for its opposite, and 0 if neither is due
+    going: Array
+    returns: Array  # how many of the two have come back
+    misses: Array  # how many have settled above a value that the slope promised to undercut
+    fruitful: Array  # how many in this call have found a lower point
+    # The run as it was at the verdict.
+    origin: Point
+    status: Array
+    nit: Array
+    trend: Trend
+    lower: Array  # the value below which f is clearly lower than there
+    length: Array  # of the move, relative to the scales
+    slope: Array  # the change in f that the gradient at the origin foretells for it
+    curvature: Array  # along it
+    last: Array  # the `nfev` at which the descent is given up
+
+
 class Run(NamedTuple):
     state: State
     fun: Array  # what the objective returned at the state's newest point
     aux: PyTree
     seen: Seen
-    trend: Trend | None  # None with gtol, as is the next
+    pairs: PairCounts
+    trend: Trend | None  # None with gtol, as are the next two
     finding: Finding | None
+    restart: Restart | None
 
     @property
     def status(self) -> Array:
@@ -66,7 +89,9 @@ class Run(NamedTuple):
 
     @property
     def nit(self) -> Array:
-        return self.state.nit
+        if self.restart is None:
+            return self.state.nit
+        return xp.where(self.restart.going, self.restart.nit, self.state.nit)
 
     @property
     def nfev(self) -> Array:
@@ -76,6 +101,16 @@ class Run(NamedTuple):
     def point(self) -> Point:
         x, f, g = self.state.window.at()
         return Point(x=x, f=f, g=g, fun=self.fun, aux=self.aux)
+
+    @property
+    def iterate(self) -> Point:
+        """The `point`, but for a second descent, which takes no iterations."""
+        restart = self.restart
+        return self.point if restart is None else select(restart.going, restart.origin, self.point)
+
+    @property
+    def is_restarting(self) -> Array:
+        return xp.bool_(False) if self.restart is None else self.restart.going
 
     @property
     def noise(self) -> Scalar:
@@ -88,25 +123,52 @@ class Run(NamedTuple):
 
 def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
     """A run that has seen nothing but the newest point of the `state`."""
-    (x, f, g), judged = state.window.at(), limits.gtol is None
-    return Run(
+    point = Point(*state.window.at(), fun=fun, aux=aux)
+    run = Run(
         state=state,
         fun=fun,
         aux=aux,
-        seen=Seen.at_start(Point(x=x, f=f, g=g, fun=fun, aux=aux), state.gnorm),
-        trend=trend.begin(state) if judged else None,
-        finding=no_finding(x) if judged else None,
+        seen=Seen.at_start(point, state.gnorm),
+        pairs=PairCounts.none(),
+        trend=None,
+        finding=None,
+        restart=None,
     )
+    if limits.gtol is not None:
+        return run
+    watched, none, zero = trend.begin(state), xp.int32(0), xp.zeros_like(point.f)
+    restart = Restart(
+        side=none,
+        going=xp.bool_(False),
+        returns=none,
+        misses=none,
+        fruitful=none,
+        origin=point,
+        status=state.status,
+        nit=state.nit,
+        trend=watched,
+        lower=zero,
+        length=zero,
+        slope=zero,
+        curvature=zero,
+        last=none,
+    )
+    return run._replace(trend=watched, finding=no_finding(point.x), restart=restart)
 
 
-def has_seen_lower(problem: Problem, run: Run) -> Array:
-    """Whether the run has met a value that is below its present one by more than noise."""
+def clearly_lower(problem: Problem, run: Run) -> Array:
+    """The value that is below the run's present one by more than noise."""
     f = run.state.window.at()[1]
     slack = 4 * stopping.allowed_noise(problem, f, run.noise)
     if run.trend is not None and run.finding is not None:
         weighed = xp.where(is_success(run.state.status), 2 * run.finding.gain, 0)  # by the verdict
         slack += run.trend.negligible + weighed
-    return (f > run.seen.lowest.f + slack) | (f > run.seen.ceiling(problem.eps))
+    return f - slack
+
+
+def has_seen_lower(problem: Problem, run: Run) -> Array:
+    is_too_high = run.state.window.at()[1] > run.seen.ceiling(problem.eps)
+    return (run.seen.lowest.f < clearly_lower(problem, run)) | is_too_high
 
 
 def reported(problem: Problem, run: Run) -> Point:
@@ -114,4 +176,4 @@ def reported(problem: Problem, run: Run) -> Point:
     status, lowest = run.state.status, run.seen.lowest
     is_lower = (status != Status.RUNNING.value) & has_seen_lower(problem, run)
     is_lower |= (status == Status.STALLED.value) & (lowest.f < run.point.f)
-    return select(is_lower, lowest, run.point)
+    return select(is_lower, lowest, run.iterate)

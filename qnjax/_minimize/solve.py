@@ -10,6 +10,7 @@ from qnjax._backend import xp
 from qnjax._backend.control import members
 from qnjax._backend.mesh import is_sharded, varying, varying_axes
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
+from qnjax._derivative.symmetry import flat_of
 from qnjax._driver import stretches
 from qnjax._driver.call import Call, Placed, place, report, task_fields
 from qnjax._driver.finding import Finding, is_determined
@@ -20,7 +21,8 @@ from qnjax._driver.status import has_derivative
 from qnjax._function.objective import Jac, Objective, Point, trace_objective
 from qnjax._function.program import Data, constant, is_traced
 from qnjax._iteration import method as methods
-from qnjax._iteration import options
+from qnjax._iteration import options, stopping
+from qnjax._iteration.learn import PairCounts
 from qnjax._iteration.method import Method, Plan
 from qnjax._iteration.state import State
 from qnjax._minimize.loop import SOLVER
@@ -91,11 +93,11 @@ def step(fun: Callable[..., Any], args: PyTree, res: Result, stepper: Stepper) -
     """One iteration from a result that has paused."""
     layout = res._layout
     objective, data = trace_objective(fun, res.x, layout, args, stepper.has_aux, stepper.jac)
-    kept = constant((res.state, res.fun, res.aux, res._finding, stepper))
+    kept = constant((res.state, res.fun, res.aux, res._finding, res.pairs, stepper))
     mode = choose_mode(stepper.jit, (kept, data), layout.size)
     fields = task_fields(mode, layout, objective.program, data, stepper.region, stepper.limits)
     task = Task(plan=stepper.plan, accuracy=_accuracy_of(objective), objective=objective, **fields)
-    run = stretches.step(SOLVER, task, mode, _reopened(*mode.inward(kept), mode))
+    run = stretches.step(SOLVER, task, mode, mode.stage(_reopened)(*mode.inward(kept)))
     return Solve(task=task, mode=mode, x0=res.x, inputs=Inputs(data, box_of(stepper.region))), run
 
 
@@ -105,8 +107,8 @@ def result(solve: Solve, run: Run, history: History | None = None) -> Result:
     if is_traced(solve.inputs):
         point = _with_derivatives(solve, run, point)
     found = report(mode, task, solve.x0, point.x, point.g)
-    fun, aux, state, finding, gnorm = mode.outward(
-        (point.fun, point.aux, run.state, run.finding, gnorm)
+    fun, aux, state, finding, gnorm, pairs = mode.outward(
+        (point.fun, point.aux, run.state, run.finding, gnorm, run.pairs)
     )
     return Result(
         **found._asdict(),
@@ -118,6 +120,7 @@ def result(solve: Solve, run: Run, history: History | None = None) -> Result:
         _finding=finding,
         _gtol=task.limits.gtol,
         _gnorm=gnorm,
+        pairs=pairs,
     )
 
 
@@ -134,6 +137,7 @@ def _with_derivatives(solve: Solve, run: Run, point: Point) -> Point:
         valid=has_derivative(run.status),
         regular=xp.bool_(finding is not None and is_determined(run.status, finding.reason)),
         model=None if isinstance(task.plan.update, SR1) else run.state.model,
+        flat=finding and flat_of(finding, stopping.scales(point.x, run.state.monitor.floor)),
     )
     return differentiable(task.objective, solve.inputs, solved)
 
@@ -159,11 +163,20 @@ def _counted_from(limits: Limits, nit: Array, nfev: Array) -> Limits:
 
 
 def _reopened(
-    state: State, fun: Array, aux: PyTree, finding: Finding | None, stepper: Stepper, mode: Mode
+    state: State,
+    fun: Array,
+    aux: PyTree,
+    finding: Finding | None,
+    pairs: PairCounts | None,
+    stepper: Stepper,
 ) -> Run:
-    seen, trend = stepper.seen, stepper.trend
-    if seen is None:  # a result that an earlier release has pickled lacks some of these
-        fresh = mode.stage(run_at)(state, fun, aux, stepper.limits)
-        seen, trend, finding = fresh.seen, trend or fresh.trend, finding or fresh.finding
-    run = Run(state=state, fun=fun, aux=aux, seen=seen, trend=trend, finding=finding)
+    run = run_at(state, fun, aux, stepper.limits)
+    # A result that an earlier release has pickled lacks some of these.
+    run = run._replace(
+        seen=stepper.seen or run.seen,
+        pairs=pairs or run.pairs,
+        trend=stepper.trend or run.trend,
+        finding=finding or run.finding,
+        restart=run.restart and run.restart._replace(fruitful=xp.int32(stepper.restarts)),
+    )
     return varying(run, varying_axes(state))

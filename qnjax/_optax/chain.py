@@ -1,7 +1,7 @@
 """What the links in front of qnjax in an `optax.chain` have done to the gradient.
 
 They hand on h = g + c in place of g, and the run must end where h is zero, as with `optax.lbfgs`.
-Clipping only shortens g, so it is enough to head along h and search f. But weight decay, like any
+Clipping only shortens g, so it is enough to shorten the first trial. But weight decay, like any
 penalty, moves that zero. Then the search is on f plus a quadratic whose gradient is c here, and
 whose curvature is what the change in c over the last step has shown.
 """
@@ -23,16 +23,21 @@ class Penalty(NamedTuple):
     offset: Array
 
     def added_to(self, point: Point) -> Point:
-        """`point` on the sum. Its `fun` and `aux` keep the value and gradient of f alone."""
         s = point.x - self.centre
         change = self.curvature * s
         f = point.f + (self.offset + s @ (self.slope + change * 0.5))
-        return Point(point.x, f, point.g + self.slope + change, point.f, point.g)
+        return point._replace(f=f, g=point.g + self.slope + change)
 
 
 def shift_of(g: Vector, h: Vector, eps: float) -> Vector:
     """c, without what is only rounding."""
     return where(each(jnp.greater, abs(h - g), abs(g) * (4 * eps)), h - g, 0)
+
+
+def added(g: Vector, h: Vector, eps: float) -> Vector:
+    """c, or zero if h may be g after clipping: no entry has grown or turned."""
+    grown = each(lambda g, h: ((abs(h) > abs(g)) | (g * h < 0)).astype(g.dtype), g, h)
+    return shift_of(g, h, eps) * largest(grown)
 
 
 def penalty(

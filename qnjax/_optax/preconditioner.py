@@ -13,7 +13,7 @@ from qnjax._function.compiling import compiled
 from qnjax._function.objective import Jac, Objective, Point
 from qnjax._iteration import start
 from qnjax._iteration.direction import first_trial
-from qnjax._iteration.learn import learn, when_due
+from qnjax._iteration.learn import PairCounts, learn, when_due
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.ring import Ring
@@ -129,10 +129,10 @@ def _apply(
     if value is None:  # a rule ignores values that are NaN, as it does those lost in rounding
         window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
 
-    def update(model: Model, wanted: Array) -> Model:
+    def update(model: Model, wanted: Array) -> tuple[Model, PairCounts]:
         return learn(problem, model, window._replace(Bs=window.y), jnp.ones_like(f), wanted)
 
-    model = when_due(plan, state.nfev, update, state.model, ~first)
+    model, _ = when_due(plan, state.nfev, update, state.model, ~first)
     state = state._replace(window=ring, model=model)
     state = select(first, start.begin(problem, state, Point(x, f, g)), state)
 

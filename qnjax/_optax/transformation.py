@@ -156,9 +156,13 @@ def _searching(
             1.0 if rate is None else rate,
             read_bounds(bounds, layout),
         )
-        out = compiled(one_update.update, plan, objective)(
-            state.solver, state.value, state.shift, data, call
+        last = one_update.Last(
+            value=state.value,
+            grad=layout.leaves(state.grad),
+            updates=layout.leaves(state.updates),
+            shift=state.shift,
         )
+        out = compiled(one_update.update, plan, objective)(state.solver, last, data, call)
         new = OptimizerState(
             optax.safe_increment(state.count),
             out.value,

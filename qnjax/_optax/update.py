@@ -2,19 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from qnjax._backend.control import select
+from qnjax._backend.control import select, when
 from qnjax._driver.limits import Limits
 from qnjax._driver.status import Status
 from qnjax._function.objective import Objective, Point
 from qnjax._iteration import start
 from qnjax._iteration.descent import take_step
 from qnjax._iteration.direction import choose
+from qnjax._iteration.learn import is_positive
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Evaluate, Problem
 from qnjax._iteration.search import Direction, Step, line_search
@@ -23,7 +23,7 @@ from qnjax._optax import chain
 from qnjax._region.everywhere import Everywhere
 from qnjax._region.parse import Region, Sides, region_of
 from qnjax._space.layout import Layout
-from qnjax._space.vector import Vector, largest
+from qnjax._space.vector import Vector, each, largest, where
 from qnjax.linesearch import Wolfe
 from qnjax.linesearch._conditions import Line
 
@@ -37,6 +37,15 @@ class Call(NamedTuple):
     value: Array
     rate: Any
     sides: Sides | None
+
+
+class Last(NamedTuple):
+    """Of the update before: where it ended, and what it was given."""
+
+    value: Array
+    grad: list[Array]
+    updates: list[Array]
+    shift: Vector
 
 
 class Outcome(NamedTuple):
@@ -53,12 +62,10 @@ def update(
     plan: Plan,
     objective: Objective,
     state: State,
-    value: Array,
-    shift: Vector,
+    last: Last,
     data: Any,
     call: Call,
 ) -> Outcome:
-    """`value` and `shift` are those of the last outcome."""
     layout = objective.layout
     region = region_of(layout, call.sides, call.params)
     # A tolerance of zero: when to stop is the business of the user's loop.
@@ -67,18 +74,22 @@ def update(
     def evaluate(x: Vector) -> Point:
         return Point(*objective(data, x)[:3])
 
-    point, heading = _read_point(problem, evaluate, call)
-    state, shift, penalty, here, same = _resume(problem, state, value, shift, point, heading)
+    point, heading = _read_point(problem, evaluate, state, last, call)
+    frozen, still = _frozen(layout, last, point, heading)
+    state, shift, penalty, here, same = _resume(
+        problem, state, last, _without(frozen, point), heading
+    )
     direction = _direction(problem, state, here.g + (shift - penalty.slope), call.rate, same)
+    direction = direction._replace(d=where(still, 0, direction.d))
     running = state.status == Status.RUNNING.value
     step = line_search(
         problem,
-        lambda x: penalty.added_to(evaluate(x)),
+        lambda x: penalty.added_to(_without(frozen, evaluate(x))),
         here,
         direction,
         budget=jnp.where(running, plan.line_search.max_evaluations, 0),
     )
-    new = take_step(problem, state, direction, step)
+    new, _ = take_step(problem, state, direction, step)
     # A solver that has stopped has made no search, and so it stays as it is.
     status, monitor = select(running, (new.status, new.monitor), (state.status, state.monitor))
     end = step.end.point
@@ -93,36 +104,63 @@ def update(
     )
 
 
-def _read_point(problem: Problem, evaluate: Evaluate, call: Call) -> tuple[Point, Vector]:
+def _read_point(
+    problem: Problem, evaluate: Evaluate, state: State, last: Last, call: Call
+) -> tuple[Point, Vector]:
     """The point that the user evaluated, and the gradient as the chain so far has changed it."""
     layout = problem.layout
     x, g = layout.pack(call.params), layout.pack(call.grad, gradient=True)
-    point = Point(x, jnp.asarray(call.value, layout.dtype).reshape(()), g)
+    given = Point(x, jnp.asarray(call.value, layout.dtype).reshape(()), g)
     heading, inside = layout.pack(call.updates), problem.region.project(x)
+    own = layout.pack(last.grad, gradient=True)
 
-    def afresh() -> tuple[Point, Vector]:
-        new = evaluate(inside)
-        return new, new.g
-
+    # A value from the state is stale if the data have changed, and the descent then falters.
+    # Once that has shown, the window stays short, and so each update checks.
+    is_doubtful = (state.window.steps < 2) | (state.monitor.idle > 0)
+    is_doubtful |= state.status != Status.RUNNING.value
+    is_remembered, is_outside = given.f == last.value, largest(inside - x) > 0
+    wanted = is_outside | (is_remembered & is_doubtful) | layout.is_complex
+    point = when(wanted, lambda _: evaluate(inside), given)
     if layout.is_complex:
         # Loops written for optax conjugate both gradients, or neither, or only the updates.
-        point, mirrored = evaluate(inside), layout.pack(call.updates, gradient=True)
+        mirrored = layout.pack(call.updates, gradient=True)
         gaps = [largest(h - point.g) for h in (heading, mirrored)]
         heading = select(gaps[0] <= gaps[1], heading, mirrored)
-    if isinstance(problem.region, Everywhere):
-        return point, heading
-    return jax.lax.cond(largest(inside - x) > 0, afresh, lambda: (point, heading))
+
+    is_stale = is_remembered & ~start.same_gradient(problem.eps, point.g, own) & wanted
+    # The chain has seen the stale gradient. What it has zeroed stays so, and a penalty stays too.
+    fresh = where(each(jnp.equal, heading, 0), 0, point.g + chain.added(g, heading, problem.eps))
+    heading = select(is_outside, point.g, select(is_stale, fresh, heading))
+    return point, heading
+
+
+def _is_zeroed(heading: Vector, g: Vector) -> Vector:
+    return each(lambda h, g: (h == 0) & (g != 0), heading, g)
+
+
+def _frozen(layout: Layout, last: Last, point: Point, heading: Vector) -> tuple[Vector, Vector]:
+    """The entries whose gradient a mask has zeroed; and with them, those that may be such."""
+    before = layout.pack(last.updates)
+    again = each(lambda h, before: (h == 0) & (before == 0), heading, before)
+    hidden = each(jnp.logical_and, again, _is_zeroed(heading, layout.pack(last.grad)))
+    frozen = each(jnp.logical_or, _is_zeroed(heading, point.g), hidden)
+    return frozen, each(jnp.logical_or, frozen, again)
+
+
+def _without(frozen: Vector, point: Point) -> Point:
+    """Its `fun` and `aux` keep the objective's own value and gradient."""
+    return point._replace(g=where(frozen, 0, point.g), fun=point.f, aux=point.g)
 
 
 def _resume(
-    problem: Problem, old: State, value: Array, before: Vector, point: Point, heading: Vector
+    problem: Problem, old: State, last: Last, point: Point, heading: Vector
 ) -> tuple[State, Vector, chain.Penalty, Point, Array]:
     """The state at `point`, the chain's shift and penalty, and whether f is as before."""
     shift = chain.shift_of(point.g, heading, problem.eps)
     (_, f, _), (x_, _, _) = old.window.at(), old.window.at(1)
     # The step is unknown at first, and after a search that found nothing.
     s = (point.x - x_) * (old.window.steps > 0).astype(f.dtype)
-    penalty = chain.penalty(point, shift, s, before, f - value, problem.eps)
+    penalty = chain.penalty(point, shift, s, last.shift, f - last.value, problem.eps)
     point = penalty.added_to(point)
 
     state, same = start.resume(problem, old, point)
@@ -133,10 +171,13 @@ def _resume(
 
 
 def _direction(
-    problem: Problem, state: State, gradient: Vector, rate: Any, same: Array
+    problem: Problem, state: State, heading: Vector, rate: Any, same: Array
 ) -> Direction:
-    direction, retrying = choose(problem, state, gradient=gradient), state.monitor.probing
-    first = direction.first * jnp.where(retrying, 1, jnp.asarray(rate, gradient.dtype))
+    """Its first trial is shortened as much as the `heading` is, against the gradient."""
+    direction, retrying, g = choose(problem, state), state.monitor.probing, state.window.at()[2]
+    share = (heading @ g) / (g @ g)
+    share = jnp.where(is_positive(share) & (state.model.pairs > 0), share, 1)
+    first = direction.first * jnp.where(retrying, 1, share * jnp.asarray(rate, g.dtype))
     # Going on to the minimum of one minibatch would only fit its noise.
     longest = jnp.where(same | retrying | (state.model.pairs == 0), direction.line.longest, first)
     return direction._replace(first=first, line=direction.line._replace(longest=longest))

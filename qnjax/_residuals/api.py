@@ -18,6 +18,7 @@ from qnjax._driver.outcome import Outcome
 from qnjax._driver.words import Facts
 from qnjax._function.objective import Jac
 from qnjax._function.program import is_traced
+from qnjax._function.start import read_start, use_of
 from qnjax._iteration.method import known
 from qnjax._residuals.losses import Loss
 from qnjax._residuals.outputs import Function, as_mask
@@ -127,7 +128,8 @@ def least_squares(
     function = Function(residuals, has_aux, jac, loss=loss, scale=f_scale, mask=mask)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        call = read_call(x0, bounds, limits, jit, callback, progress, history)
+        start = read_start(x0, use_of(residuals, has_aux, jac), args)
+        call = read_call(start, bounds, limits, jit, callback, progress, history)
         system, data = trace_system(function, call.x0, call.layout, args, (call.sides, call.limits))
         found = solve(call, system, data, fit_method(system))
     return LeastSquaresResult(
@@ -187,7 +189,8 @@ def root(
     function = Function(fun, has_aux, jac, square=True)
     limits = Limits(gtol=tol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        call = read_call(x0, bounds, limits, jit, callback, progress, history)
+        start = read_start(x0, use_of(fun, has_aux, jac), args)
+        call = read_call(start, bounds, limits, jit, callback, progress, history)
         system, data = trace_system(function, call.x0, call.layout, args, (call.sides, call.limits))
         if preconditioner is not None:
             system, data = with_preconditioner(system, data, preconditioner)

@@ -62,9 +62,9 @@ def is_root(
     share = xp.where(estimate.is_close, 1, LAST_PLACES * eps / negligible)
     share = xp.where(estimate.is_far, 0, share).astype(size.dtype)
 
-    def holds(moves: _Moves) -> Array:
+    def holds(moves: _Moves) -> tuple[Array, Array]:
         is_near = xp.maximum(moves.low, -moves.high) <= OUTSIDE * (moves.high - moves.low)
-        return (size <= share * moves.change) | (is_near & (size <= OUT_OF_REACH * moves.rough))
+        return size <= share * moves.change, is_near & (size <= OUT_OF_REACH * moves.rough)
 
     return _all_hold(task, at, negligible * at.x, holds, probes, wanted)
 
@@ -78,9 +78,10 @@ def is_bracketed(
     """
     size = xp.abs(run.here.r.blocks[0])
 
-    def holds(moves: _Moves) -> Array:
-        excused = xp.where(estimate.is_close, moves.change, moves.rough)
-        return (size <= excused) & (moves.low <= 0) & (moves.high >= 0)
+    def holds(moves: _Moves) -> tuple[Array, Array]:
+        is_between = (moves.low <= 0) & (moves.high >= 0)
+        is_excused = estimate.is_close & (size <= moves.change)
+        return is_between & is_excused, is_between & (size <= moves.rough)
 
     return _all_hold(task, run.here, task.system.eps**0.5 * run.scales, holds, probes, wanted)
 
@@ -104,10 +105,35 @@ def _all_hold(
     task: Task,
     at: Values,
     sizes: Array,
-    holds: Callable[[_Moves], Array],
+    holds: Callable[[_Moves], tuple[Array, Array]],
     probes: Probes,
     wanted: Array,
 ) -> tuple[Array, Probes]:
+    """`holds` says for which equations the slope is an excuse, and for which their roughness is.
+
+    Curvature looks like roughness over a move that is long, as a negligible one is far from the
+    origin. But noise shows in the last place of x too, and a coarse residual stays put there.
+    """
+    size = xp.abs(at.r.blocks[0])
+    moves, probes = _moved(task, at, sizes, lambda m: xp.logical_or(*holds(m)), probes, wanted)
+    plainly, roughly = holds(moves)
+    wanted &= xp.all(plainly | roughly)
+
+    def is_noisy(fine: _Moves) -> Array:
+        return plainly | (size <= OUT_OF_REACH * fine.rough)
+
+    fine, probes = _moved(task, at, 2 * task.system.eps * at.x, is_noisy, probes, wanted)
+    return wanted & xp.all(is_noisy(fine) | (fine.change == 0)), probes
+
+
+def _moved(
+    task: Task,
+    at: Values,
+    sizes: Array,
+    holds: Callable[[_Moves], Array],
+    probes: Probes,
+    wanted: Array,
+) -> tuple[_Moves, Probes]:
     """Move x by up to the `sizes`, in opposite pairs, until each equation `holds`."""
     x, (r,) = at.x, at.r.blocks
     pairs = max(PAIRS, round(2 * math.log2(r.size)))
@@ -137,5 +163,4 @@ def _all_hold(
 
     none = xp.zeros_like(r)
     start = _Moves(made=xp.int32(0), forth=r, low=r, high=r, change=none, rough=none)
-    end, probes = probe_while(going, move, start, probes)
-    return wanted & xp.all(holds(end)), probes
+    return probe_while(going, move, start, probes)

@@ -23,10 +23,10 @@ SAMPLES = 6
 FORCING = 1e-3
 # A solve cut short still descends, and the next goes on from there.
 MOST_STEPS = 1000
-# The search for a flat direction is a sample, as in the verdict of `minimize`.
-SAMPLE_STEPS = 100
-# It is done again on what remains, since the error of one solve would pass for a slope along that.
-ROUNDS = 2
+# The search for a flat direction is repeated, since the error of one solve would pass for one.
+ROUNDS = 3
+# A flat direction holds less than this of a drawn vector about once in a thousand times.
+TRACE = 1e-3
 
 first_radius, guarded_scale = radius.first_radius, radius.guarded_scale
 
@@ -86,7 +86,7 @@ def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     products = _needed(maps(task, run, units))
 
     def undo(y: Array) -> Array:
-        return _minimise(products, products.forward(y), xp.inf, task.system.eps, SAMPLE_STEPS).p
+        return _minimise(products, products.forward(y), xp.inf, task.system.eps**0.5, MOST_STEPS).p
 
     return what_is_left(task, run, undo, units, vicinity, noise)
 
@@ -100,10 +100,10 @@ def what_is_left(
     noise: Array,
 ) -> Weakest:
     """What remains of a vector with no pattern, once J is undone on it, is what J misses."""
-    eps, start = task.system.eps, scatter(Vector((vicinity,)), 0).blocks[0] * (units > 0)
+    start = scatter(Vector((vicinity,)), 0).blocks[0] * (units > 0)
 
     def remains(left: Array) -> Array:
-        return length(left) > eps**0.25
+        return ~(length(left) <= TRACE)
 
     _, left = while_loop(
         lambda old: (old[0] < ROUNDS) & remains(old[1]),
@@ -115,7 +115,7 @@ def what_is_left(
     direction *= reciprocal(xp.max(xp.abs(direction) / vicinity))
     image = length(weighted(run, times(task, run, direction)))
     least = image * reciprocal(length(direction * run.work.model.columns))
-    margin = xp.where(least > eps**0.6, image / noise, 0)
+    margin = xp.where(remains(left), 0, image / noise)
     return Weakest(
         direction=direction, least=least, margin=xp.where(xp.any(units > 0), margin, xp.inf)
     )

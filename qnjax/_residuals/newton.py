@@ -25,8 +25,6 @@ ALIKE = 256
 SAFEGUARD_STEPS = 30
 # Each step takes hundreds of products, so only this fall in the cost is progress (as in MINPACK).
 FALL = 0.02
-# The search for a flat direction is a sample, but up to this n it may factorise J.
-EXAMINED_UP_TO = 1000
 
 blank_factors, differentiate = matrix_free.blank_factors, matrix_free.differentiate
 times = matrix_free.times
@@ -116,8 +114,7 @@ def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     def undo(y: Array) -> Array:
         image = (times(task, run, y * run.scales) * run.work.weights).blocks[0]
         goal = task.system.eps**0.5 * length(image)
-        options = {"most": matrix_free.SAMPLE_STEPS, "factorised_up_to": EXAMINED_UP_TO}
-        return _solve(task, run, -image, goal, **options)[0] / run.scales
+        return _solve(task, run, -image, goal)[0] / run.scales
 
     return matrix_free.what_is_left(task, run, undo, run.scales, vicinity, noise)
 
@@ -129,10 +126,10 @@ def _rows(task: Task, run: Run) -> Vector:
     )
 
 
-def _solve(task: Task, run: Run, b: Array, goal: Array, **options: Any) -> tuple[Array, Array]:
+def _solve(task: Task, run: Run, b: Array, goal: Array) -> tuple[Array, Array]:
     """A p with weights J p ≈ b, and what it leaves of b."""
     push = jacobian.pushforward(task.system, task.data, run.here.x)
     weights, inverse = run.work.weights.blocks[0], task.system.precondition(task.data)
     preconditioner = inverse and (lambda v: inverse(v / weights))
-    found = square.solve(lambda p: push(p).blocks[0] * weights, b, goal, preconditioner, **options)
+    found = square.solve(lambda p: push(p).blocks[0] * weights, b, goal, preconditioner)
     return found.z, found.left

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
+from qnjax._derivative.symmetry import flat_of
 from qnjax._driver import stretches
 from qnjax._driver.call import Call, Placed, place, report
 from qnjax._driver.finding import is_determined
@@ -95,6 +96,9 @@ def _with_derivatives(task: Task, placed: Placed, run: Run, point: Point) -> Poi
     if task.method.square:
         inputs = Inputs(placed.data, None)
         return differentiable(Equations(task.system), inputs, solved, Equations.solve)
+    if task.limits.gtol is None:
+        finding = run.finding._replace(direction=Vector((run.finding.direction,)))
+        solved = solved._replace(flat=flat_of(finding, Vector((run.scales,))))
     condition = Stationarity(task.system, is_stored=task.method.linear is dense)
     inputs = Inputs(placed.data, box_of(placed.region))
     return differentiable(condition, inputs, solved, Stationarity.solve)

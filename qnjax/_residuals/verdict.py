@@ -159,6 +159,7 @@ def _loose_successes(task: Task, run: Run, found: Measures) -> tuple[Case, ...]:
     return (
         (_has_vanished(run) & is_slow, Reason.VANISHING, found.gain * cost, 4 * cost),
         (weak & (weakest.least <= resolution), Reason.FLAT, weakest.least**2, resolution**2),
+        (weakest.margin == 0, Reason.UNPROVEN, weakest.least**2, resolution**2),
         (weak, Reason.SOFT, weakest.margin**2 * found.noise * cost, found.noise * cost),
     )
 

@@ -16,12 +16,14 @@ from qnjax._driver.call import place, read_call
 from qnjax._driver.host import Iterate
 from qnjax._driver.limits import Limits
 from qnjax._function.objective import Point
+from qnjax._function.start import Start
 from qnjax._iteration import options
 from qnjax._iteration.method import Method, Plan
 from qnjax._iteration.state import State, blank
 from qnjax._minimize import solve as unconstrained
 from qnjax._minimize.result import Result
 from qnjax._minimize.run import Accuracy
+from qnjax._space.layout import layout_of
 from qnjax._space.vector import Vector
 from qnjax.hessian._model import replaced
 
@@ -78,7 +80,9 @@ def minimize_untraced(
     saved: State | None = None,
 ) -> Result:
     """`matrix` is an inverse Hessian to start from."""
-    call = read_call(x0, bounds, limits, jit=False, callback=callback)
+    call = read_call(
+        Start(x0=x0, layout=layout_of(x0)), bounds, limits, jit=False, callback=callback
+    )
     arrange = options.arrange if rows is None else constrained.arrange
     plan, layout = arrange(method, call.layout)
     placed = place(call, layout, program=None, data=None)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-import numbers
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -151,25 +151,13 @@ class Layout:
         return len(run) == 1 and not self.flat
 
 
-def as_start(x0: PyTree) -> Any:
-    """`x0` with its lists of numbers as arrays, and as floats if it has only integers."""
-    has_variables = any(map(_is_variable, jax.tree.leaves(x0)))
-
-    def convert(node: Any) -> Any:
-        array = np.asarray(node) if _is_number_list(node) else node
-        if not has_variables and _has_dtype(array, jnp.integer):
-            return (jnp if isinstance(array, Array) else np).asarray(array, float)
-        return array if _is_variable(array) else node
-
-    return jax.tree.map(convert, x0, is_leaf=_is_number_list)
-
-
-def layout_of(tree: PyTree) -> Layout:
+def layout_of(tree: PyTree, kept: Container[int] = ()) -> Layout:
+    """Leaves at the `kept` positions are no variables, whatever their dtype."""
     leaves, treedef = jax.tree.flatten(tree)
     variables = tuple(
         Variable(i, np.shape(leaf), jax.typeof(leaf).dtype, explicit_sharding(leaf))
         for i, leaf in enumerate(leaves)
-        if _is_variable(leaf)
+        if is_variable(leaf) and i not in kept
     )
     if not variables:
         raise ValueError(
@@ -188,19 +176,11 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, Array | np.ndarray | np.generic)
 
 
-def _has_dtype(leaf: Any, kind: Any) -> bool:
+def has_dtype(leaf: Any, kind: Any) -> bool:
     if is_array(leaf):
         return jnp.issubdtype(leaf.dtype, kind)
     return isinstance(leaf, int | float | complex) and jnp.issubdtype(type(leaf), kind)
 
 
-def _is_variable(leaf: Any) -> bool:
-    return _has_dtype(leaf, jnp.inexact) and np.size(leaf) > 0
-
-
-def _is_number_list(node: Any) -> bool:
-    if type(node) is not list or not node:
-        return False
-    if all(isinstance(item, numbers.Number) for item in node):
-        return True
-    return all(map(_is_number_list, node)) and len({np.shape(item) for item in node}) == 1
+def is_variable(leaf: Any) -> bool:
+    return has_dtype(leaf, jnp.inexact) and np.size(leaf) > 0

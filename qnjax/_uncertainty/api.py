@@ -48,7 +48,7 @@ def uncertainty(
     args: PyTree = (),
     *,
     absolute_sigma: bool = False,
-    robust: bool = False,
+    robust: bool | None = None,
 ) -> Uncertainty:
     """The standard errors of `res.x`, for the `fun` and `args` that gave `res`.
 
@@ -65,9 +65,9 @@ def uncertainty(
       absolute_sigma: the residuals are already divided by their standard deviations, so s is one.
         Otherwise it is estimated from them. It has no bearing on a result of `minimize`.
       robust: the sandwich covariance of a fit, which holds with outliers and unequal noise. It
-        needs no s.
+        needs no s. It is the default after a robust loss, unless `absolute_sigma` is given.
     """
-    _check(res, robust)
+    _check(res, bool(robust))
     layout = dataclasses.replace(res._layout, flat=True)
     data: Any
     if isinstance(res, LeastSquaresResult):
@@ -85,7 +85,7 @@ def uncertainty(
             _of_fit,
             fit.Fit(system, plain[0]),
             bool(absolute_sigma),
-            bool(robust),
+            bool(loss != "linear" and not absolute_sigma if robust is None else robust),
         )
         data = own, plain[1]
     else:

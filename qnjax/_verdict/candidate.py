@@ -21,7 +21,6 @@ class Candidate(NamedTuple):
     evaluate: Evaluate
     point: Point
     previous: Vector  # the iterate before it
-    nit: Array
     region: Region
     sizes: Vector  # against which the digits of x are counted
     scales: Vector  # of the variables in the problem
@@ -33,6 +32,7 @@ class Candidate(NamedTuple):
     diagonal: Vector  # a guess at its diagonal
     stop: Array  # why the descent stopped
     is_last: Array  # whether it has given up, so that a lower point is only evidence
+    restarts: Array  # how often a second descent has refuted a success
     negligible: Array  # a change in f that counts as none for that reason, beside the noise
     steepened: Array  # the factor by which the gradient has grown since it was least
     fall: Array  # in f since then

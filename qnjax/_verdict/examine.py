@@ -7,7 +7,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
-from qnjax._driver.finding import Finding
+from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import Status
 from qnjax._iteration.trend import Stop
 from qnjax._space.vector import Vector
@@ -26,7 +26,6 @@ from qnjax._verdict.trials import (
     try_newton_step,
     try_weakest_direction,
 )
-from qnjax._verdict.valley import follow_valley, without_walls
 
 # Up to this n the whole Hessian is measured, for about the evaluations that a sample of it takes.
 WHOLE_UP_TO = 32
@@ -37,6 +36,7 @@ class Verdict(NamedTuple):
     finding: Finding
     lower: Array  # whether it goes on from the last probe, and not from the candidate
     of_note: Array  # whether the fall to there shows that some variable is small, and not zero
+    in_doubt: Array  # whether the curvature falls short of proving a success
     inverse: Array | None  # like the inverse Hessian, if all of that has been measured
 
 
@@ -76,10 +76,6 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     wanted &= ~weak.lower & ~blocked
 
     lower = newton.lower | weak.lower
-    if whole:
-        curvature = without_walls(curvature, weak.quartic)
-        curvature, falls, probes = follow_valley(at, probes, noise, curvature, wanted & ~endless)
-        lower, wanted = lower | falls, wanted & ~falls
 
     wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
     # Probes across a kink spoil the curvature, and Newton's step may then lead away from it.
@@ -95,11 +91,13 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     lower &= ~at.is_last
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
     goes_on = lower | misled | (only_kink & is_smooth)
+    is_proven = (finding.reason == Reason.DETERMINED.value) & (weak.quartic <= judge.WALLED)
     verdict = Verdict(
         status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,
         lower=lower,
         of_note=lower & (at.point.f - probes.last.f > least_of_note(at, noise)),
+        in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~(is_proven & whole),
         inverse=curvature.spectrum
         and spectrum.inverse(at, curvature.spectrum, stencil, noise.level),
     )

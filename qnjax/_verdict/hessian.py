@@ -29,6 +29,7 @@ class Hessian(NamedTuple):
     values: Array  # the second derivative of f along each
     refined: Array  # which have had a probe of their own
     lengths: Array  # of the probes
+    matrix: Array  # G itself, as the probes along the axes gave it
     checks: Checks
 
 
@@ -70,7 +71,12 @@ def measure_hessian(
 
     basis, values = when(xp.any(unresolved), rotated, (basis, values))
     hessian = Hessian(
-        basis=basis, values=values, refined=unresolved, lengths=lengths, checks=rows.checks
+        basis=basis,
+        values=values,
+        refined=unresolved,
+        lengths=lengths,
+        matrix=axes.matrix,
+        checks=rows.checks,
     )
     return hessian, probes
 

@@ -1,11 +1,11 @@
 """A sample of the Hessian of a large problem, by conjugate gradients on differences.
 
-There are three short runs (Nocedal and Wright 2006, algorithms 5.3 and 7.1):
+There are two short runs (Nocedal and Wright 2006, algorithms 5.3 and 7.1):
 
 0. on the gradient, preconditioned by the model, for Newton's step and a lower bound on its gain;
-1. on what is left of it, scaled by the sizes of the variables, since the model may be at fault;
-2. on a vector with no pattern, which meets any direction of zero or negative curvature that
-   stands well apart from the rest. That it meets none is no proof that there is none.
+1. on what is left of it, scaled by the sizes of the variables, since the model may be at fault.
+
+They may miss any direction along which there is no slope. A second descent looks for those.
 """
 
 from typing import NamedTuple
@@ -14,25 +14,17 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
-from qnjax._space.vector import Vector, each, full_like, largest, scatter, totals
+from qnjax._space.vector import Vector, full_like, largest, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature, newton_length
 from qnjax._verdict.differences import Checks, Stencil, multiply
 from qnjax._verdict.noise import Noise
 from qnjax._verdict.probes import Probes, probe_while
 
-# The most probes of each run. With the model as preconditioner, these found the rotations of a
-# cluster of 38 atoms. Half as many in the last missed one in twenty flat directions of linear fits;
-# more would exceed the cost of an easy solve.
-STEPS = (6, 3, 48)
-# A run on the gradient has converged when the square of its residual has fallen so far.
+# The most probes of each run. More would exceed the cost of an easy solve.
+STEPS = (6, 3)
+# A run has converged when the square of its residual has fallen so far.
 CONVERGED = 1e-3
-# For the last run this is over n, the share of the start that one direction holds. The chance that
-# a flat direction holds less, and so is missed, is about its square root.
-SEARCHED = 1e-6
-# The curvature along successive directions swings by about this factor, so a search that has come
-# so near to a flat one has not ruled it out.
-NEAR = 10
 
 
 class _Sample(NamedTuple):
@@ -65,9 +57,8 @@ def sample_curvature(
     unit, weight = largest(stencil.g), 1 / largest(at.diagonal)
 
     def run(sample: _Sample, probes: Probes) -> tuple[_Sample, Probes]:
-        shuffled = scatter(none, sample.run) * stencil.free / each(xp.sqrt, at.diagonal * weight)
         start = _Iterate(
-            sample=sample._replace(r=select(sample.run == 2, shuffled, sample.r)),
+            sample=sample,
             steps=xp.int32(0),
             p=none,
             energy=zero,
@@ -106,23 +97,12 @@ def sample_curvature(
         probes,
     )
     found = end.found._replace(lengths=stencil.stretched(end.stretch))
-    return _with_soft_step(_with_weak_slope(found, stencil.g), at.vicinity), probes
+    return found, probes
 
 
-def _with_soft_step(found: Curvature, vicinity: Vector) -> Curvature:
-    """Newton's step is one of inverse iteration, and so may be softer than any direction tried."""
-    extent = largest(found.newton / vicinity)
-    d2f = 2 * found.gain / extent / extent
-    softer = found._replace(weak=found.newton * (1 / extent), d2f=d2f)
-    return select((found.margin > 1) & (d2f > 0) & (d2f < found.d2f), softer, found)
-
-
-def _with_weak_slope(found: Curvature, g: Vector) -> Curvature:
-    """Newton's step is along the weak direction if that gains more: the short runs can miss it."""
-    most_d2f = found.d2f * xp.maximum(found.resolution / xp.abs(found.least), 1)
-    length, gain = newton_length(g @ found.weak, most_d2f, xp.ones_like(found.d2f))
-    along_weak = found._replace(newton=found.weak * length, gain=gain)
-    return select(gain > found.gain, along_weak, found)
+def resolution_of(eps: float) -> float:
+    """A curvature below this share of a typical one is not told from zero."""
+    return max(1e-8, 100 * eps)
 
 
 def _turned(at: Candidate, stencil: Stencil, weight: Array, old: _Iterate) -> _Iterate:
@@ -162,13 +142,8 @@ def _step(
         xp.maximum(sample.stiffest[1], xp.abs(d2f) / square),
     )
     stiff = xp.where(by_model, xp.minimum(stiffest[0] * old.norm, stiffest[1] * square), 0)
-    # The rounding of the gradient limits what is resolved, as does the number of steps.
     resolution = xp.where(stiff > 0, at.gradient_rounding * reach / xp.sqrt(stiff), 0)
-    # A search that is far on, and has not removed even one direction's share of its residual, may
-    # be held up by the error of the differences. It then resolves no more than they do.
-    held_up = (old.steps >= STEPS[2] // 2) & (old.energy > old.first_energy / p.size)
-    resolution = xp.where(held_up, xp.maximum(resolution, eps**0.5), resolution)
-    resolution = xp.clip(resolution, max(1e-8, 100 * eps), eps**0.33)
+    resolution = xp.clip(resolution, resolution_of(eps), eps**0.33)
     margin = d2f / xp.maximum(resolution * stiff, 2 * noise.level * extent**2)
     # Once the residual has run out, p may be so short that its curvature underflows.
     margin = xp.where(extent**2 > 0, xp.where(d2f == 0, 0, margin), xp.inf)
@@ -180,21 +155,16 @@ def _step(
         margin=margin,
     )
 
-    on_gradient = sample.run < 2
     length, gain = newton_length(-old.energy * unit, d2f, extent)
     found = select(margin < found.margin, weaker, found)._replace(
-        newton=found.newton + p * xp.where(on_gradient, length, 0),
-        gain=found.gain + xp.where(on_gradient, gain, 0),
+        newton=found.newton + p * length,
+        gain=found.gain + gain,
         checks=product.checks,
     )
-    r = sample.r - product.image * xp.where(on_gradient, length / unit, old.energy / d2f)
+    r = sample.r - product.image * (length / unit)
     sample = sample._replace(r=r, stretch=product.stretch, stiffest=stiffest, found=found)
 
     # Convergence shows one step late, which spares a second product with the preconditioner.
-    goal = xp.where(on_gradient, CONVERGED, SEARCHED / p.size).astype(p.dtype) * old.first_energy
-    # A long run can afford up to twice the steps, and a search that is near a finding gets them.
-    last = xp.clip(at.nit // 2, STEPS[2], 2 * STEPS[2])
-    last = xp.where(found.margin < NEAR, 2 * STEPS[2], last)
-    most = xp.where(sample.run == 0, STEPS[0], xp.where(on_gradient, STEPS[1], last))
+    goal, most = CONVERGED * old.first_energy, xp.where(sample.run == 0, *STEPS)
     done = product.checks.blocked | (margin <= 1) | (old.steps + 1 >= most) | ~(old.energy > goal)
     return old._replace(sample=sample, steps=old.steps + 1, done=done), probes

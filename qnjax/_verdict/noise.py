@@ -76,6 +76,9 @@ def measure_noise(at: Candidate, probes: Probes) -> tuple[Noise, Probes]:
     samples, probes = probe_while(lambda samples: ~samples.done, sample, start, probes)
 
     level, most = noise_among(samples.deviations, samples.errors, small_error(at))
+    if at.own_jac:  # over a long step its error shows too, but cancels in an opposite pair
+        even = xp.max(xp.abs(samples.errors[::2] + samples.errors[1::2]))
+        level = xp.where(samples.stretch > 1, xp.minimum(level, even), level)
     noise = Noise(
         level=xp.maximum(level, _rounding(at)),
         most=most,
@@ -119,7 +122,8 @@ def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
     )
     noisy = ~blind & (worst > NOISY * rounding) & ((worst > 0.01 * probed) | stretched | at.own_jac)
     needed = xp.where(noisy | (worst > small_error(at)), SAMPLES, SAMPLES // 2 if at.own_jac else 1)
-    made = xp.where(grows, SAMPLES // 2, old.made + 1)
+    needed = xp.where(stretched & at.own_jac, SAMPLES, needed)
+    made = xp.where(grows, 0 if at.own_jac else SAMPLES // 2, old.made + 1)
     error = xp.where(change.seen < change.foreseen, -change.deviation, change.deviation)
     return _Samples(
         deviations=deviations,

@@ -53,7 +53,10 @@ class Change(NamedTuple):
 
 def probe(at: Candidate, probes: Probes, step: Vector) -> Probes:
     """Evaluate a `step` from the candidate. The point is then `last`."""
-    trial = at.evaluate(at.region.project(at.point.x + step))
+    return evaluated(probes, at.evaluate(at.region.project(at.point.x + step)))
+
+
+def evaluated(probes: Probes, trial: Point) -> Probes:
     is_lowest = (trial.f < probes.lowest.f) & xp.isfinite(trial.f) & all_finite(trial.g)
     lowest = select(is_lowest, trial, probes.lowest)
     return probes._replace(left=probes.left - 1, last=trial, lowest=lowest)

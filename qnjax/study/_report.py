@@ -24,9 +24,9 @@ Runs = dict[str, list[Row]]
 def report(rows: Sequence[Row], out: str | Path | None = None) -> str:
     """The tables as Markdown. With `out`, also write them there, with the figures.
 
-    Totals cover every run, a failure at the cost of its attempt. The last column leaves
+    Totals cover every run, a failure at the cost of its attempt. "Where both solved" leaves
     failures out: it compares evaluations on the runs that both a method and the baseline solved.
-    A win is the fewest evaluations on a run, shared among ties.
+    A win is the fewest evaluations on a run, shared among ties. Pairs are counted per iteration.
     """
     sections = []
     for title, (least, most) in _CLASSES.items():
@@ -75,8 +75,9 @@ def _table(runs: Runs) -> str:
     winners = {method: np.isfinite(cost) & (cost == best) for method, cost in costs.items()}
     ties = np.maximum(np.sum(list(winners.values()), axis=0), 1)
     lines = [
-        "| Method | Evaluations | Iterations | Time (s) | Wins | Failures | Where both solved |",
-        "|---|--:|--:|--:|--:|--:|--:|",
+        "| Method | Evaluations | Iterations | Time (s) | Wins | Failures | Where both solved "
+        "| Pairs replaced | Skipped |",
+        "|---|--:|--:|--:|--:|--:|--:|--:|--:|",
     ]
     for method, rows in runs.items():
         cells = [method]
@@ -87,6 +88,8 @@ def _table(runs: Runs) -> str:
         both = solved & np.isfinite(costs[base])
         ratio = f"{costs[method][both].sum() / costs[base][both].sum():.0%}" if both.any() else "-"
         cells += [f"{wins:.0f} ({wins / len(rows):.0%})", str(np.sum(~solved)), ratio]
+        steps = max(column(rows, "nit").sum(), 1)
+        cells += [f"{column(rows, name).sum() / steps:.1%}" for name in ("replaced", "skipped")]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 

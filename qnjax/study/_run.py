@@ -1,7 +1,9 @@
 """Making the runs, and keeping their rows."""
 
 import csv
+import dataclasses
 import functools
+import hashlib
 import itertools
 import sys
 import time
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from qnjax import Method, minimize, problems
 from qnjax._driver.status import Status
@@ -40,6 +43,9 @@ class Row(NamedTuple):
     nit: int
     seconds: float
     fun: float
+    replaced: int = 0  # see `qnjax.Result.pairs`
+    skipped: int = 0
+    digest: str = ""  # of the method's program, by which a saved row is known to be its own
 
     @property
     def solved(self) -> bool:
@@ -55,12 +61,14 @@ def run(
 ) -> list[Row]:
     """Run each method from four starts on every problem at every size, and return the rows.
 
-    Methods get the paper's line search and initial scaling, except that a self-scaled method
-    keeps its scaling, and "default" is `minimize` as shipped. Needs float64.
+    A named method gets the paper's line search and initial scaling, unless it is self-scaled. A
+    `Method` gets them where it leaves the choice open. "default" is `minimize` as shipped. Needs
+    float64.
 
     Args:
       methods: names, or a dict from labels to names or `Method`s. The first is the baseline.
-      out: a folder whose rows.csv gets each row as it is made. Rows already there are reused.
+      out: a folder whose rows.csv gets each row as it is made. Rows of the same method are
+        reused, and those of another with its label are replaced.
       quick: one size from each of the paper's classes, in place of all.
       sizes: the sizes to run, in place of either.
     """
@@ -78,12 +86,14 @@ def run_groups(
     jobs = [(n, _as_in_paper_all(group, n)) for n in sizes for group in groups]
     path = None if out is None else Path(out) / "rows.csv"
     saved, rows = _read(path), []
+    digests = {label: _digest(m) if path else "" for group in groups for label, m in group.items()}
     for index, (n, group) in enumerate(jobs, 1):
         first = next(iter(group), "")
         print(f"\r{index}/{len(jobs)}: n = {n}, {first}".ljust(70), end="", file=sys.stderr)
         batch = [row for row in saved if row.n == n and row.method in group]
-        if not batch and group:
-            batch = list(_runs(group, n))
+        if {(row.method, row.digest) for row in batch} != {(key, digests[key]) for key in group}:
+            saved = [row for row in saved if not (row.n == n and row.method in group)]
+            batch = [row._replace(digest=digests[row.method]) for row in _runs(group, n)]
             saved += batch
             _write(path, saved)
         rows += batch
@@ -99,14 +109,31 @@ def _as_in_paper(method: str | Method, n: int) -> Method | None:
     """None for a method that has no limited-memory form, at a size that needs one."""
     if method == "default":
         return choose("nmbfgs")
-    chosen = choose(method, line_search="paper")
-    if chosen.scaling in (None, "adaptive") and not isinstance(chosen.update, SSBroyden):
+    chosen = choose(method)
+    if isinstance(method, str):
+        chosen = dataclasses.replace(
+            chosen,
+            line_search=None,
+            scaling=None if chosen.scaling == "adaptive" else chosen.scaling,
+            memory=None if chosen.memory == "dense" else chosen.memory,
+        )
+    chosen = choose(chosen, line_search=chosen.line_search or "paper")
+    if chosen.scaling is None and not isinstance(chosen.update, SSBroyden):
         chosen = choose(chosen, scaling="initial")
     if chosen.memory not in (None, "dense"):
         return chosen
     if n <= DENSE_UP_TO:
         return choose(chosen, memory="dense")
-    return choose(chosen, memory=PAIRS) if chosen.update == BFGS else None
+    return choose(chosen, memory=PAIRS) if (chosen.update, chosen.memory) == (BFGS, None) else None
+
+
+def _digest(method: str | Method) -> str:
+    """It changes with any part of the method, and with the code of a rule that the user edits."""
+    chosen = _as_in_paper(method, 2)
+    assert chosen is not None
+    solve = jax.make_jaxpr(lambda x: minimize(lambda x: x @ x, x, method=chosen, gtol=GTOL).x)
+    program = solve(np.ones(2))
+    return hashlib.sha256(f"{program}{program.consts}".encode()).hexdigest()[:12]
 
 
 def _runs(group: Mapping[str, Method], n: int) -> Iterator[Row]:
@@ -121,17 +148,28 @@ def _runs(group: Mapping[str, Method], n: int) -> Iterator[Row]:
         both = functools.partial(jax.lax.switch, index, branches)
         method = _picked(list(group.values()), member)
         res = minimize(both, x0, jac=True, method=method, gtol=GTOL, maxfev=MAXFEV)
-        return res.status, res.nfev, res.nit, res.fun
+        return res.status, res.nfev, res.nit, res.fun, res.pairs
 
     solver = jax.jit(solve).lower(cases[0].starts[0], 0, 0).compile()
     jax.block_until_ready(solver(cases[0].starts[0] * float("nan"), 0, 0))  # the first call is slow
     for (member, label), (index, case) in itertools.product(enumerate(group), enumerate(cases)):
         for start, x0 in enumerate(case.starts):
             clock = time.perf_counter()
-            status, nfev, nit, fun = jax.block_until_ready(solver(x0, index, member))
+            status, nfev, nit, fun, pairs = jax.block_until_ready(solver(x0, index, member))
             seconds = time.perf_counter() - clock
-            name = Status(int(status)).name
-            yield Row(label, case.name, n, start, name, int(nfev), int(nit), seconds, float(fun))
+            yield Row(
+                method=label,
+                problem=case.name,
+                n=n,
+                start=start,
+                status=Status(int(status)).name,
+                nfev=int(nfev),
+                nit=int(nit),
+                seconds=seconds,
+                fun=float(fun),
+                replaced=int(pairs.replaced),
+                skipped=int(pairs.skipped),
+            )
 
 
 def _picked(methods: list[Method], member: Any) -> Method:
@@ -146,10 +184,11 @@ def _read(path: Path | None) -> list[Row]:
         return []
     with path.open(newline="", encoding="utf-8") as file:
         header, *lines = [*csv.reader(file)] or [[]]
-    if tuple(header) != Row._fields:
+    required = len(Row._fields) - len(Row._field_defaults)
+    if tuple(header) not in (Row._fields, Row._fields[:required]):
         raise ValueError(f"{path} is not as the study wrote it. Remove it, or use another folder.")
     kinds = Row.__annotations__.values()
-    return [Row._make(kind(cell) for kind, cell in zip(kinds, line)) for line in lines]
+    return [Row(*(kind(cell) for kind, cell in zip(kinds, line))) for line in lines]
 
 
 def _write(path: Path | None, rows: list[Row]) -> None:
