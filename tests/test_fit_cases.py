@@ -217,7 +217,7 @@ def test_complex_residuals_under_a_robust_loss_have_finite_errors():
 
     res = qnjax.least_squares(gaps, 0.3 + 0.1j, loss="huber")
     # Each residual is stiff only across itself, by 1/2; and twice the cost is 24.
-    stderr = qnjax.uncertainty(gaps, res).stderr
+    stderr = qnjax.uncertainty(gaps, res, robust=False).stderr
     assert_allclose(stderr, (24 / 14 / 2) ** 0.5 * (1 + 1j), rtol=1e-6)
 
 

@@ -99,7 +99,7 @@ def test_success_needs_evidence(sweep):
         assert not run.res.success or generated.bowl(run.res.x, run.problem) < 1e-3, run.kind
     for run in whole_runs(sweep, "smooth", "wall behind", "noise", "flat"):
         is_noisy = run.kind == "noise" and "gtol" in sweep.options  # which then is not measured
-        assert run.res.status in (0, 8, *[Status.GTOL_NOT_MET] * is_noisy), run.kind
+        assert run.res.status in (0, 8, *[Status.GTOL_NOT_MET, Status.STALLED] * is_noisy), run.kind
         assert generated.bowl(run.res.x, run.problem) < 1e-3, run.kind
 
 

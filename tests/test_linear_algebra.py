@@ -39,7 +39,7 @@ def test_a_tall_problem_keeps_its_digits_in_few_rows(rng, m):
 
 
 def test_square_systems_of_every_kind(rng):
-    solve = jax.jit(lambda A, b: square.solve(lambda z: A @ z, b, 1e-9, most=200))
+    solve = jax.jit(lambda A, b: square.solve(lambda z: A @ z, b, 1e-9))
     noise, b = rng.standard_normal((300, 300)) / 300**0.5, rng.standard_normal(300)
     signs = np.diag(np.resize([4.0, -4], 300))
     for A, is_factorised in (
@@ -56,6 +56,6 @@ def test_square_systems_of_every_kind(rng):
 def test_a_short_recurrence_is_left_as_soon_as_it_is_slow(rng):
     """A rotation has A r ⟂ r, so no step without a basis gains anything. GMRES needs two."""
     A, b = np.kron(np.eye(150), [[0.0, 1], [-1, 0]]), rng.standard_normal(300)
-    found = jax.jit(lambda b: square.solve(lambda z: A @ z, b, 1e-9, factorised_up_to=0))(b)
+    found = jax.jit(lambda b: square.solve(lambda z: A @ z, b, 1e-9))(b)
     assert_allclose(found.z, A.T @ b, atol=1e-9)
     assert found.products == 1 + 2

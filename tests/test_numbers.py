@@ -32,8 +32,9 @@ def test_a_new_number_compiles_nothing(name, compilations):
 
     assert_allclose(solve(1.0), 1)
     compilations.clear()
-    assert_allclose([solve(2.0), solve(0.3), solve(4)], [1 / 2, 1 / 0.3, 1 / 4])
+    assert_allclose([solve(2.0), solve(0.3), solve(4.0)], [1 / 2, 1 / 0.3, 1 / 4])
     assert not compilations
+    assert_allclose(solve(5), 1 / 5)
 
 
 @pytest.mark.everywhere

@@ -20,6 +20,7 @@ from qnjax._backend.control import select
 from qnjax._iteration import stopping
 from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._space.vector import Vector, scatter
+from qnjax._verdict.noise import JITTER
 from qnjax._verdict.probes import Probes, probe_while
 from qnjax._verdict.trials import OUT_OF_REACH
 
@@ -112,7 +113,7 @@ def _all_hold(
     """`holds` says for which equations the slope is an excuse, and for which their roughness is.
 
     Curvature looks like roughness over a move that is long, as a negligible one is far from the
-    origin. But noise shows in the last place of x too, and a coarse residual stays put there.
+    origin. But noise shows in the last places of x too, and a coarse residual stays put there.
     """
     size = xp.abs(at.r.blocks[0])
     moves, probes = _moved(task, at, sizes, lambda m: xp.logical_or(*holds(m)), probes, wanted)
@@ -122,7 +123,7 @@ def _all_hold(
     def is_noisy(fine: _Moves) -> Array:
         return plainly | (size <= OUT_OF_REACH * fine.rough)
 
-    fine, probes = _moved(task, at, 2 * task.system.eps * at.x, is_noisy, probes, wanted)
+    fine, probes = _moved(task, at, task.system.eps**JITTER * at.x, is_noisy, probes, wanted)
     return wanted & xp.all(is_noisy(fine) | (fine.change == 0)), probes
 
 
