@@ -107,6 +107,7 @@ def conclude(task: Task, run: Run) -> Run:
 
     returns = restart.returns + is_back.astype(xp.int32)
     is_promising = is_whole & (xp.abs(restart.slope) > origin.f - restart.lower)
+    is_promising &= xp.abs(restart.slope) < xp.abs(origin.f)  # more is the error of a close fit
     misses = restart.misses + (is_promising & ~is_back & ~is_level & (run.nfev < restart.last))
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(

@@ -91,7 +91,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     lower &= ~at.is_last
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
     goes_on = lower | misled | (only_kink & is_smooth)
-    is_proven = (finding.reason == Reason.DETERMINED.value) & (weak.quartic <= judge.WALLED)
+    is_proven = (finding.reason == Reason.DETERMINED.value) & (weak.confirmed | (weak.made == 0))
     verdict = Verdict(
         status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,

@@ -23,8 +23,6 @@ STEEP = 0.03
 CONTRADICTS = 10
 # At a degenerate minimum f rises, a tenth away, millions of times more than its curvature says.
 QUADRATIC = 100
-# If it rises this many times more, the curvature may be only that of a curved valley's walls.
-WALLED = 1000
 # A run that so many second descents have refuted is being led along a valley that it cannot follow.
 MOST_RESTARTS = 10
 # With noise above this share of f, and of its rise a tenth away, not two digits of f are known.

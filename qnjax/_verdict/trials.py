@@ -36,6 +36,7 @@ class NewtonTrials(NamedTuple):
 class WeakTrials(NamedTuple):
     lower: Array  # whether the last is a way on
     quartic: Array  # f rises by this times `Curvature.d2f` t⁴, beside its parabola
+    confirmed: Array  # whether it has been as good as quadratic
     sags: Array  # whether f has been below its parabola
     blocked: Array  # the place of a trial that met NaN while f fell steeply; or zero
     t: Array  # the place of the next
@@ -137,6 +138,7 @@ def try_weakest_direction(
             lower=lower,
             # A term q t⁴ makes f deviate from the trapezoid rule by as much.
             quartic=xp.fmax(old.quartic, (change.deviation - noise.level) / d2f / old.t**4),
+            confirmed=confirmed,
             sags=sags,
             blocked=xp.where(is_cut_off & ~checking, old.t, old.blocked),
             t=t,
@@ -150,6 +152,7 @@ def try_weakest_direction(
     start = WeakTrials(
         lower=xp.bool_(False),
         quartic=xp.zeros_like(d2f),
+        confirmed=xp.bool_(False),
         sags=xp.bool_(False),
         blocked=xp.zeros_like(d2f),
         t=xp.where(checking, near, 1),
