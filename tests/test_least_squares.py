@@ -49,7 +49,9 @@ def test_robust_losses_are_scipys(loss):
     assert res.determined
     assert_allclose([*res.x, res.cost, *res.fun], [*theirs.x, theirs.cost, *theirs.fun], atol=1e-6)
     covariance = np.linalg.inv(theirs.jac.T @ theirs.jac) * 2 * theirs.cost / 27
-    assert_allclose(qnjax.uncertainty(decay, res, y, robust=False).covariance, covariance, rtol=1e-4)
+    assert_allclose(
+        qnjax.uncertainty(decay, res, y, robust=False).covariance, covariance, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("n", [8, 25])

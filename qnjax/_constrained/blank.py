@@ -4,6 +4,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._constrained.estimate import Estimate, Units
+from qnjax._constrained.evidence import Recession
 from qnjax._constrained.lagrangian import Known, Subproblem
 from qnjax._constrained.plane import Plane
 from qnjax._constrained.run import SQP, Outer, Run
@@ -33,12 +34,13 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
             model=state.model,
             samples=(without_aux(sample),) * len(state.window.f),
             steps=none,
-            working=xp.zeros(2 * (m + n), bool),
+            sides=xp.zeros(m + n, x.dtype),
             penalties=c,
             f_scale=zero,
             elastic=none,
             shortest=zero,
             idle=none,
+            recession=Recession(began=no, lasts=no),
             failed_at=zero + xp.inf,
         )
     outer = Outer(
@@ -47,6 +49,7 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
         subproblem=Subproblem(
             multipliers=c, scales=c, stiffness=c, offset=zero, restoring=no, plane=plane
         ),
+        judges_sqp=no,
         region=Box.without_bounds(x) if task.functions.dense else task.region,
         start=here,
         gnorm=zero,

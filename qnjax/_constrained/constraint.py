@@ -190,8 +190,24 @@ def _check_limits(number: int, shape: tuple[int, ...], low: Any, high: Any) -> N
             )
 
 
-def range_of(shapes: Shapes, dtype: np.dtype, sides: Sides) -> Range:
-    def spread(limit: Any, leaf: jax.ShapeDtypeStruct) -> Array:
-        return xp.broadcast_to(xp.asarray(limit, dtype), leaf.shape)
+def read_multipliers(multipliers: Any, shapes: Shapes) -> list[Any] | None:
+    """The leaves of an earlier result's `multipliers`. One constraint needs no list."""
+    if multipliers is None:
+        return None
+    values = shapes.treedef.unflatten(shapes.leaves)
+    if len(values) == 1 and not (isinstance(multipliers, list | tuple) and len(multipliers) == 1):
+        multipliers = [multipliers]
+    if isinstance(multipliers, list | tuple) and len(multipliers) == len(values):
+        pairs = zip(multipliers, values)
+        leaves = [leaf for own, value in pairs for leaf in _per_leaf(own, 0.0, value)]
+        if all(np.shape(a) in ((), b.shape) for a, b in zip(leaves, shapes.leaves)):
+            return leaves
+    raise ValueError(
+        "multipliers must be like an earlier res.multipliers: a list with one for each constraint, "
+        f"shaped like its value, {describe(values)}. Got {describe(multipliers)}."
+    )
 
-    return Range(*(joined(Vector(tuple(map(spread, side, shapes.leaves)))) for side in sides))
+
+def as_rows(shapes: Shapes, dtype: np.dtype, leaves: list[Any]) -> Array:
+    pairs = zip(leaves, shapes.leaves)
+    return joined(Vector(tuple(xp.broadcast_to(xp.asarray(a, dtype), b.shape) for a, b in pairs)))

@@ -9,11 +9,10 @@ from typing import NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select
 from qnjax._constrained.task import Sample, Task
 from qnjax._iteration import stopping
-from qnjax._linear.lengths import length
-from qnjax._space.vector import Vector, each, scatter, where
+from qnjax._linear.lengths import row_lengths
+from qnjax._space.vector import Vector, each, largest, scatter, where
 from qnjax._types import Scalar
 
 # Differences in so many directions stand in for a Jacobian. With fewer, some row among thousands
@@ -21,6 +20,8 @@ from qnjax._types import Scalar
 DIRECTIONS = 6
 # This share of a scale is long enough to show curvature, and seldom changes the sign of x.
 LONG_STEP = 0.5
+# The precedence of an active row: without a multiplier, with one, and an equality.
+WEAK, STRONG, EQUALITY = 1, 2, 3
 
 
 class Estimate(NamedTuple):
@@ -74,13 +75,20 @@ def is_feasible(task: Task, at: Estimate) -> Array:
     return infeasibility(task, at) <= acceptable(task)
 
 
-def better(task: Task, old: Estimate, new: Estimate) -> Estimate:
-    """Feasibility comes first: then the lower f, and until then the lower violation."""
-    was, now = is_feasible(task, old), is_feasible(task, new)
-    nearer = xp.max(task.range.violation(new.sample.c)) <= xp.max(
-        task.range.violation(old.sample.c)
-    )
-    return select(xp.where(was, now & (new.f <= old.f), now | nearer), new, old)
+def active_limits(task: Task, at: Estimate) -> tuple[Array, Array]:
+    """Each row's nearest limit, and its precedence among the active rows; zero if it is slack.
+
+    Rounding gives some slack rows a multiplier, so one that is a little off needs a large one.
+    """
+    (lower, upper), c = task.range, at.sample.c
+    limits = xp.where(c - lower < upper - c, lower, upper)
+    gaps, work = xp.abs(c - limits), xp.abs(at.multipliers) * at.magnitudes
+    is_strong = work > task.accuracy.eps**0.5 * (abs(at.sample.point.g) @ abs(at.x))
+    is_active = (gaps <= aim(task) * at.magnitudes) | (task.range.violation(c) > 0)
+    is_active |= is_strong & (gaps <= acceptable(task) * at.magnitudes)
+    precedence = xp.where(is_active, xp.where(is_strong, STRONG, WEAK), 0)
+    precedence = xp.where(lower == upper, EQUALITY, precedence).astype(xp.int32)
+    return limits, precedence
 
 
 def is_beaten(task: Task, at: Estimate, rival: Estimate, margin: Scalar) -> Array:
@@ -104,7 +112,10 @@ def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
             return _responses(task, sample, sizes, task.accuracy.eps ** (1 / 3))
         return xp.matvec(xp.abs(J), sizes.blocks[0])
 
-    at_floor = over(units.floor)
+    # Its rounding is that of the largest variables, as long as those have not vanished too.
+    eps = task.accuracy.eps
+    left = xp.clip(largest(x / units.floor) * stopping.NEAR_ZERO, eps, 1)
+    at_floor = over(units.floor) * (left * max(4 * eps / acceptable(task) / stopping.NEAR_ZERO, 1))
     at_floor = xp.where(units.rows > 0, xp.minimum(at_floor, units.rows), at_floor)
     own = xp.maximum(xp.abs(sample.c), task.range.violation(sample.c))
     return own + over(abs(x)) + at_floor
@@ -121,7 +132,7 @@ def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:
     if J is None:
         responses = _responses(task, sample, scales, LONG_STEP)
         return xp.where(responses > 0, responses, violation)
-    return xp.maximum(xp.vmap(length)(J * scales.blocks[0][None]), violation)
+    return xp.maximum(row_lengths(J * scales.blocks[0][None]), violation)
 
 
 def _responses(task: Task, sample: Sample, sizes: Vector, share: float) -> Array:

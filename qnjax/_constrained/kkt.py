@@ -2,34 +2,40 @@
 
     ∇f + Jᵀλ = 0,    c - limit = 0
 
-They are the gradient of the Lagrangian in (x, λ), with λ held at zero for any other row. So the
-rules for a minimiser within bounds apply, but for the linear system, which is now indefinite.
+They are the gradient of the Lagrangian in (x, λ), with λ held for any other row. So the rules for
+a minimiser within bounds apply, but for the linear system, which is now indefinite.
+
+What is active follows from the values, and not from the multipliers, which at a degenerate point
+are one choice of many. Rows and bounds that depend on the others are then left out.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._backend import xp
+from qnjax._constrained import nullspace
 from qnjax._constrained.constraint import Range
-from qnjax._constrained.estimate import Estimate
-from qnjax._constrained.task import Functions, Task
+from qnjax._constrained.estimate import EQUALITY, WEAK, Estimate, Units, active_limits
+from qnjax._constrained.tableau import Tableau, eliminate
+from qnjax._constrained.task import MOST_VARIABLES, Functions, Task
 from qnjax._derivative import implicit, linear
 from qnjax._derivative.linear import Product
+from qnjax._function import modes
 from qnjax._function.objective import Point
+from qnjax._iteration import stopping
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._region.box import Box
 from qnjax._region.parse import Region
-from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
+from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter, where
 
-# Up to so many entries the Jacobian of the rows is formed and factorised: 160 MB in float64.
+# Up to so many entries the Jacobian of the rows is formed and eliminated: 160 MB in float64.
 MOST_ENTRIES = 20_000_000
-# And if its shorter side is no longer than this, for which that takes about a second.
-SHORTER_UP_TO = 1000
+# And if that is no more work than this many passes over its entries, which takes some seconds.
+MOST_WORK = 3_000_000_000
+# A variable is on a bound within so many rounding units of its scale.
+ON_BOUND = 8
 
 
 class Inputs(NamedTuple):
@@ -75,116 +81,145 @@ class _Lagrangian(NamedTuple):
         )
 
 
+class _Active(NamedTuple):
+    """The `model` of a solved problem."""
+
+    scales: Vector  # of the variables
+    precedence: Array  # of the rows: see `active_limits`
+    jacobian: Array | None = None  # this and the next, if it is small enough
+    tableau: Tableau | None = None
+
+
 def differentiable(
-    task: Task, inputs: Inputs, end: Estimate, valid: Array, regular: Array
+    task: Task, inputs: Inputs, end: Estimate, units: Units, valid: Array, regular: Array
 ) -> Estimate:
-    """`end`, with derivatives on x, the value, the aux and the multipliers."""
+    """`end`, with derivatives on x, the value, the aux, the multipliers and the gradient."""
     assert isinstance(task.functions, Functions)
     (lower, upper), point = inputs.range, end.sample.point
-    active = (end.multipliers != 0) | (task.range.lower == task.range.upper)
-    limits = jnp.where(active, jnp.where(end.multipliers < 0, lower, upper), jnp.inf)
+    nearest, precedence = active_limits(task, end)
+    is_lower = jnp.where(precedence == EQUALITY, end.multipliers < 0, nearest == task.range.lower)
+    counts = (precedence > 0) | (end.multipliers != 0)
+    limits = jnp.where(counts, jnp.where(is_lower, lower, upper), jnp.inf)
     box = inputs.region if isinstance(inputs.region, Box) else Box.without_bounds(end.x)
-    reach = jnp.where(active, jnp.inf, 0).astype(limits.dtype)
-    box = Box(_join(box.lower, -reach), _join(box.upper, reach))
+    box = Box(*(_join(side, end.multipliers) for side in box))
     both = point._replace(
         x=_join(end.x, end.multipliers), g=_join(end.gradient, 0 * end.multipliers)
     )
+    active = _Active(scales=stopping.scales(end.x, units.floor), precedence=precedence)
     found = implicit.differentiable(
         _Lagrangian(task.functions, task.accuracy.eps),
         implicit.Inputs(data=(inputs.data, limits), box=box),
-        implicit.Solved(point=both, valid=valid, regular=regular, model=None),
+        implicit.Solved(point=both, valid=valid, regular=regular, model=active),
         _solve,
+        _choose_active,
     )
     x, multipliers = _split(found.x)
     point = point._replace(x=x, fun=found.fun, aux=found.aux)
-    return end._replace(sample=end.sample._replace(point=point), multipliers=multipliers)
+    return end._replace(
+        sample=end.sample._replace(point=point),
+        multipliers=multipliers,
+        gradient=_split(found.g)[0],
+    )
+
+
+def _choose_active(
+    lagrangian: _Lagrangian, inputs: implicit.Inputs, solved: implicit.Solved
+) -> implicit.Solved:
+    """As many independent rows and bounds as there are. Equalities all stay, to be checked."""
+    assert inputs.box is not None
+    x, g, low, high = (_split(v)[0] for v in (solved.point.x, solved.point.g, *inputs.box))
+    active, eps = solved.model, lagrangian.eps
+
+    def side(x: Array, g: Array, low: Array, high: Array, scale: Array) -> Array:
+        at_low, at_high = (gap <= ON_BOUND * eps * scale for gap in (x - low, high - x))
+        return jnp.where(at_low & (~at_high | (g > 0)), -1, at_high.astype(jnp.int32))
+
+    sides, counts = each(side, x, g, low, high, active.scales), active.precedence > 0
+    m, n = len(counts), x.size
+    if m * n <= MOST_ENTRIES and m * n * min(m, n) <= MOST_WORK:
+        scales, is_free, is_fixed = (
+            joined(active.scales),
+            joined(sides) == 0,
+            joined(high - low) == 0,
+        )
+
+        def merits(i: Array, sizes: Array) -> Array:
+            """A row that binds may release a bound: the one whose multiplier it cancels first."""
+            usual = jnp.where(is_free, sizes * scales, 0)
+            ratios = sizes / jnp.maximum(jnp.abs(joined(g)), jnp.finfo(x.dtype).tiny ** 0.5)
+            released = jnp.where(~is_fixed & (active.precedence[i] > WEAK), ratios, 0)
+            return jnp.where(jnp.any(usual > 0), usual, released)
+
+        J = jnp.where(counts[:, None], _jacobian(lagrangian.functions, inputs.data[0][1], x), 0)
+        tableau = eliminate(J, scales, active.precedence, merits, eps)
+        sides = where(parted(tableau.basic, x.blocks), 0, sides)
+        counts = tableau.placed | (active.precedence == EQUALITY)
+        active = active._replace(jacobian=J, tableau=tableau)
+    return solved._replace(model=active, sides=_join(sides, (~counts).astype(jnp.int32)))
+
+
+def _jacobian(functions: Functions, data: list[Array], x: Vector) -> Array:
+    def rows(flat: Array) -> Array:
+        return functions.rows(data, parted(flat, x.blocks))
+
+    is_tall = functions.rows.size > x.size
+    is_tall = is_tall and modes.has_forward_mode(functions.rows.program, rows, joined(x))
+    return (jax.jacfwd if functions.forward or is_tall else jax.jacrev)(rows)(joined(x))
 
 
 def _solve(lagrangian: _Lagrangian, at: implicit.Tangent, b: Vector) -> Vector:
-    """By the null-space method (Nocedal and Wright 2006, section 16.2), with least squares for
-    the rows: redundant ones then leave the derivative of x as it is."""
-    x, multipliers = _split(at.solved.point.x)
-    none, zero = full_like(x, 0), jnp.zeros_like(multipliers)
+    """By the null-space method (Nocedal and Wright 2006, section 16.2), in units of the scales.
+
+    NaN unless the rows hold too, as they do not where redundant ones are moved apart.
+    """
+    (x, multipliers), active, eps = _split(at.solved.point.x), at.solved.model, lagrangian.eps
+    none, zero, scales = full_like(x, 0), jnp.zeros_like(multipliers), active.scales
     free = _split(at.free(full_like(at.x, 1)))[0]
-    # The variables in units of their sizes. One near zero gets a share of the largest.
-    sizes = each(
-        jnp.maximum, abs(x), jnp.where(largest(x) > 0, largest(x), 1) * lagrangian.eps**0.25
-    )
 
     def solver(product: Product, b: Vector, size: Array) -> tuple[Vector, Array]:
         def curvature(v: Vector) -> Vector:
-            return sizes * _split(product(_join(sizes * v, zero)))[0]
+            return scales * _split(product(_join(scales * v, zero)))[0]
 
-        onto, back = _pseudo_inverses(
-            lambda v: _split(product(_join(sizes * v, zero)))[1],
-            lambda w: sizes * _split(product(_join(none, w)))[0],
-            none,
-            zero,
-            lagrangian.eps,
-        )
+        def forward(v: Vector) -> Array:
+            return _split(product(_join(scales * v, zero)))[1]
 
-        def along(v: Vector) -> Vector:
-            """The part that changes no active row."""
-            v = v * free
-            return v - sizes * _split(product(_join(none, back(v))))[0]
+        def backward(w: Array) -> Vector:
+            return scales * _split(product(_join(none, w)))[0]
 
+        if active.tableau is None:
+            spaces = nullspace.by_projection(forward, backward, free, len(zero), eps)
+        else:
+            spaces = nullspace.by_elimination(active.tableau, active.jacobian, scales, free)
         pushed, moved = _split(b)
-        pushed, normal = sizes * pushed, onto(moved)
-        probe = along(scatter(x, 1))
-        stiffness = length(along(curvature(probe))) * reciprocal(length(probe))
-        stiffness = jnp.where((stiffness > 0) & (length(probe) > lagrangian.eps**0.5), stiffness, 1)
+        pushed, normal, probe = scales * pushed, spaces.onto(moved), spaces.inside(scatter(x, 1))
+        stiffness = length(spaces.reduce(curvature(spaces.along(probe)))) * reciprocal(
+            length(probe)
+        )
+        stiffness = jnp.where((stiffness > 0) & (length(probe) > eps**0.5), stiffness, 1)
 
         def reduced(v: Vector) -> Vector:
-            tangent = along(v)
-            return along(curvature(tangent)) + (v - tangent) * stiffness
+            return spaces.reduce(curvature(spaces.along(v))) + (v - spaces.inside(v)) * stiffness
 
         left = pushed - curvature(normal)
-        gradient = sizes * free * _split(at.solved.point.g)[0]
+        gradient = spaces.reduce(scales * _split(at.solved.point.g)[0])
         solution = linear.Solution(
-            x=full_like(x, 1), g=gradient, eps=lagrangian.eps, regular=at.solved.regular
+            x=full_like(x, 1), g=gradient, eps=eps, regular=at.solved.regular
         )
         # Of a push across the rows, only rounding is left along them.
-        slack = lagrangian.eps ** (1 / 3) * length(left) * reciprocal(length(along(left)))
-        tangent, solved = linear.solve_definite(reduced, along(left), lambda v: v, solution, slack)
-        step = normal + along(tangent)
-        return _join(sizes * step, back((pushed - curvature(step)) * free)), solved
+        slack = eps ** (1 / 3) * length(left) * reciprocal(length(spaces.reduce(left)))
+        if active.tableau is not None and x.size <= MOST_VARIABLES:
+            tangent, solved = linear.direct(reduced, spaces.reduce(left), solution, slack)
+        else:
+            found = linear.solve_definite(
+                reduced, spaces.reduce(left), lambda v: v, solution, slack
+            )
+            tangent, solved = found
+        step = normal + spaces.along(tangent)
+        missed = jnp.abs(forward(step) - moved)
+        solved &= jnp.all(missed <= eps ** (1 / 3) * spaces.lengths * largest(step))
+        return _join(scales * step, spaces.back((pushed - curvature(step)) * free)), solved
 
     return linear.checked_solve(implicit.hessian_of(lagrangian, at), b, at.solved.valid, solver)
-
-
-def _pseudo_inverses(
-    forward: Callable[[Vector], Array],
-    backward: Callable[[Array], Vector],
-    x: Vector,
-    c: Array,
-    eps: float,
-) -> tuple[Callable[[Array], Vector], Callable[[Vector], Array]]:
-    """J⁺ and its transpose, from products with J and Jᵀ, after making the rows alike in length."""
-    m, n = len(c), x.size
-    if m * n <= MOST_ENTRIES and min(m, n) <= SHORTER_UP_TO:
-        if m <= n:
-            J = jax.vmap(lambda e: joined(backward(e)))(jnp.eye(m, dtype=c.dtype))
-        else:
-            J = jax.vmap(lambda e: forward(parted(e, x.blocks)), out_axes=1)(
-                jnp.eye(n, dtype=c.dtype)
-            )
-        units = reciprocal(jax.vmap(length)(J))
-        inverse = jnp.linalg.pinv(J * units[:, None], rtol=eps**0.6) * units[None]
-        return lambda w: parted(xp.matvec(inverse, w), x.blocks), lambda v: xp.matvec(
-            inverse.T, joined(v)
-        )
-
-    samples = jax.vmap(lambda seed: forward(scatter(x, seed)))(jnp.arange(8, dtype=jnp.int32))
-    units = reciprocal(jnp.max(jnp.abs(samples), axis=0))
-    cg = functools.partial(jax.scipy.sparse.linalg.cg, tol=eps**0.75, maxiter=10 * min(m, n))
-
-    def onto(w: Array) -> Vector:
-        return cg(lambda v: backward(units * units * forward(v)), backward(units * units * w))[0]
-
-    def back(v: Vector) -> Array:
-        return units * cg(lambda w: units * forward(backward(units * w)), units * forward(v))[0]
-
-    return onto, back
 
 
 def _split(both: Vector) -> tuple[Vector, Array]:

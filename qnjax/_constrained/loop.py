@@ -15,10 +15,10 @@ from qnjax._driver.loop import Snapshot, Solver
 from qnjax._driver.status import Status, first_of
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping
-from qnjax._space.vector import Vector, all_finite, each, scatter, where
+from qnjax._space.vector import Vector, all_finite, each, largest, scatter, where
 
-# SQP is tried again among the first few subproblems, from this much nearer than where it failed.
-SQP_AMONG, NEARER = 12, 0.25
+# SQP is tried again from this much nearer than where it failed.
+NEARER = 0.25
 
 
 def _judge(run: Run, task: Task) -> Run:
@@ -45,14 +45,17 @@ def _wants_sqp(run: Run, task: Task) -> Array:
     if run.sqp is None:
         return xp.bool_(False)
     nearer = estimate.infeasibility(task, run.here) < NEARER * run.sqp.failed_at
-    untried = (run.sqp.steps == 0) & (run.outer.number < SQP_AMONG)
+    untried = (run.sqp.steps == 0) & (run.outer.number < subproblems.SQP_AMONG)
     return _is_idle(run) & untried & (nearer | (run.outer.number == 0))
 
 
-def _start(task: Task, leaves: list[Array]) -> Run:
+def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
     x0 = task.region.project(task.layout.pack(leaves))
-    floor = stopping.floor_of(x0)
-    sample, smooth, nfev = _first_sample(task, x0, stopping.sizes(x0, floor))
+    # An earlier solution has rounding where it means zero, which tells nothing of scales.
+    least = task.accuracy.eps**0.6 * xp.minimum(largest(x0), 1)
+    floor = stopping.floor_of(where(each(xp.greater, abs(x0), least), x0, 0))
+    multipliers = _usable(task, multipliers)
+    sample, pushed, nfev = _first_sample(task, x0, stopping.sizes(x0, floor), multipliers)
     point = sample.point
     units = Units(
         floor=floor,
@@ -62,34 +65,44 @@ def _start(task: Task, leaves: list[Array]) -> Run:
     )
     here = Estimate(
         sample=sample,
-        multipliers=xp.zeros_like(sample.c),
-        gradient=point.g,
+        multipliers=multipliers,
+        gradient=point.g + pushed,
         magnitudes=estimate.magnitudes(task, units, sample),
     )
     status = first_of(
         (task.region.is_empty() | task.range.is_empty(), Status.INVALID_BOUNDS),
         (~all_finite(x0), Status.NONFINITE_START),
         (~_has_values(point, sample.c), Status.NONFINITE_VALUE),
-        (~(all_finite(point.g) & smooth), Status.NONFINITE_GRADIENT),
+        (~all_finite(here.gradient), Status.NONFINITE_GRADIENT),
     )
     run = with_budgets(blank.run(task, here, units, status, nfev), task)
     return varying(run, varying_axes(sample))
 
 
-def _first_sample(task: Task, x0: Vector, sizes: Vector) -> tuple[Sample, Array, Array]:
-    """The sample, whether the rows have a derivative there, and the evaluations.
+def _usable(task: Task, multipliers: Array | None) -> Array:
+    """Those of a warm start, but for any that are not finite or belong to no limit."""
+    if multipliers is None:
+        return xp.zeros_like(task.range.lower)
+    limits = xp.where(multipliers > 0, task.range.upper, task.range.lower)
+    return xp.where(xp.isfinite(multipliers + limits), multipliers, 0)
+
+
+def _first_sample(
+    task: Task, x0: Vector, sizes: Vector, multipliers: Array
+) -> tuple[Sample, Vector, Array]:
+    """The sample, Jᵀ times the `multipliers` or NaN if the rows have no derivative, and nfev.
 
     A norm has none at zero, where many a run starts. Then x moves a little.
     """
     nudge = sizes * scatter(x0, 0) * task.accuracy.eps**0.5
     nudge = where(each(xp.equal, task.region.restrict(x0, nudge), 0), -nudge, nudge)
 
-    def at(x: Vector, nfev: int) -> tuple[Sample, Array, Array]:
+    def at(x: Vector, nfev: int) -> tuple[Sample, Vector, Array]:
         sample, vjp = task.functions.linearised(task.data, x)
-        return sample, all_finite(vjp(xp.ones_like(sample.c))), xp.int32(nfev)
+        return sample, vjp(multipliers) + vjp(xp.ones_like(sample.c)) * 0, xp.int32(nfev)
 
-    sample, smooth, _ = first = at(x0, 1)
-    again = ~smooth & _has_values(sample.point, sample.c) & (task.limits.maxfev > 1)
+    sample, pushed, _ = first = at(x0, 1)
+    again = ~all_finite(pushed) & _has_values(sample.point, sample.c) & (task.limits.maxfev > 1)
     return when(again, lambda _: at(task.region.project(x0 + nudge), 2), first)
 
 

@@ -11,16 +11,18 @@ from typing import NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select, while_loop
 from qnjax._constrained import estimate
 from qnjax._constrained.constraint import Range
 from qnjax._constrained.estimate import Estimate
+from qnjax._constrained.tableau import eliminate
 from qnjax._constrained.task import Task
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector
 
 # A variable on a bound can be basic only one way. So any other is preferred by this factor.
 CRAMPED = 1e-3
+# Probes are lengthened to a few times √eps.
+NEAR = 10
 
 
 class Plane(NamedTuple):
@@ -52,6 +54,12 @@ class Plane(NamedTuple):
         """Of the rows that have a place, from the gradient `g` in z."""
         return -xp.sum(xp.where(self.slopes != 0, g.blocks[0][None] / self.slopes, 0), axis=1)
 
+    def reduced(self, H: Array, held: Array) -> Array:
+        """The inverse Hessian in the entries of z that are not `held`, from that in x."""
+        Z = xp.eye(len(H), dtype=H.dtype) + self.shear
+        B = xp.matmat(Z.T, xp.solve(H, Z))
+        return xp.inv(xp.where(held[None] | held[:, None], xp.diag(xp.diagonal(B)), B))
+
     def box(self, own: Box, limits: Range) -> Box:
         """The bounds on z."""
         ends = [self.origin[None] + (side - self.limits)[:, None] / self.slopes for side in limits]
@@ -65,40 +73,27 @@ class Plane(NamedTuple):
 
 
 def tangent_plane(task: Task, at: Estimate, scales: Vector, held: Array, wanted: Array) -> Plane:
-    """By Gauss–Jordan elimination. Variables that are `held` by a bound are never basic.
-
-    Rows with a multiplier come first. One that depends on those before gets no place, and unless
-    `wanted` none does: then z is x.
-    """
-    (x,), (scale,), c, J = at.x.blocks, scales.blocks, at.sample.c, at.sample.jacobian
+    """Variables that are `held` by a bound are never basic. Unless `wanted`, z is x."""
+    (x,), (scale,), J = at.x.blocks, scales.blocks, at.sample.jacobian
     assert J is not None
     (low,), (high,) = (side.blocks for side in task.sides(at.x))
     clearance = xp.clip(xp.minimum(x - low, high - x), CRAMPED * scale, scale)
     clearance = xp.where(held | (low == high), 0, clearance)
-    lower, upper = task.range
-    limits = xp.where(c - lower < upper - c, lower, upper)
-    active = xp.abs(c - limits) <= estimate.acceptable(task) * at.magnitudes
-    precedence = xp.where(at.multipliers != 0, 2, 1) + xp.where(lower == upper, 1, 0)
-    pivot_tolerance = CRAMPED * task.accuracy.eps**0.5
+    limits, precedence = estimate.active_limits(task, at)
+    # A row that the verdict's probes would cross becomes a bound too, a little way off.
+    reach = NEAR * task.accuracy.eps**0.5 * at.magnitudes
+    is_near = (precedence == 0) & (xp.abs(at.sample.c - limits) < reach)
+    limits, precedence = xp.where(is_near, at.sample.c, limits), 2 * precedence + is_near
 
-    def exchange(carry: tuple[Plane, Array]) -> tuple[Plane, Array]:
-        plane, left = carry
-        i = xp.argmax(xp.where(left, precedence, 0))
-        row = J[i] + xp.matvec(plane.shear.T, J[i])
-        merits = xp.where(xp.any(plane.slopes != 0, axis=0), 0, xp.abs(row) * clearance)
-        j = xp.argmax(merits)
-        column = xp.set_at(plane.shear[:, j], j, plane.shear[j, j] + 1)
-        new = plane._replace(
-            shear=plane.shear - xp.outer(column, xp.set_at(row / row[j], j, 0)),
-            slopes=xp.set_at(plane.slopes, (i, j), row[j]),
-        )
-        independent = merits[j] > pivot_tolerance * xp.max(xp.abs(J[i]) * scale)
-        return select(independent, new, plane), xp.set_at(left, i, False)
+    def merits(i: Array, sizes: Array) -> Array:
+        least = CRAMPED * task.accuracy.eps**0.5 * xp.max(xp.abs(J[i]) * scale)
+        return xp.where(sizes * clearance > least, sizes * clearance, 0)
 
-    start = Plane(
+    found = eliminate(J, scale, xp.where(wanted, precedence, 0), merits, task.accuracy.eps)
+    moves = (found.entries * found.pivots[None])[xp.argmax(found.places, axis=0)]
+    return Plane(
         origin=x,
-        shear=xp.zeros((len(x), len(x)), x.dtype),
-        slopes=xp.zeros_like(J),
-        limits=xp.where(active, limits, 0),
+        shear=xp.where(found.basic[:, None], moves - xp.eye(len(x), dtype=x.dtype), 0),
+        slopes=xp.where(found.places, found.pivots[None], 0),
+        limits=xp.where(precedence > 0, limits, 0),
     )
-    return while_loop(lambda carry: carry[1].any(), exchange, (start, active & wanted))[0]

@@ -8,12 +8,13 @@ import numpy as np
 
 from qnjax._constrained.constraint import Shapes
 from qnjax._driver import words
+from qnjax._driver.finding import Reason
 from qnjax._driver.status import Status
 from qnjax._function.program import is_traced
 from qnjax._minimize.result import Result
 from qnjax._types import PyTree
 
-_GO_ON = "Raise it, or continue from res.x."
+_GO_ON = "Raise it, or continue from res.x, with multipliers=res.multipliers."
 STATUSES = {
     Status.INFEASIBLE: (
         "Infeasible: the violation has a local minimum, but is not zero. The constraints may "
@@ -28,10 +29,25 @@ STATUSES = {
         "The gradient", "The gradient of the objective or of a constraint"
     ),
     Status.INVALID_BOUNDS: "A bound or limit is NaN, or a lower one is above its upper.",
+    Status.UNBOUNDED: (
+        "f keeps falling through feasible points, and has reached {fun:.3g}: it seems unbounded "
+        "below. Check its sign, and look for a missing constraint or bound."
+    ),
     Status.STALLED: (
         "Stalled: the multipliers do not settle, however stiff the penalty. The active constraints "
         "may be degenerate or noisy here."
     ),
+}
+
+# In place of the advice that suits an objective alone.
+_ROWS = "Look for active rows that are nearly parallel, badly scaled, or not smooth."
+ADVICE = {
+    Reason.OUT_OF_REACH: _ROWS,
+    Reason.FUNNEL: _ROWS,
+    Reason.SLOPING: _ROWS,
+    Reason.STAGNATION: "The infimum may lie at infinity: look for a missing constraint or bound.",
+    Reason.KINK: "For abs or max in f or in a row, see docs/recipes.md.",
+    Reason.EDGE: "Keep x within the domain by bounds, which iterates never cross, unlike rows.",
 }
 
 
@@ -56,7 +72,9 @@ class ConstrainedResult(Result):
     def message(self) -> Any:
         if is_traced(self.status):
             return super().message
-        text = words.messages(self._facts, self._layout, *self._norm, words.STATUSES | STATUSES)
+        text = words.messages(
+            self._facts, self._layout, *self._norm, words.STATUSES | STATUSES, words.ADVICE | ADVICE
+        )
         if not np.ndim(self.status):
             return text + self._naming(np.asarray(self._unmet))
         for member in np.ndindex(text.shape):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._constrained import estimate
+from qnjax._constrained import estimate, evidence
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.lagrangian import Subproblem
 from qnjax._constrained.task import Sample, Task
@@ -23,12 +23,13 @@ class SQP(NamedTuple):
     model: Model  # of the inverse Hessian of the Lagrangian
     samples: tuple[Sample, ...]  # at the latest iterates, oldest first, with no aux
     steps: Array  # since it last began
-    working: Array  # the set of the last QP
+    sides: Array  # the working set of the last QP
     penalties: Array  # of the merit function, one for each row
     f_scale: Array  # the largest change in f over the scales of x that a gradient has foretold
     elastic: Array  # the steps in which some row has given way
     shortest: Array  # step since the merit function has stopped telling
     idle: Array  # steps since that one
+    recession: evidence.Recession
     failed_at: Array  # the error at which it last gave up
 
 
@@ -38,6 +39,7 @@ class Outer(NamedTuple):
     going: Array
     number: Array
     subproblem: Subproblem
+    judges_sqp: Array  # whether SQP has just reached a KKT point, so that only a verdict is wanted
     region: Region  # of its variables
     start: Estimate
     gnorm: Array  # the scaled length of its first gradient
@@ -84,7 +86,9 @@ def after_step(run: Run, task: Task, before: Estimate, moved: Array) -> Run:
     step = largest((here.x - before.x) / stopping.sizes(here.x, run.units.floor))
     requested = moved & stopping.small_by_request(task.limits, before.f, here.f, step)
     requested &= estimate.error(task, here) <= estimate.acceptable(task)
-    stands = run.is_running & ~estimate.is_beaten(task, here, run.best, 0.0)
+    best = evidence.better(task, run.units, run.best, here, restored=False)
+    stands = run.is_running & estimate.is_feasible(task, best)
+    stands &= ~estimate.is_beaten(task, here, best, 0.0)
     status = first_of(
         (stands & meets_gtol(task, here), Status.CONVERGED),
         (stands & requested, Status.CONVERGED if task.limits.gtol is None else Status.GTOL_NOT_MET),

@@ -6,17 +6,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._backend.mesh import varying
-from qnjax._constrained import estimate, kkt, loop
-from qnjax._constrained.constraint import Constraint, Rows, Shapes, range_of, read_range, trace_rows
+from qnjax._constrained import estimate, evidence, kkt, loop
+from qnjax._constrained.constraint import (
+    Constraint,
+    Range,
+    Rows,
+    Shapes,
+    as_rows,
+    read_multipliers,
+    read_range,
+    trace_rows,
+)
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.result import ConstrainedResult
 from qnjax._constrained.run import Run, gradient_norm
-from qnjax._constrained.task import Evaluator, Functions, Task
+from qnjax._constrained.task import Evaluator, Functions, Task, suits_sqp
 from qnjax._driver import stretches
 from qnjax._driver.call import Call, Placed, place, report
 from qnjax._driver.finding import Finding, is_determined, no_finding
@@ -25,7 +35,7 @@ from qnjax._function import modes
 from qnjax._function.objective import Jac, trace_objective
 from qnjax._function.program import constant, is_traced
 from qnjax._iteration import options
-from qnjax._iteration.method import SMALL_UP_TO, Method, Plan
+from qnjax._iteration.method import DENSE_UP_TO, Method, Plan, choose
 from qnjax._iteration.state import State
 from qnjax._minimize.run import Accuracy
 from qnjax._region.parse import Sides
@@ -33,15 +43,12 @@ from qnjax._space.layout import Layout
 from qnjax._types import PyTree
 from qnjax.hessian import SR1
 
-# SQP runs with a dense model, up to `SMALL_UP_TO` variables and so many entries in the Jacobian.
-# A step then takes some milliseconds.
-MOST_ENTRIES = 200_000
-
 
 def refuse(state: Any = None, line_search: Any = None) -> None:
     if state is not None:
         raise ValueError(
-            "state cannot be combined with constraints: it holds no multipliers. Start from res.x."
+            "state cannot be combined with constraints: it holds no multipliers. Start from "
+            "res.x, with multipliers=res.multipliers."
         )
     if line_search is not None:
         raise ValueError(
@@ -58,10 +65,12 @@ def minimize(
     method: Method,
     has_aux: bool,
     jac: Jac,
+    multipliers: Any,
 ) -> ConstrainedResult:
-    plan, layout = arrange(method, call.layout)
     x0, others = call.x0, (call.sides, call.limits)
-    rows, row_data, axes = trace_rows(constraints, x0, layout, args, others)
+    rows, row_data, axes = trace_rows(constraints, x0, call.layout, args, others)
+    plan, layout = arrange(method, call.layout, rows.size)
+    rows, multipliers = rows._replace(layout=layout), read_multipliers(multipliers, rows.shapes)
     marked = varying(jnp.zeros(()), axes) if axes else None
     objective, data = trace_objective(fun, x0, layout, args, has_aux, jac, (others, marked))
     eps, dense = max(objective.eps, rows.eps), is_small(layout, rows.size)
@@ -71,24 +80,33 @@ def minimize(
     functions = Functions(objective=objective, rows=rows, dense=dense, forward=forward)
     sides = read_range(constraints, rows.shapes)
     placed = place(
-        call, layout, functions.program, (data, row_data), objective.axes, sides, rows.size
+        call,
+        layout,
+        functions.program,
+        (data, row_data),
+        objective.axes,
+        (sides, multipliers),
+        rows.size,
     )
     accuracy = Accuracy(eps=eps, gradient_eps=eps, own_jac=objective.own_jac)
-    return solve(call, placed, plan, functions, accuracy, rows.shapes, sides)
+    return solve(call, placed, plan, functions, accuracy, rows.shapes, sides, multipliers)
 
 
-def arrange(method: Method, layout: Layout) -> tuple[Plan, Layout]:
+def arrange(method: Method, layout: Layout, m: int) -> tuple[Plan, Layout]:
+    """For m rows."""
     if isinstance(method.update, SR1):
         raise ValueError(
             "SR1 cannot be combined with constraints, which need a positive definite model. "
             "Choose another method."
         )
+    if method.memory is None and layout.size > DENSE_UP_TO and suits_sqp(layout.size, m):
+        method = choose(method, memory="dense")
     return options.arrange(method, layout)
 
 
 def is_small(layout: Layout, m: int) -> bool:
     """Whether SQP runs, with m rows."""
-    return layout.flat and layout.size <= SMALL_UP_TO and m * layout.size <= MOST_ENTRIES
+    return layout.flat and suits_sqp(layout.size, m)
 
 
 def solve(
@@ -99,21 +117,22 @@ def solve(
     accuracy: Accuracy,
     shapes: Shapes,
     sides: Sides,
+    multipliers: list[Any] | None = None,
 ) -> ConstrainedResult:
     """For rows of these `shapes`, whose limits are the `sides`."""
     mode, layout = placed.mode, placed.fields["layout"]
-    limits = mode.stage(range_of, shapes, layout.dtype)(mode.inward(sides))
+    limits, first = mode.stage(_joined, shapes, layout.dtype)(*mode.inward((sides, multipliers)))
     task = Task(
         plan=plan, accuracy=accuracy, functions=functions, range=constant(limits), **placed.fields
     )
     solver = loop.WITH_SQP if functions.dense else loop.BY_MULTIPLIERS
-    run, history = stretches.solve(solver, task, mode, call, placed.leaves)
+    run, history = stretches.solve(solver, task, mode, call, placed.leaves, first)
 
     end, finding, state = mode.stage(_ending, key=task.static)(run, task)
     inputs = kkt.Inputs(data=placed.data, region=placed.region, range=limits)
     if is_traced(inputs):
         regular = is_determined(run.status, finding.reason)
-        end = kkt.differentiable(task, inputs, end, has_derivative(run.status), regular)
+        end = kkt.differentiable(task, inputs, end, run.units, has_derivative(run.status), regular)
     point = end.sample.point
     arrays: dict[str, Any] = mode.stage(_of_rows, shapes, key=task.static)(end, task) | {
         "fun": point.fun,
@@ -122,13 +141,21 @@ def solve(
         "_finding": finding if task.limits.gtol is None else None,
     }
     return ConstrainedResult(
-        **report(mode, task, call.x0, point.x, point.g)._asdict(),
+        **report(mode, task, call.x0, point.x, point.g, end.gradient)._asdict(),
         **mode.outward(arrays),
         history=history,
         _shapes=shapes,
         _layout=layout,
         _gtol=task.limits.gtol,
     )
+
+
+def _joined(
+    shapes: Shapes, dtype: np.dtype, sides: Sides, multipliers: list[Any] | None
+) -> tuple[Range, Array | None]:
+    """The limits, and the multipliers with the solver's sign."""
+    first = None if multipliers is None else xp.stop_gradient(-as_rows(shapes, dtype, multipliers))
+    return Range(*(as_rows(shapes, dtype, side) for side in sides)), first
 
 
 def _takes_forward_mode(rows: Rows, data: list[Array], layout: Layout, preferred: bool) -> bool:
@@ -143,8 +170,10 @@ def _takes_forward_mode(rows: Rows, data: list[Array], layout: Layout, preferred
 
 def _ending(run: Run, task: Task) -> tuple[Estimate, Finding, State]:
     """The point of the result, with the finding if that is about it, and the descent's state."""
-    stands = has_derivative(run.status) | (run.status == Status.UNBOUNDED.value)
-    end = select(stands, run.here, estimate.better(task, run.best, run.here))
+    stands = has_derivative(run.status)
+    end = select(
+        stands, run.here, evidence.better(task, run.units, run.best, run.here, restored=False)
+    )
     finding, inner = run.descent.finding, run.descent.state.status
     assert finding is not None
     judged = (

@@ -12,7 +12,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._backend.crews import Inner
-from qnjax._constrained import estimate, merit, qp, step
+from qnjax._constrained import estimate, evidence, merit, qp, step
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.run import SQP, Run, after_step, f_scale_of, with_budgets, zero_level
 from qnjax._constrained.step import Direction, Local
@@ -22,7 +22,7 @@ from qnjax._driver.status import Status, first_of
 from qnjax._iteration import stopping
 from qnjax._iteration.direction import first_trial
 from qnjax._iteration.learn import PairCounts, is_positive, learn, pairs_of, when_due
-from qnjax._space.vector import Vector, full_like, largest
+from qnjax._space.vector import Vector, full_like, largest, where
 from qnjax.hessian._model import Model, restart
 from qnjax.hessian._scaling import from_sizes
 from qnjax.secant import Powell
@@ -51,11 +51,14 @@ def begin(run: Run, task: Task) -> Run:
     x, g = run.here.x, run.here.sample.point.g
     diagonal = from_sizes(x) if task.plan.sized else full_like(x, 1)
     diagonal *= first_trial(largest(x), largest(diagonal * g))
+    box = task.sides(x)
+    on_bounds = where(box.held(x, run.here.gradient), box.side(x), 0)
     new = run.sqp._replace(
         going=xp.bool_(True),
         model=restart(run.sqp.model, diagonal, xp.bool_(True)),
         samples=(without_aux(run.here.sample),) * len(run.sqp.samples),
         steps=xp.int32(0),
+        sides=xp.concatenate([xp.sign(run.here.multipliers), on_bounds.blocks[0].astype(x.dtype)]),
         penalties=xp.zeros_like(run.sqp.penalties),
         f_scale=f_scale_of(run),
         elastic=xp.int32(0),
@@ -73,7 +76,7 @@ def _is_going(run: Run, task: Task) -> Array:
 def _open_qp(run: Run, task: Task) -> Planned:
     assert run.sqp is not None
     local = step.linearise(run, run.sqp, task)
-    return local, qp.begin(local.program, run.sqp.working)
+    return local, qp.begin(local.program, run.sqp.sides)
 
 
 def _is_solving(planned: Planned, run: Run, task: Task) -> Array:
@@ -98,7 +101,8 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     d = Vector((direction.d,))
     length = largest(d / stopping.sizes(here.x, run.units.floor))
     wanted = usable & _is_going(run, task) & ~_has_settled(run, task, here, direction, line, length)
-    bolder = _boldness(task, sqp, here, d)
+    is_warm = xp.any(run.here.multipliers != 0)  # then a short step is no surprise
+    bolder = xp.where(is_warm, 1, _boldness(task, sqp, here, d))
     wanted &= bolder == 1
     reach = LONGEST * xp.maximum(largest(stopping.scales(here.x, run.units.floor)), 1)
     found = merit.search(
@@ -115,15 +119,17 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     moved, there = found.accepted, _estimate(run, task, found.sample, multipliers)
     run = run._replace(
         here=there,
-        best=estimate.better(task, run.best, there),
+        best=evidence.better(task, run.units, run.best, there, restored=False),
         nit=run.nit + moved.astype(xp.int32),
         nfev=run.nfev + found.trials,
     )
+    is_stopped = xp.any((solution.sides != 0) & (sqp.sides == 0))
     progress = (found.alpha * line.fall > line.noise) | (length < sqp.shortest / 2)
     sqp = sqp._replace(
         samples=(*sqp.samples[1:], without_aux(found.sample)),
         steps=sqp.steps + 1,
-        working=solution.working,
+        sides=solution.sides,
+        recession=evidence.recession(task, run.units, sqp.recession, here, there, is_stopped),
         penalties=line.penalties,
         f_scale=xp.maximum(
             sqp.f_scale, largest(there.sample.point.g * stopping.scales(there.x, run.units.floor))
@@ -135,15 +141,20 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     update = functools.partial(_learnt, task, sqp, local, multipliers, found.alpha)
     model = restart(sqp.model, Vector((xp.diagonal(local.root) ** 2,)), ~local.definite)
     model, _ = when_due(task.plan, run.nit, update, model, moved)
+    # A long step that no search can use is the model's fault, so that starts afresh.
+    is_misled = wanted & ~moved & (model.pairs > 0) & (length > SHORT**0.5) & ~direction.gave_way
+    model = restart(model, model.diagonal, is_misled)
     sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
     # Where rows have given way, heavier weights may yet move x.
-    going = (moved | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
+    going = (moved | is_misled | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
     going &= (sqp.idle < MOST_IDLE) | direction.gave_way
     going &= sqp.steps < MOST_STEPS + 10 * d.size
     away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)
-    status = first_of(
-        (away & estimate.is_feasible(task, there), Status.UNBOUNDED), default=run.status
+    is_unbounded = (away & estimate.is_feasible(task, there)) | (
+        sqp.recession.lasts & (away | ~going)
     )
+    is_unbounded &= estimate.is_feasible(task, run.best)
+    status = first_of((is_unbounded, Status.UNBOUNDED), default=run.status)
     run = run._replace(sqp=sqp._replace(going=going & ~away), status=status)
     run = after_step(run, task, here, moved)
     return select(going, with_budgets(run, task), run)
@@ -165,7 +176,7 @@ def _boldness(task: Task, sqp: SQP, here: Estimate, d: Vector) -> Array:
     step `d` is too short to learn from.
     """
     ratio = largest(sqp.model.diagonal * here.sample.point.g) / largest(d)
-    timid = (sqp.steps == 0) & (ratio > TIMID) & (ratio < task.accuracy.eps**-0.75)
+    timid = (sqp.steps == 0) & (ratio > TIMID) & (ratio < task.accuracy.eps**-0.5)
     return xp.where(timid, ratio, 1)
 
 

@@ -1,6 +1,6 @@
 """The direction of an SQP step: from the model and the Jacobian to a QP, and from its solution."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -8,8 +8,10 @@ from qnjax._backend import xp
 from qnjax._constrained import estimate, qp
 from qnjax._constrained.run import SQP, Run
 from qnjax._constrained.task import Task
-from qnjax._linear.lengths import length
+from qnjax._linear.lengths import row_lengths
 from qnjax._space.vector import Vector
+from qnjax.hessian._dense import Dense
+from qnjax.hessian._model import Model
 
 # A row gives way at a multiplier this many times that which would balance the gradient of f. Each
 # step in which one does makes that ten times as much, so that only a true conflict lasts.
@@ -17,7 +19,7 @@ FIRST_WEIGHT = 100.0
 
 
 class Local(NamedTuple):
-    """The QP at a point. Its rows are the upper limits of c and x, and then their lower limits."""
+    """The QP at a point. Its rows are those of c, and then the variables."""
 
     root: Array  # L, with H = L Lᵀ. The step is L u
     definite: Array  # whether H was; otherwise its diagonal stands in
@@ -33,9 +35,11 @@ class Direction(NamedTuple):
     gave_way: Array  # whether the linearised rows do not all hold after it
 
 
-def matrix_of(model: Any, like: Array) -> Array:
+def matrix_of(model: Model) -> Array:
+    if isinstance(model, Dense):
+        return xp.where(model.pairs == 0, xp.diag(model.diagonal.blocks[0]), model.matrix)
     columns = xp.vmap(lambda e: model.apply(Vector((e,))).blocks[0])
-    return columns(xp.eye(len(like), dtype=like.dtype))
+    return columns(xp.eye(model.diagonal.size, dtype=model.diagonal.dtype))
 
 
 def linearise(run: Run, sqp: SQP, task: Task) -> Local:
@@ -47,30 +51,29 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
         here.sample.jacobian,
     )
     assert J is not None
-    H = matrix_of(sqp.model, x)
+    H = matrix_of(sqp.model)
     root = xp.cholesky(H)
     definite = xp.isfinite(root).all()
     root = xp.where(definite, root, xp.diag(xp.sqrt(xp.abs(xp.diagonal(H)))))
 
     normals = xp.concatenate([xp.matmat(J, root), root])
-    lengths = xp.vmap(length)(normals)
+    lengths = row_lengths(normals)
     lengths = xp.where(lengths > 0, lengths, 1)
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     factor = xp.minimum(FIRST_WEIGHT * 10 ** sqp.elastic.astype(x.dtype), 1 / eps)
     weights = factor * sqp.f_scale / xp.where(scales > 0, scales, 1)
     (low,), (high,) = (side.blocks for side in task.sides(here.x))
 
-    def both_sides(of_c: Array, of_x: Array) -> Array:
-        return xp.tile(xp.concatenate([of_c, of_x]), 2)
+    def per_length(of_c: Array, of_x: Array) -> Array:
+        return xp.concatenate([of_c, of_x]) / lengths
 
-    normals, lengths = normals / lengths[:, None], xp.tile(lengths, 2)
-    rhs = xp.concatenate([task.range.upper - c, high - x, c - task.range.lower, x - low])
     program = qp.QP(
         g=xp.matvec(root.T, g),
-        normals=xp.concatenate([normals, -normals]),
-        rhs=rhs / lengths,
-        weights=both_sides(weights, xp.full_like(x, xp.inf)) * lengths,
-        slack=both_sides(estimate.aim(task) / 2 * here.magnitudes, 4 * eps * xp.abs(x)) / lengths,
+        normals=normals / lengths[:, None],
+        lower=per_length(task.range.lower - c, low - x),
+        upper=per_length(task.range.upper - c, high - x),
+        weights=xp.concatenate([weights, xp.full_like(x, xp.inf)]) * lengths,
+        slack=per_length(estimate.aim(task) / 2 * here.magnitudes, 4 * eps * xp.abs(x)),
     )
     return Local(root=root, definite=definite, lengths=lengths, weights=weights, program=program)
 
@@ -78,25 +81,18 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
 def direction_of(run: Run, task: Task, local: Local, solution: qp.Solution) -> Direction:
     (x,), m = run.here.x.blocks, len(local.weights)
     (low,), (high,) = (side.blocks for side in task.sides(run.here.x))
-    on_upper, on_lower = xp.split(solution.multipliers / local.lengths, 2)
-    at_high, at_low = (side[m:] for side in xp.split(solution.working, 2))
-    bound = xp.where(at_high, high, xp.where(at_low, low, xp.nan))
+    sides = solution.sides[m:]
+    bound = xp.where(sides > 0, high, xp.where(sides < 0, low, xp.nan))
     d = xp.clip(xp.matvec(local.root, solution.u), low - x, high - x)
     return Direction(
-        d=xp.where(at_high | at_low, bound - x, d),
-        multipliers=(on_upper - on_lower)[:m],
+        d=xp.where(sides != 0, bound - x, d),
+        multipliers=(solution.multipliers / local.lengths)[:m],
         bound=bound,
-        gave_way=xp.any(~solution.working & (solution.multipliers > 0)),
+        gave_way=xp.any((solution.sides == 0) & (solution.multipliers != 0)),
     )
 
 
 def correction(local: Local, solution: qp.Solution, curved: Array) -> Array:
     """The second-order correction, for rows that are off their linearisation by `curved`."""
-    changes = xp.concatenate([curved, xp.zeros_like(solution.u)])
-    changes = xp.concatenate([-changes, changes]) / local.lengths
+    changes = xp.concatenate([-curved, xp.zeros_like(solution.u)]) / local.lengths
     return xp.matvec(local.root, qp.least_change(solution, changes))
-
-
-def held_by_bounds(sqp: SQP, m: int) -> Array:
-    at_high, at_low = xp.split(sqp.working, 2)
-    return (at_high | at_low)[m:]

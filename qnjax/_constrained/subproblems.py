@@ -5,11 +5,13 @@ has reached a KKT point, that is all that it does. If the gaps stop shrinking an
 is known, a subproblem leaves f out: its verdict is then the evidence for INFEASIBLE.
 """
 
+import functools
+
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select
-from qnjax._constrained import estimate, lagrangian, step
+from qnjax._backend.control import select, when
+from qnjax._constrained import estimate, evidence, lagrangian, step
 from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
 from qnjax._constrained.run import Run, after_step, f_scale_of, with_budgets, zero_level
@@ -19,11 +21,15 @@ from qnjax._driver.limits import Limits
 from qnjax._driver.loop import Loop
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._iteration import start, stopping
+from qnjax._iteration.state import State
 from qnjax._linear.lengths import length
 from qnjax._minimize import loop
 from qnjax._minimize import run as unconstrained
-from qnjax._space.vector import Vector
-from qnjax.hessian._model import restart
+from qnjax._region.box import Box
+from qnjax._space.vector import Vector, largest
+from qnjax._verdict.candidate import VICINITY
+from qnjax._verdict.examine import WHOLE_UP_TO
+from qnjax.hessian._model import replaced, restart
 
 # The stiffness starts at this multiple of the scale of f, and grows by as much after a subproblem
 # that has not cut the gaps to the share below (Nocedal and Wright 2006, section 17.4).
@@ -35,6 +41,8 @@ SLOW, DOUBT = 0.5, 3
 # No run has more: the stiffness has then had time to cross the range of float64, and twenty fast
 # ones to gain ten digits.
 MOST_SUBPROBLEMS = 50
+# SQP is tried again among the first few.
+SQP_AMONG = 12
 # A subproblem is solved well enough for the next multipliers once its gradient is this share of
 # what their change will add to it, and the square of that share of what it was at first.
 INEXACT = 0.1
@@ -50,28 +58,39 @@ HARDENING = 100
 
 def begin(run: Run, task: Task) -> Run:
     """Pose the next subproblem, and place the descent at its start."""
-    run, on_plane = _with_subproblem(run, task)
+    run = _with_subproblem(run, task)
     outer, here, inner = run.outer, run.here, _inner(run, task)
+    on_plane = outer.judges_sqp
     state = run.descent.state._replace(nit=run.nit, nfev=run.nfev)
     if run.sqp is None:
         point = inner.evaluate(here.x)
         state = state._replace(nfev=state.nfev + 1)
     else:
         point = lagrangian.point_of(inner.data, here.x, here.sample, here.sample.vjp)
+    is_new_kind = outer.subproblem.restoring | (outer.slow >= DOUBT)
     # The model goes on learning, unless the subproblem is of another kind than the last.
-    state = state._replace(
-        model=restart(state.model, state.model.diagonal, on_plane | (outer.slow >= DOUBT))
-    )
+    state = state._replace(model=restart(state.model, state.model.diagonal, on_plane | is_new_kind))
     state = start.begin(inner.problem, state, point)
     monitor = state.monitor._replace(
         floor=run.units.floor, horizon=run.units.horizon, probing=state.monitor.probing | on_plane
     )
     if run.sqp is not None:
-        guess = Vector((xp.diagonal(step.matrix_of(run.sqp.model, here.x.blocks[0])),))
-        state = state._replace(model=restart(state.model, guess, on_plane))
+        state = when(on_plane, functools.partial(_with_model_of_sqp, run), state)
     descent = loop.started_at(inner, state._replace(monitor=monitor), point)
     run = run._replace(descent=descent, nfev=state.nfev)
     return run._replace(outer=outer._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
+
+
+def _with_model_of_sqp(run: Run, state: State) -> State:
+    """A verdict measures a small Hessian. For a large one, the second descent needs a guess."""
+    assert run.sqp is not None and run.outer.subproblem.plane is not None
+    H, (x, _, g) = step.matrix_of(run.sqp.model), state.window.at()
+    matrix = None
+    if x.size > WHOLE_UP_TO and isinstance(run.outer.region, Box):
+        matrix = run.outer.subproblem.plane.reduced(H, run.outer.region.held(x, g).blocks[0])
+    guess = Vector((xp.diagonal(H),))
+    model = replaced(restart(state.model, guess, xp.bool_(True)), matrix, guess, xp.bool_(True))
+    return state._replace(model=model)
 
 
 def awaits_verdict(run: Run, task: Task) -> Array:
@@ -113,6 +132,9 @@ def has_ended(run: Run, task: Task) -> Array:
     good_enough = _slope(run) <= INEXACT * xp.minimum(change, INEXACT * outer.gnorm)
     spent = good_enough | loop.has_settled(run.descent) | subproblem.is_on_plane
     outdated = (estimate.error(task, here) > outer.goal) & spent
+    # If the verdict on SQP's point has found a way on, SQP is the better guide.
+    moved = largest((here.x - outer.start.x) / stopping.scales(here.x, run.units.floor))
+    outdated |= outer.judges_sqp & (moved > VICINITY / 2) & (outer.number < SQP_AMONG)
     restored = estimate.infeasibility(task, here) <= estimate.aim(task)
     stopped = run.descent.state.status != Status.RUNNING.value
     return stopped | xp.where(subproblem.restoring, restored, outdated)
@@ -124,19 +146,27 @@ def conclude(run: Run, task: Task) -> Run:
     assert finding is not None
     here = run.here._replace(magnitudes=estimate.magnitudes(task, run.units, run.here.sample))
     error, feasible = estimate.error(task, here), estimate.is_feasible(task, here)
-    restoring, best = outer.subproblem.restoring, estimate.better(task, run.best, here)
+    restoring = outer.subproblem.restoring
+    best = evidence.better(task, run.units, run.best, here, restored=restoring)
+    is_known = estimate.is_feasible(task, best)
     beaten = estimate.is_beaten(task, here, best, 4 * (finding.noise + finding.gain))
-    arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten
+    arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten & is_known
     away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
     # A violation that vanishes along with its curvature is on its way to zero.
     least = is_success(inner) & (finding.reason != Reason.VANISHING.value)
+    least |= stalled & evidence.is_level(task, run.units, run.descent.point)
     nonfinite = (inner == Status.NONFINITE_VALUE.value) | (inner == Status.NONFINITE_GRADIENT.value)
+    recedes = run.sqp is not None and run.sqp.recession.is_shown(
+        run.units.f - best.f, finding.noise
+    )
     status = first_of(
+        (recedes & is_known & ~restoring, Status.UNBOUNDED),
         (arrived & is_success(inner) & (task.limits.gtol is not None), Status.GTOL_NOT_MET),
         (arrived & (inner == Status.CONVERGED.value), Status.CONVERGED),
         (arrived & is_success(inner), Status.PRECISION_LIMIT),
-        (away & feasible & ~restoring, Status.UNBOUNDED),
-        (restoring & ~feasible & least, Status.INFEASIBLE),
+        (away & feasible & is_known & ~restoring, Status.UNBOUNDED),
+        (restoring & least & evidence.is_clearly_violated(task, here), Status.INFEASIBLE),
+        (restoring & least & ~feasible, Status.STALLED),
         (
             stalled & ((arrived & ~outer.subproblem.is_on_plane) | (restoring & ~feasible)),
             Status.STALLED,
@@ -150,11 +180,12 @@ def conclude(run: Run, task: Task) -> Run:
     slow = ~(left <= SLOW) | away
     stiffer = ~(left <= FAST) | away | (beaten & (error <= estimate.acceptable(task)))
     growth = xp.where(stiffer, GROWTH, xp.where(left < HASTY, GROWTH**-0.5, 1)).astype(left.dtype)
+    has_fled = ~is_known & (feasible | away) & ~restoring
     outer = outer._replace(
         going=xp.bool_(False),
         factor=outer.factor * xp.where(restoring | arrived, 1, growth),
         gaps=xp.where(restoring | away, xp.inf, gaps),
-        slow=xp.where(slow & ~restoring, outer.slow + 1, 0),
+        slow=xp.where(has_fled, DOUBT, xp.where(slow & ~restoring, outer.slow + 1, 0)),
     )
     goes_on = status == Status.RUNNING.value
     here = here._replace(multipliers=xp.where(restoring & goes_on, 0, here.multipliers))
@@ -162,30 +193,32 @@ def conclude(run: Run, task: Task) -> Run:
     returns = ~restoring & estimate.is_beaten(
         task, here, best, here.f - (run.descent.point.f - outer.subproblem.offset)
     )
-    returns |= beaten & (error <= estimate.acceptable(task))
+    returns |= has_fled | (beaten & (error <= estimate.acceptable(task)))
     here = select(goes_on & returns, best, select(goes_on & away, outer.start, here))
     sqp = run.sqp and run.sqp._replace(failed_at=xp.where(stalled, 0, run.sqp.failed_at))
     run = run._replace(status=status, here=here, best=best, outer=outer, sqp=sqp)
     return with_budgets(run, task)
 
 
-def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
-    """Also says whether SQP has just reached a KKT point, so that only a verdict is wanted."""
+def _with_subproblem(run: Run, task: Task) -> Run:
     outer, here, sqp, plane, region = run.outer, run.here, run.sqp, None, task.region
     error, on_plane, eps = estimate.error(task, here), xp.bool_(False), task.accuracy.eps
+    is_known = estimate.is_feasible(task, run.best)
+    in_doubt = outer.slow >= DOUBT
     if sqp is not None:
         fresh = sqp.steps > 0
-        on_plane = fresh & (error <= estimate.acceptable(task))
+        on_plane = fresh & (error <= estimate.acceptable(task)) & is_known
+        in_doubt |= fresh & ~evidence.is_clearly_violated(task, here)
         failed = fresh & ~on_plane
         # Where SQP has failed, its multipliers may be its weights, and its point far out.
         here = select(failed, run.best._replace(multipliers=xp.zeros_like(here.multipliers)), here)
-        held = step.held_by_bounds(sqp, len(here.sample.c))
+        held = sqp.sides[len(here.sample.c) :] != 0
         plane = tangent_plane(task, here, stopping.scales(here.x, run.units.floor), held, on_plane)
         region = plane.box(task.sides(here.x), task.range)
         failed_at = xp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
         sqp = sqp._replace(steps=xp.int32(0), failed_at=xp.where(failed, failed_at, sqp.failed_at))
     run = run._replace(here=here, sqp=sqp)
-    restoring = (outer.slow >= DOUBT) & ~estimate.is_feasible(task, run.best) & ~on_plane
+    restoring = in_doubt & ~is_known
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     f_scale = xp.maximum(f_scale_of(run), outer.f_scale / GROWTH)
     stiffness = xp.full_like(scales, outer.factor * f_scale)
@@ -212,9 +245,10 @@ def _with_subproblem(run: Run, task: Task) -> tuple[Run, Array]:
         subproblem=subproblem,
         region=region,
         f_scale=f_scale,
+        judges_sqp=on_plane,
         goal=goal.astype(f_scale.dtype),
     )
-    return run._replace(outer=outer), on_plane
+    return run._replace(outer=outer)
 
 
 def _inner(run: Run, task: Task) -> unconstrained.Task:

@@ -14,7 +14,7 @@ from qnjax._driver import task as driver
 from qnjax._function.compiling import always_compiled, for_many_sites
 from qnjax._function.objective import Objective, Point
 from qnjax._function.program import Program
-from qnjax._iteration.method import Plan
+from qnjax._iteration.method import SMALL_UP_TO, Plan
 from qnjax._iteration.problem import Problem
 from qnjax._minimize.run import Accuracy
 from qnjax._region.box import Box
@@ -24,9 +24,19 @@ from qnjax._space.vector import Vector
 # From this n on, a step of SQP on slight functions is mostly factorisations, which a batch does no
 # faster. Members that take turns skip those that they do not need: a third of the time at n = 20.
 IN_TURN_FROM = 16
+# SQP runs with a dense model, up to so many variables and so many entries in the Jacobian. A step
+# then takes up to half a second.
+MOST_VARIABLES, MOST_ENTRIES = 1200, 2_000_000
+# Above `SMALL_UP_TO`, that pays only with a row for every so many variables.
+VARIABLES_PER_ROW = 10
 
 Data = tuple[list[Array], list[Array]]  # of the objective, and of the rows
 Pullback = Callable[[Array], Vector]
+
+
+def suits_sqp(n: int, m: int) -> bool:
+    most = max(SMALL_UP_TO, min(VARIABLES_PER_ROW * m, MOST_VARIABLES))
+    return n <= most and m * n <= MOST_ENTRIES
 
 
 class Sample(NamedTuple):

@@ -47,6 +47,7 @@ class Solved(NamedTuple):
     regular: Array  # whether it is known to have no flat direction
     model: Any  # an inverse Hessian with `apply`, or None
     flat: symmetry.Flat | None = None  # of a minimiser without constraints that had a verdict
+    sides: Vector | None = None  # -1 or 1 where a bound holds a variable, if g does not tell
 
 
 class Inputs(NamedTuple):
@@ -65,6 +66,13 @@ class Tangent(NamedTuple):
 
 # Gives the z for which the derivative of the condition along z is b.
 Solve = Callable[[Any, Tangent, Vector], Vector]
+# Works out what only a `Solve` needs.
+Prepare = Callable[[Any, Inputs, Solved], Solved]
+
+
+class Linear(NamedTuple):
+    solve: Solve
+    prepare: Prepare | None
 
 
 def hessian_of(objective: Condition, at: Tangent) -> linear.Product:
@@ -85,7 +93,7 @@ def _system(
     objective: Condition, at: Tangent
 ) -> tuple[linear.Product, linear.Product, linear.Solution]:
     """The Hessian, a preconditioner, and where they are taken."""
-    free, (point, _, regular, model, _) = at.free, at.solved
+    free, (point, _, regular, model, *_) = at.free, at.solved
 
     def preconditioner(v: Vector) -> Vector:
         return v if model is None else free(model.apply(free(v)), v)
@@ -112,29 +120,34 @@ def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = Non
 
 
 def differentiable(
-    objective: Condition, inputs: Inputs, solved: Solved, solve: Solve = solve_hessian
+    objective: Condition,
+    inputs: Inputs,
+    solved: Solved,
+    solve: Solve = solve_hessian,
+    prepare: Prepare | None = None,
 ) -> Point:
-    """`solved.point`, with derivatives on `x`, `fun` and `aux`."""
-    x, fun, aux = (_known(name, objective, solve, inputs, solved) for name in ("x", "fun", "aux"))
-    return solved.point._replace(x=x, fun=fun, aux=aux)
+    """`solved.point`, with derivatives on `x`, `fun` and `aux`; and with bounds on `g`."""
+    names, system = ("x", "fun", "aux", "g")[: 3 + (inputs.box is not None)], Linear(solve, prepare)
+    parts = {name: _known(name, objective, system, inputs, solved) for name in names}
+    return solved.point._replace(**parts)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _known(name: str, objective: Condition, solve: Solve, inputs: Inputs, solved: Solved) -> Any:
+def _known(name: str, objective: Condition, system: Linear, inputs: Inputs, solved: Solved) -> Any:
     return getattr(solved.point, name)
 
 
 @functools.partial(_known.defjvp, symbolic_zeros=True)
-def _known_jvp(name: str, objective: Condition, solve: Solve, primals: Any, tangents: Any) -> Any:
+def _known_jvp(name: str, objective: Condition, system: Linear, primals: Any, tangents: Any) -> Any:
     inputs, solved = primals
-    out = _known(name, objective, solve, inputs, solved)
+    out = _known(name, objective, system, inputs, solved)
     if not jax.tree.leaves(out):
         return out, out
     # Inputs that do not vary are left out: 0 times an infinite partial derivative is NaN.
     leaves = jax.tree.leaves(tangents[0])
     moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
-    x = _known("x", objective, solve, inputs, solved)
-    tangent = compiled(_tangent, name, objective, solve, objective.program.rules)
+    x = _known("x", objective, system, inputs, solved)
+    tangent = compiled(_tangent, name, objective, system, objective.program.rules)
     dot = tangent(inputs, solved, x, moving)
     return out, jax.tree.map(_typed, out, dot)
 
@@ -142,7 +155,7 @@ def _known_jvp(name: str, objective: Condition, solve: Solve, primals: Any, tang
 def _tangent(
     name: str,
     objective: Condition,
-    solve: Solve,
+    system: Linear,
     rules: Hashable,
     inputs: Inputs,
     solved: Solved,
@@ -151,13 +164,15 @@ def _tangent(
 ) -> Any:
     del rules  # only keeps programs with different derivative rules apart in the cache
     leaves, treedef = jax.tree.flatten(inputs)
-    free = _free(inputs.box, solved.point)
+    if system.prepare is not None and name != "fun":
+        solved = system.prepare(objective, jax.lax.stop_gradient(inputs), solved)
+    free = _free(inputs.box, solved)
 
     def placed(x: Vector, moved: dict[int, Array]) -> tuple[Any, Vector]:
         data, box = jax.tree.unflatten(
             treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
-        return data, _pinned(box, solved.point, x)
+        return data, _pinned(box, solved, x)
 
     def evaluate(x: Vector, moved: dict[int, Array]) -> Point:
         return objective(*placed(x, moved))
@@ -176,11 +191,11 @@ def _tangent(
         return dot * jnp.where(solved.valid, 1, jnp.nan).astype(dot.dtype)
 
     at = Tangent(data=inputs.data, x=x, free=free, solved=solved)
-    x_dot = solve(objective, at, free(forward(lambda point: -point.g)))
+    x_dot = system.solve(objective, at, free(forward(lambda point: -point.g)))
     if name == "x":
         moved = {i: leaves[i] for i in moving}
         return jax.jvp(lambda *both: placed(*both)[1], (x, moved), (x_dot, moving))[1]
-    return forward(lambda point: jax.tree.map(_if_float, point.aux), x_dot)
+    return forward(lambda point: jax.tree.map(_if_float, getattr(point, name)), x_dot)
 
 
 def _breaking(
@@ -190,7 +205,7 @@ def _breaking(
     assert solved.flat is not None
     inputs, x = jax.lax.stop_gradient(inputs), solved.point.x
     leaves, treedef = jax.tree.flatten(inputs)
-    at = Tangent(data=inputs.data, x=x, free=_free(inputs.box, solved.point), solved=solved)
+    at = Tangent(data=inputs.data, x=x, free=_free(inputs.box, solved), solved=solved)
 
     def gradient(x: Vector, moved: symmetry.Entries) -> Vector:
         data, _ = treedef.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
@@ -202,20 +217,26 @@ def _breaking(
     return symmetry.breaking(gradient, *_system(objective, at), solved.flat, data)
 
 
-def _free(box: Box | None, point: Point) -> Callable[..., Vector]:
+def _free(box: Box | None, solved: Solved) -> Callable[..., Vector]:
     """A function that takes the free entries from one vector, and the held from another or 0."""
     if box is None:
         return lambda v, otherwise=None: v
-    held = box.held(point.x, point.g)
+    held = each(jnp.not_equal, _sides(box, solved), 0)
     return lambda v, otherwise=0: each(jnp.where, held, otherwise, v)
 
 
-def _pinned(box: Box | None, point: Point, x: Vector) -> Vector:
+def _pinned(box: Box | None, solved: Solved, x: Vector) -> Vector:
     """`x`, with each held variable replaced by the bound that holds it."""
     if box is None:
         return x
-    bound = each(lambda g, low, high: jnp.where(g > 0, low, high), point.g, *box)
-    return _free(box, point)(x, bound)
+    bound = each(lambda side, low, high: jnp.where(side < 0, low, high), _sides(box, solved), *box)
+    return _free(box, solved)(x, bound)
+
+
+def _sides(box: Box, solved: Solved) -> Vector:
+    x, g = solved.point.x, solved.point.g
+    downhill = each(lambda g: jnp.where(g > 0, -1, 1), g)
+    return solved.sides or each(jnp.where, box.held(x, g), downhill, 0)
 
 
 def _if_float(leaf: Array) -> Array:

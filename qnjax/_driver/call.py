@@ -14,10 +14,11 @@ from qnjax._driver.mode import Mode, choose_mode
 from qnjax._driver.task import Task
 from qnjax._function.program import Program, constant, resident
 from qnjax._function.start import Start
+from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._region.parse import Region, Sides, active, read_bounds, region_of
 from qnjax._space.layout import Layout
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, where
 from qnjax._types import PyTree
 
 
@@ -106,18 +107,23 @@ class Report(NamedTuple):
     x: PyTree
     jac: PyTree
     active: PyTree
+    bound_multipliers: PyTree
 
 
-def report(mode: Mode, task: Task, x0: PyTree, x: Vector, g: Vector) -> Report:
+def report(mode: Mode, task: Task, x0: PyTree, x: Vector, g: Vector, slope: Vector) -> Report:
+    """`slope` is the gradient of the Lagrangian."""
     layout = task.layout
-    leaves, jac, sides = mode.outward(mode.stage(_leaves, layout)(x, g, task.region))
+    leaves, *others = mode.outward(mode.stage(_leaves, layout)(x, g, slope, task.region))
+    return Report(layout.tree(leaves, x0), *(part and layout.tree(part) for part in others))
+
+
+def _leaves(layout: Layout, x: Vector, g: Vector, slope: Vector, region: Region) -> Report:
+    still, multipliers = xp.stop_gradient(x), None
+    if isinstance(region, Box):
+        multipliers = layout.unpack(where(region.held(still, xp.stop_gradient(slope)), slope, 0))
     return Report(
-        x=layout.tree(leaves, x0), jac=layout.tree(jac), active=sides and layout.tree(sides)
+        x=layout.unpack(x),
+        jac=layout.unpack(xp.stop_gradient(g), gradient=True),
+        active=active(layout, region, still),
+        bound_multipliers=multipliers,
     )
-
-
-def _leaves(
-    layout: Layout, x: Vector, g: Vector, region: Region
-) -> tuple[list[Array], list[Array], list[Array] | None]:
-    sides = active(layout, region, xp.stop_gradient(x))
-    return layout.unpack(x), layout.unpack(g, gradient=True), sides

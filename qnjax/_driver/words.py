@@ -82,8 +82,7 @@ REASONS = {
     ),
     Reason.SLOPING: (
         "Stalled in a flat valley: its floor slopes along {names}, but descents from nearby cannot "
-        "follow it, since it is too narrow. The noise in f is {noise:.1e}. "
-        "Centre and scale the data, or fit the residuals with least_squares."
+        "follow it, since it is too narrow. The noise in f is {noise:.1e}."
     ),
     Reason.SINGULAR: _LOOSE
     + (
@@ -100,14 +99,12 @@ REASONS = {
     Reason.STAGNATION: (
         "Stopped in a flat valley, so x is not determined: f keeps falling, ever more slowly, "
         "while {names} drift. The last period gained {measured:.1e}, where {threshold:.1e} would "
-        "be negligible. The infimum may lie at infinity: add bounds or a penalty, or pass gtol "
-        "to go on."
+        "be negligible."
     ),
     Reason.KINK: (
         "Stalled at a kink: the slope jumps, where the solver needs it smooth. {measured:.0%} of "
         "its change over a step lies at one point; a smooth function has under {threshold:.0%}. "
-        "The noise in f is {noise:.1e}. For kinks, as in abs, max or an L1 penalty, see "
-        "docs/recipes.md."
+        "The noise in f is {noise:.1e}."
     ),
     Reason.WRONG_GRADIENT: (
         "Stalled: the values of f contradict jac by {measured:.1e}, where noise explains "
@@ -138,8 +135,7 @@ REASONS = {
     Reason.OUT_OF_REACH: (
         "Stalled: by its gradient f keeps falling along {names}, but no step can follow it. "
         "Newton's step should gain {measured:.1e}, where {threshold:.1e} would be within the "
-        "noise in f, {noise:.1e}. The valley is too narrow to resolve here. If it has no bottom, "
-        "as when a variance shrinks to zero, add bounds or a prior."
+        "noise in f, {noise:.1e}. The valley is too narrow to resolve here."
     ),
     Reason.SEARCHES_FAIL: (
         "Stalled: f keeps falling along {names}, but a quarter of all evaluations have gone into "
@@ -148,12 +144,11 @@ REASONS = {
     ),
     Reason.FUNNEL: (
         "Stalled in a funnel: f keeps falling along {names}, but the valley has narrowed to the "
-        "last digits of x, and the gradient has grown {measured:.0e} times. This happens when a "
-        "variance shrinks to zero: add bounds or a prior."
+        "last digits of x, and the gradient has grown {measured:.0e} times."
     ),
     Reason.EDGE: (
         "Stalled at the edge of the domain: f keeps falling, but it or its gradient is NaN or "
-        f"infinite just beyond, along {{names}}. {_WALL}. The noise in f is {{noise:.1e}}."
+        "infinite just beyond, along {names}. The noise in f is {noise:.1e}."
     ),
     Reason.JUMP: (
         "Stalled at a wall: f jumps by {measured:.1e} just beyond, along {names}, where noise "
@@ -163,6 +158,18 @@ REASONS = {
         "Stalled: the noise in f is {measured:.1e}, where f is {fun:.1e}. Over {threshold:.1e} it "
         "hides whether f keeps falling along {names}. Compute f more exactly."
     ),
+}
+ADVICE = {
+    Reason.SLOPING: "Centre and scale the data, or fit the residuals with least_squares.",
+    Reason.STAGNATION: (
+        "The infimum may lie at infinity: add bounds or a penalty, or pass gtol to go on."
+    ),
+    Reason.KINK: "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md.",
+    Reason.OUT_OF_REACH: (
+        "If it has no bottom, as when a variance shrinks to zero, add bounds or a prior."
+    ),
+    Reason.FUNNEL: "This happens when a variance shrinks to zero: add bounds or a prior.",
+    Reason.EDGE: f"{_WALL}.",
 }
 _WHY = (
     "These variables may be redundant, as with a symmetry, or on a plateau, or the infimum may "
@@ -181,7 +188,12 @@ class Facts(NamedTuple):
 
 
 def messages(
-    facts: Facts, layout: Layout, norm: str, option: str, statuses: dict[Status, str] = STATUSES
+    facts: Facts,
+    layout: Layout,
+    norm: str,
+    option: str,
+    statuses: dict[Status, str] = STATUSES,
+    advice: dict[Reason, str] = ADVICE,
 ) -> Any:
     """A string, or for a batch an array of them. `option` is the name of the bound on `norm`."""
     batch = np.shape(facts.status)
@@ -189,7 +201,7 @@ def messages(
     words = np.empty(batch, object)
     for member in np.ndindex(batch):
         own = jax.tree.map(lambda a, i=member: a[i] if a.ndim >= len(batch) else a, facts)
-        words[member] = _message(own, layout, norm, option, statuses)
+        words[member] = _message(own, layout, norm, option, statuses, advice)
     return words if batch else words.item()
 
 
@@ -200,7 +212,12 @@ def _on_host(array: Any) -> np.ndarray:
 
 
 def _message(
-    facts: Facts, layout: Layout, norm: str, option: str, statuses: dict[Status, str]
+    facts: Facts,
+    layout: Layout,
+    norm: str,
+    option: str,
+    statuses: dict[Status, str],
+    advice: dict[Reason, str],
 ) -> str:
     status, found, gtol = Status(int(facts.status)), facts.finding, facts.gtol
     reason = Reason.NONE if found is None else Reason(int(found.reason))
@@ -214,6 +231,7 @@ def _message(
         words = REASONS[reason].format(
             converged=words, names=names, residual=residual, why=_WHY, fun=fun, **numbers
         )
+        words += f" {advice[reason]}" if reason in advice else ""
         noisy = bool(NOISY * eps * abs(fun) < found.noise and eps < found.noise)
         coarse = coarse or noisy or reason not in (Reason.DETERMINED, Reason.ROOT)
     if coarse and layout.dtype != np.float64:

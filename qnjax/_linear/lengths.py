@@ -24,3 +24,8 @@ def unit_of(size: Array) -> Array:
 def reciprocal(size: Array) -> Array:
     """Zero for zero."""
     return xp.where(size > 0, 1 / xp.where(size > 0, size, 1), 0)
+
+
+def row_lengths(matrix: Array) -> Array:
+    units = unit_of(xp.max(xp.abs(matrix), axis=1))
+    return units * xp.linalg.norm(matrix / units[:, None], axis=1)

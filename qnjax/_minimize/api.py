@@ -44,6 +44,7 @@ def minimize(
     history: bool | str = False,
     state: State | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
+    multipliers: Any = None,
     jit: bool = True,
 ) -> Result:
     """Minimise `fun(x, *args)`, starting from `x0`.
@@ -82,6 +83,7 @@ def minimize(
       history: record the value and gradient norm at each iteration, and with "full" also x.
       state: an earlier `res.state`, to go on from. `x0` then only gives the structure.
       constraints: a `qnjax.Constraint` or a list of them. They exclude `state` and `line_search`.
+      multipliers: an earlier `res.multipliers`, for a warm start from near its x.
       jit: False compiles only `fun`, and runs the solver on NumPy: sooner to an answer after an
         edit, and open to a debugger. Only time and rounding change. Under `jit`, `vmap` or `grad`
         it has no say.
@@ -94,7 +96,9 @@ def minimize(
         call = read_call(start, bounds, limits, jit, callback, progress, history)
         if listed:
             constrained.refuse(state=state, line_search=line_search)
-            return constrained.minimize(fun, args, listed, call, chosen, has_aux, jac)
+            return constrained.minimize(fun, args, listed, call, chosen, has_aux, jac, multipliers)
+        if multipliers is not None:
+            raise ValueError("multipliers belong to constraints, and this call has none.")
         return solving.finish(
             *solving.traced_solve(fun, args, call, chosen, has_aux, jac, state), call
         )

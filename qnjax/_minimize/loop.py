@@ -111,6 +111,7 @@ def _go_to_lowest(run: Run, task: Task) -> Run:
     moved = run._replace(
         fun=lowest.fun,
         aux=lowest.aux,
+        seen=run.seen.off_a_saddle(state.gnorm),
         trend=run.trend and trend.resumed(run.trend, run.trend.noise),
     )
     return _checked(select(wanted, moved, run)._replace(state=state), task)

@@ -89,6 +89,8 @@ class Result(Outcome):
       jac: the gradient there, as `jax.grad` would give it.
       aux: what the objective returned beside its value, with `has_aux`.
       active: with bounds, a tree like x: -1 on a lower bound, 1 on an upper bound, else 0.
+      bound_multipliers: with bounds, a tree like x: the change in the least f per unit of the
+        active bound, and zero where none is.
       history: with `history`, the arrays `fun`, `grad_norm`, `nfev` and perhaps `x`.
       state: what `state=` takes to go on from here.
       pairs: how many of the secant rule's pairs this call has `replaced` by (s, y), since they
@@ -108,6 +110,7 @@ class Result(Outcome):
     _gtol: Any = None
     _gnorm: Any = None  # at x; None in a result that an earlier release has pickled
     pairs: PairCounts | None = None  # likewise, and with constraints
+    bound_multipliers: PyTree = None  # likewise, and without bounds
 
     # Fields of a result with constraints.
     multipliers = cast(Any, None)

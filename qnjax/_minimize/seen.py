@@ -33,6 +33,10 @@ class Seen(NamedTuple):
         )
         return self._replace(lowest=step.lowest or self.lowest, flattest=flattest, wasted=wasted)
 
+    def off_a_saddle(self, gnorm: Array) -> "Seen":
+        """At the `lowest` point, which no line search has led to. The gradient may then grow."""
+        return self._replace(flattest=(gnorm, self.lowest.f))
+
     def ceiling(self, eps: float) -> Array:
         """No noise excuses a value above this."""
         return self.f_start + eps**0.5 * xp.abs(self.f_start)

@@ -106,7 +106,7 @@ def result(solve: Solve, run: Run, history: History | None = None) -> Result:
     point, gnorm = mode.stage(_ending, key=task.static)(run, task)
     if is_traced(solve.inputs):
         point = _with_derivatives(solve, run, point)
-    found = report(mode, task, solve.x0, point.x, point.g)
+    found = report(mode, task, solve.x0, point.x, point.g, point.g)
     fun, aux, state, finding, gnorm, pairs = mode.outward(
         (point.fun, point.aux, run.state, run.finding, gnorm, run.pairs)
     )

@@ -77,6 +77,7 @@ class LeastSquaresResult(RootResult):
     _scale: Any  # this and the rest are for `uncertainty`
     _traced: tuple[bool, Jac, Loss] = field(metadata={"static": True})
     _mask: Any = None
+    bound_multipliers: PyTree = None
 
     _norm = Outcome._norm
 
@@ -139,6 +140,7 @@ def least_squares(
         _scale=f_scale,
         _traced=(has_aux, jac, loss),
         _mask=mask,
+        bound_multipliers=found.bound_multipliers,
     )
 
 

@@ -36,6 +36,7 @@ class Found(NamedTuple):
     fields: dict[str, Any]  # of a `RootResult`
     cost: Array
     grad: PyTree
+    bound_multipliers: PyTree
 
 
 def fit_method(system: System) -> TrustRegion:
@@ -71,7 +72,7 @@ def solve(call: Call, system: System, data: Data, method: TrustRegion | Broyden)
     point = Point(Vector((here.x,)), here.cost, Vector((run.g,)), here.cost, (here.fun, here.aux))
     if is_traced((data, placed.region)):
         point = _with_derivatives(task, placed, run, point)
-    found = report(mode, task, call.x0, point.x, point.g)
+    found = report(mode, task, call.x0, point.x, point.g, point.g)
     has_verdict = gtol is None and isinstance(method, TrustRegion)
     finding = run.finding._replace(direction=Vector((run.finding.direction,)))
     arrays = {
@@ -83,7 +84,12 @@ def solve(call: Call, system: System, data: Data, method: TrustRegion | Broyden)
     }
     fields = mode.outward(arrays)
     fields |= {"x": found.x, "active": found.active, "history": history, "_layout": task.layout}
-    return Found(fields=fields, cost=fields["_numbers"][0], grad=found.jac)
+    return Found(
+        fields=fields,
+        cost=fields["_numbers"][0],
+        grad=found.jac,
+        bound_multipliers=found.bound_multipliers,
+    )
 
 
 def _with_derivatives(task: Task, placed: Placed, run: Run, point: Point) -> Point:

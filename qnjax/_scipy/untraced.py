@@ -83,8 +83,10 @@ def minimize_untraced(
     call = read_call(
         Start(x0=x0, layout=layout_of(x0)), bounds, limits, jit=False, callback=callback
     )
-    arrange = options.arrange if rows is None else constrained.arrange
-    plan, layout = arrange(method, call.layout)
+    if rows is None:
+        plan, layout = options.arrange(method, call.layout)
+    else:
+        plan, layout = constrained.arrange(method, call.layout, len(rows.lower))
     placed = place(call, layout, program=None, data=None)
     functions = _Functions(function, function, dense=False, context=contextvars.copy_context())
     if rows is None:

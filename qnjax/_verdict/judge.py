@@ -44,14 +44,7 @@ def is_unspent(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
     # The noise excuses a small gain only at what looks like a minimum.
     least = xp.where(curvature.least < NEGATIVE, 1, OUT_OF_REACH).astype(noise.level.dtype)
     unspent = newton_moves(at, curvature, noise) & (curvature.gain > least * noise.level)
-    unspent |= _fall_off_a_ridge(at, curvature) > OUT_OF_REACH * noise.level
     return at.stopped_by(Stop.SETTLED) & (unspent | xp.isnan(curvature.gain + curvature.margin))
-
-
-def _fall_off_a_ridge(at: Candidate, curvature: Curvature) -> Array:
-    """What the slope promises along the weak direction, if the curvature there is negative."""
-    slope = xp.abs(at.region.gradient(at.point.x, at.point.g) @ curvature.weak)
-    return xp.where(curvature.least < NEGATIVE, slope, 0)
 
 
 def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil) -> Array:
@@ -104,12 +97,7 @@ def conclusion(
         (kinked > kink.SMOOTH, Reason.KINK, kinked, kink.SMOOTH),
         (is_funnel(at, noise), Reason.FUNNEL, at.steepened, STEEPENED),
         (lower, Reason.SEARCHES_FAIL, gain, level),
-        (
-            unspent,
-            Reason.OUT_OF_REACH,
-            xp.maximum(gain, _fall_off_a_ridge(at, curvature)),
-            OUT_OF_REACH * level,
-        ),
+        (unspent, Reason.OUT_OF_REACH, gain, OUT_OF_REACH * level),
         (~at.stopped_by(Stop.REQUESTED) & (level > bearable), Reason.NOISE, level, bearable),
         (weak & (at.restarts >= MOST_RESTARTS), Reason.SLOPING, at.restarts, MOST_RESTARTS),
         (stagnant & (at.negligible > arrived), Reason.STAGNATION, at.negligible, arrived),

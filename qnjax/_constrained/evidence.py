@@ -1,0 +1,102 @@
+"""What a constrained run has shown. Running away proves nothing, and a failure needs evidence too.
+
+Far out, any violation is small beside the terms of its row. So a run's best point counts as
+feasible only once the problem is known to be: by a point that would have counted at the start, or
+by one that the violation alone has led to. Success and UNBOUNDED both need that.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from qnjax._backend import xp
+from qnjax._backend.control import select
+from qnjax._constrained import estimate
+from qnjax._constrained.estimate import Estimate, Units
+from qnjax._constrained.task import Task
+from qnjax._function.objective import Point
+from qnjax._iteration import stopping
+from qnjax._space.vector import Vector, each, largest, where
+from qnjax._types import Flag
+
+# The terms of a row may grow this much before they stop excusing a violation.
+GRACE = 16
+# A violation is well above rounding from this many times what is acceptable.
+CLEARLY = 30
+# The violation has a minimum if its slope promises less than this share of it.
+LEVEL = 1e-3
+# f falls linearly if its slope changes by less than this share, over a step that grows x by half.
+LINEAR, GROWN = 0.01, 1.5
+# x is far once it has grown by 1/eps to this power, where rounding still leaves a slope two digits.
+FAR = 0.4
+
+
+def better(task: Task, units: Units, old: Estimate, new: Estimate, restored: Flag) -> Estimate:
+    """Feasibility comes first: then the lower f, and until then the lower violation.
+
+    The `new` point has been `restored` if f had no say in it.
+    """
+    was, now = estimate.is_feasible(task, old), estimate.is_feasible(task, new)
+    worst = [xp.max(task.range.violation(at.sample.c)) for at in (new, old)]
+    (lower, upper), c = task.range, new.sample.c
+    hidden = xp.maximum(c - upper, lower - c) + 2 * task.accuracy.eps * new.magnitudes
+    limit = GRACE * estimate.acceptable(task) * units.rows
+    is_near = xp.all((hidden <= limit) | (units.rows == 0))
+    is_modest = ~now & xp.all(new.magnitudes <= GRACE * units.rows)
+    is_gross = estimate.infeasibility(task, new) > GRACE * CLEARLY * estimate.acceptable(task)
+    is_honest = restored | is_near | is_modest | is_gross
+    wanted = xp.where(was, now & (new.f <= old.f), is_honest & (now | (worst[0] <= worst[1])))
+    return select(wanted, new, old)
+
+
+def is_clearly_violated(task: Task, at: Estimate) -> Array:
+    return estimate.infeasibility(task, at) > CLEARLY * estimate.acceptable(task)
+
+
+def is_level(task: Task, units: Units, violation: Point) -> Array:
+    """Whether, by its slope, no move within the bounds and the scales lowers the `violation`."""
+    (x, value, g), (low, high) = violation[:3], task.sides(violation.x)
+    gaps = where(each(xp.greater, g, 0), x - low, high - x)
+    return abs(g) @ each(xp.minimum, gaps, stopping.scales(x, units.floor)) <= LEVEL * value
+
+
+class Recession(NamedTuple):
+    """The signs of UNBOUNDED, since the model's precision ends long before the horizon of x."""
+
+    began: Array  # whether f has fallen linearly, far out on a feasible ray with nothing ahead
+    lasts: Array  # and still did at the last step that made x grow
+
+    def is_shown(self, fall: Array, noise: Array) -> Array:
+        """Rounding bends a ray in the end: where the `noise` in f rivals its whole `fall`."""
+        return self.began & (noise > LEVEL * fall)
+
+
+def recession(
+    task: Task, units: Units, known: Recession, old: Estimate, new: Estimate, is_stopped: Array
+) -> Recession:
+    """After a step of SQP, which `is_stopped` if a new row has become active."""
+    eps, J, (low, high) = task.accuracy.eps, new.sample.jacobian, task.sides(new.x)
+    assert J is not None
+    s = new.x - old.x
+    before, after = old.sample.point.g @ s, new.sample.point.g @ s
+    is_linear = (before < 0) & (after <= (1 - LINEAR) * before) & (new.f < old.f)
+    # The variables that stay behind only jitter.
+    parts = abs(s / units.floor)
+    (ray,) = where(each(xp.greater, parts, eps**0.5 * largest(parts)), s, 0).blocks
+    rounding = estimate.acceptable(task) * xp.matvec(xp.abs(J), xp.abs(new.x.blocks[0]))
+    is_open = _is_open(xp.matvec(J, ray), rounding, *task.range) & ~is_stopped
+    is_open &= _is_open(ray, 0 * ray, low.blocks[0], high.blocks[0])
+    lasts = is_linear & is_open & (_growth(units, new.x) > eps**-FAR)
+    lasts &= ~is_clearly_violated(task, new)
+    now = Recession(began=lasts | (known.began & (is_open | ~is_linear)), lasts=lasts)
+    return select(_growth(units, new.x) > GROWN * _growth(units, old.x), now, known)
+
+
+def _is_open(change: Array, rounding: Array, lower: Array, upper: Array) -> Array:
+    ahead = xp.where(change > 0, upper, lower)
+    return xp.all((xp.abs(change) <= rounding) | xp.isinf(ahead))
+
+
+def _growth(units: Units, x: Vector) -> Array:
+    """Since the start, or beyond one if that was smaller."""
+    return largest(x) * stopping.far(x.dtype) / units.horizon
