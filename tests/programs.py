@@ -20,6 +20,7 @@ KINDS = (
     "badly scaled",
     "far",
     "tiny",
+    "homogeneous",
 )
 
 
@@ -49,6 +50,8 @@ def draw(rng, kind, n, is_linear):
     slack = np.r_[np.zeros(k), rng.uniform(0.2, 2, m - k)]
     multipliers = np.r_[rng.uniform(0.2, 2, k), np.zeros(m - k)]
     lower, x0, status = np.full(m, -np.inf), np.zeros(n), None
+    if kind == "homogeneous":
+        x, x0, slack = 0 * x, x, 0 * slack
     if kind == "degenerate":
         slack[k : k + 1 + n // 4] = 0
     if kind == "redundant":

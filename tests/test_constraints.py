@@ -177,7 +177,7 @@ def test_scipys_three_forms():
     far = scipy.optimize.LinearConstraint(scipy.sparse.csr_array([[1.0, 1]]), -9, 9)
     res = solve(disc, far)
     assert res.success and res.maxcv < 1e-9
-    assert_allclose([*res.x, *res.multipliers], [0.6, 0.8, 4, 0], atol=1e-6)
+    assert_allclose([*res.x, *res.multipliers], [0.6, 0.8, 4, 0, 0], atol=1e-6)
     square = scipy.optimize.NonlinearConstraint(np.square, 0, [1, 4], jac=lambda x: np.diag(2 * x))
     assert_allclose(solve(square).x, [1, 2], atol=1e-8)
     res = solve(disc, {"type": "eq", "fun": lambda x: x.sum() - 3})

@@ -6,6 +6,7 @@ from qnjax._backend import xp
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.evidence import Recession
 from qnjax._constrained.lagrangian import Known, Subproblem
+from qnjax._constrained.lowrank import MOST_ROWS, Stiffened
 from qnjax._constrained.plane import Plane
 from qnjax._constrained.run import SQP, Outer, Run
 from qnjax._constrained.sqp import without_aux
@@ -15,6 +16,8 @@ from qnjax._driver.limits import Limits
 from qnjax._iteration.state import blank
 from qnjax._minimize.run import run_at
 from qnjax._region.box import Box
+from qnjax._space.vector import zero_rows
+from qnjax.hessian._limited import Limited
 
 
 def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) -> Run:
@@ -43,6 +46,8 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
             recession=Recession(began=no, lasts=no),
             failed_at=zero + xp.inf,
         )
+    elif isinstance(state.model, Limited) and task.plan.scaling == "diagonal" and m <= MOST_ROWS:
+        state = state._replace(model=Stiffened(*state.model, rows=zero_rows(x, m), free=x))
     outer = Outer(
         going=no,
         number=none,

@@ -20,6 +20,8 @@ from qnjax._types import Scalar
 DIRECTIONS = 6
 # This share of a scale is long enough to show curvature, and seldom changes the sign of x.
 LONG_STEP = 0.5
+# x has vanished below this share of its start. Steps from there would be rounding in float32.
+VANISHED = 1e-7
 # The precedence of an active row: without a multiplier, with one, and an equality.
 WEAK, STRONG, EQUALITY = 1, 2, 3
 
@@ -45,6 +47,7 @@ class Units(NamedTuple):
     floor: Vector  # as in `Monitor`, and so is the next
     horizon: Array
     f: Array
+    slope: Array  # the largest of its gradient, times the floor
     rows: Array  # the `row_scales` there
 
 
@@ -93,9 +96,16 @@ def active_limits(task: Task, at: Estimate) -> tuple[Array, Array]:
 
 def is_beaten(task: Task, at: Estimate, rival: Estimate, margin: Scalar) -> Array:
     """Whether the `rival` is feasible, and lower by a `margin` beyond what tolerances explain."""
-    bought = xp.sum(xp.abs(at.multipliers) * at.magnitudes) * acceptable(task)
-    slack = 4 * (bought + stopping.allowed_noise(task.problem, at.f, 0.0)) + margin
-    return is_feasible(task, rival) & (rival.f < at.f - slack)
+    sizes = xp.minimum(at.magnitudes, rival.magnitudes)  # running away earns no tolerance
+    bought = xp.sum(xp.abs(at.multipliers) * sizes) * acceptable(task)
+    slack = 4 * (bought + stopping.allowed_noise(task.problem, rival.f, 0.0)) + margin
+    return is_feasible(task, rival) & (rival.f < priced(task, at) - slack)
+
+
+def priced(task: Task, at: Estimate) -> Array:
+    """f, and what it may have gained by the rows' violation and by their rounding."""
+    hidden = task.range.violation(at.sample.c) + task.accuracy.eps * at.magnitudes
+    return at.f + xp.sum(xp.abs(at.multipliers) * hidden)
 
 
 def terms(at: Estimate, weights: Array) -> Array:
@@ -112,9 +122,10 @@ def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
             return _responses(task, sample, sizes, task.accuracy.eps ** (1 / 3))
         return xp.matvec(xp.abs(J), sizes.blocks[0])
 
-    # Its rounding is that of the largest variables, as long as those have not vanished too.
+    # Its rounding is that of a step, and so shrinks only if both x and the gradient vanish.
     eps = task.accuracy.eps
-    left = xp.clip(largest(x / units.floor) * stopping.NEAR_ZERO, eps, 1)
+    left = largest(x / units.floor) * stopping.NEAR_ZERO
+    left = xp.clip(xp.fmax(left, largest(sample.point.g * units.floor) / units.slope), VANISHED, 1)
     at_floor = over(units.floor) * (left * max(4 * eps / acceptable(task) / stopping.NEAR_ZERO, 1))
     at_floor = xp.where(units.rows > 0, xp.minimum(at_floor, units.rows), at_floor)
     own = xp.maximum(xp.abs(sample.c), task.range.violation(sample.c))

@@ -22,7 +22,7 @@ from qnjax._types import Flag
 # The terms of a row may grow this much before they stop excusing a violation.
 GRACE = 16
 # A violation is well above rounding from this many times what is acceptable.
-CLEARLY = 30
+CLEARLY = 4
 # The violation has a minimum if its slope promises less than this share of it.
 LEVEL = 1e-3
 # f falls linearly if its slope changes by less than this share, over a step that grows x by half.
@@ -45,7 +45,8 @@ def better(task: Task, units: Units, old: Estimate, new: Estimate, restored: Fla
     is_modest = ~now & xp.all(new.magnitudes <= GRACE * units.rows)
     is_gross = estimate.infeasibility(task, new) > GRACE * CLEARLY * estimate.acceptable(task)
     is_honest = restored | is_near | is_modest | is_gross
-    wanted = xp.where(was, now & (new.f <= old.f), is_honest & (now | (worst[0] <= worst[1])))
+    is_lower = now & (estimate.priced(task, new) <= estimate.priced(task, old))
+    wanted = xp.where(was, is_lower, is_honest & (now | (worst[0] <= worst[1])))
     return select(wanted, new, old)
 
 
@@ -66,10 +67,6 @@ class Recession(NamedTuple):
     began: Array  # whether f has fallen linearly, far out on a feasible ray with nothing ahead
     lasts: Array  # and still did at the last step that made x grow
 
-    def is_shown(self, fall: Array, noise: Array) -> Array:
-        """Rounding bends a ray in the end: where the `noise` in f rivals its whole `fall`."""
-        return self.began & (noise > LEVEL * fall)
-
 
 def recession(
     task: Task, units: Units, known: Recession, old: Estimate, new: Estimate, is_stopped: Array
@@ -80,16 +77,24 @@ def recession(
     s = new.x - old.x
     before, after = old.sample.point.g @ s, new.sample.point.g @ s
     is_linear = (before < 0) & (after <= (1 - LINEAR) * before) & (new.f < old.f)
-    # The variables that stay behind only jitter.
-    parts = abs(s / units.floor)
-    (ray,) = where(each(xp.greater, parts, eps**0.5 * largest(parts)), s, 0).blocks
-    rounding = estimate.acceptable(task) * xp.matvec(xp.abs(J), xp.abs(new.x.blocks[0]))
-    is_open = _is_open(xp.matvec(J, ray), rounding, *task.range) & ~is_stopped
+    # Beside the ray, the start and the variables that stay behind are nothing.
+    slight, parts = eps ** (FAR / 2), abs(new.x / units.floor)
+    (ray,) = where(each(xp.greater, parts, slight * largest(parts)), new.x, 0).blocks
+    is_open = _is_open(xp.matvec(J, ray), slight * xp.matvec(xp.abs(J), xp.abs(ray)), *task.range)
     is_open &= _is_open(ray, 0 * ray, low.blocks[0], high.blocks[0])
-    lasts = is_linear & is_open & (_growth(units, new.x) > eps**-FAR)
-    lasts &= ~is_clearly_violated(task, new)
-    now = Recession(began=lasts | (known.began & (is_open | ~is_linear)), lasts=lasts)
+    is_ray = is_linear & is_open & _is_far(task, units, new) & ~is_clearly_violated(task, new)
+    now = Recession(began=is_ray | known.began, lasts=is_ray & ~is_stopped)
     return select(_growth(units, new.x) > GROWN * _growth(units, old.x), now, known)
+
+
+def is_drowned(task: Task, units: Units, at: Estimate, noise: Array) -> Array:
+    """Whether x has run so far that the `noise` rivals f and its fall, and so ends a ray."""
+    fall = units.f - at.f
+    return _is_far(task, units, at) & (fall > 0) & (noise > LEVEL * xp.maximum(fall, xp.abs(at.f)))
+
+
+def _is_far(task: Task, units: Units, at: Estimate) -> Array:
+    return _growth(units, at.x) > task.accuracy.eps**-FAR
 
 
 def _is_open(change: Array, rounding: Array, lower: Array, upper: Array) -> Array:

@@ -101,7 +101,7 @@ def differentiable(
     counts = (precedence > 0) | (end.multipliers != 0)
     limits = jnp.where(counts, jnp.where(is_lower, lower, upper), jnp.inf)
     box = inputs.region if isinstance(inputs.region, Box) else Box.without_bounds(end.x)
-    box = Box(*(_join(side, end.multipliers) for side in box))
+    box = Box(_join(box.lower, end.multipliers), _join(box.upper, jnp.full_like(limits, jnp.inf)))
     both = point._replace(
         x=_join(end.x, end.multipliers), g=_join(end.gradient, 0 * end.multipliers)
     )
@@ -155,7 +155,7 @@ def _choose_active(
         sides = where(parted(tableau.basic, x.blocks), 0, sides)
         counts = tableau.placed | (active.precedence == EQUALITY)
         active = active._replace(jacobian=J, tableau=tableau)
-    return solved._replace(model=active, sides=_join(sides, (~counts).astype(jnp.int32)))
+    return solved._replace(model=active, sides=_join(sides, -(~counts).astype(jnp.int32)))
 
 
 def _jacobian(functions: Functions, data: list[Array], x: Vector) -> Array:

@@ -35,6 +35,11 @@ class Subproblem(NamedTuple):
     def is_on_plane(self) -> Array:
         return xp.bool_(False) if self.plane is None else self.plane.placed.any()
 
+    @property
+    def roots(self) -> Array:
+        """√ρ."""
+        return xp.sqrt(self.stiffness) / self.scales
+
     def penalty(self, c: Array, limits: Range) -> tuple[Array, Array]:
         """Φ - f, and its derivative in c, which is the next estimate of the multipliers."""
         # In units of the scales, whose squares may overflow.

@@ -61,6 +61,7 @@ def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
         floor=floor,
         horizon=stopping.horizon_of(x0),
         f=point.f,
+        slope=largest(point.g * floor),
         rows=estimate.row_scales(task, floor, sample),
     )
     here = Estimate(

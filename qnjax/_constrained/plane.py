@@ -83,7 +83,10 @@ def tangent_plane(task: Task, at: Estimate, scales: Vector, held: Array, wanted:
     # A row that the verdict's probes would cross becomes a bound too, a little way off.
     reach = NEAR * task.accuracy.eps**0.5 * at.magnitudes
     is_near = (precedence == 0) & (xp.abs(at.sample.c - limits) < reach)
-    limits, precedence = xp.where(is_near, at.sample.c, limits), 2 * precedence + is_near
+    limits, precedence = (
+        xp.where(is_near, at.sample.c, limits),
+        xp.where(is_near, 1, 2 * precedence),
+    )
 
     def merits(i: Array, sizes: Array) -> Array:
         least = CRAMPED * task.accuracy.eps**0.5 * xp.max(xp.abs(J[i]) * scale)

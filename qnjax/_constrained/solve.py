@@ -24,6 +24,7 @@ from qnjax._constrained.constraint import (
     trace_rows,
 )
 from qnjax._constrained.estimate import Estimate
+from qnjax._constrained.lowrank import Stiffened
 from qnjax._constrained.result import ConstrainedResult
 from qnjax._constrained.run import Run, gradient_norm
 from qnjax._constrained.task import Evaluator, Functions, Task, suits_sqp
@@ -184,6 +185,8 @@ def _ending(run: Run, task: Task) -> tuple[Estimate, Finding, State]:
     state = run.descent.state._replace(status=run.status, nit=run.nit, nfev=run.nfev)
     if run.sqp is not None:
         state = state._replace(model=run.sqp.model)
+    elif isinstance(state.model, Stiffened):
+        state = state._replace(model=state.model.limited)
     return end, select(judged, finding, no_finding(end.x)), state
 
 

@@ -146,7 +146,9 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     model = restart(model, model.diagonal, is_misled)
     sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
     # Where rows have given way, heavier weights may yet move x.
-    going = (moved | is_misled | (usable & (direction.gave_way | (bolder > 1)))) & (sqp.elastic < MOST_ELASTIC)
+    going = (moved | is_misled | (usable & (direction.gave_way | (bolder > 1)))) & (
+        sqp.elastic < MOST_ELASTIC
+    )
     going &= (sqp.idle < MOST_IDLE) | direction.gave_way
     going &= sqp.steps < MOST_STEPS + 10 * d.size
     away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)

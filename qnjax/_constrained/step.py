@@ -64,6 +64,8 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
     weights = factor * sqp.f_scale / xp.where(scales > 0, scales, 1)
     (low,), (high,) = (side.blocks for side in task.sides(here.x))
 
+    terms = xp.abs(c) + xp.matvec(xp.abs(J), xp.abs(x))
+
     def per_length(of_c: Array, of_x: Array) -> Array:
         return xp.concatenate([of_c, of_x]) / lengths
 
@@ -73,7 +75,7 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
         lower=per_length(task.range.lower - c, low - x),
         upper=per_length(task.range.upper - c, high - x),
         weights=xp.concatenate([weights, xp.full_like(x, xp.inf)]) * lengths,
-        slack=per_length(estimate.aim(task) / 2 * here.magnitudes, 4 * eps * xp.abs(x)),
+        slack=per_length(estimate.aim(task) / 2 * terms, 4 * eps * xp.abs(x)),
     )
     return Local(root=root, definite=definite, lengths=lengths, weights=weights, program=program)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select, when
-from qnjax._constrained import estimate, evidence, lagrangian, step
+from qnjax._constrained import estimate, evidence, lagrangian, lowrank, step
 from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
 from qnjax._constrained.run import Run, after_step, f_scale_of, with_budgets, zero_level
@@ -63,10 +63,11 @@ def begin(run: Run, task: Task) -> Run:
     on_plane = outer.judges_sqp
     state = run.descent.state._replace(nit=run.nit, nfev=run.nfev)
     if run.sqp is None:
-        point = inner.evaluate(here.x)
+        sample, vjp = task.functions.linearised(task.data, here.x)
         state = state._replace(nfev=state.nfev + 1)
     else:
-        point = lagrangian.point_of(inner.data, here.x, here.sample, here.sample.vjp)
+        sample, vjp = here.sample, here.sample.vjp
+    point = lagrangian.point_of(inner.data, here.x, sample, vjp)
     is_new_kind = outer.subproblem.restoring | (outer.slow >= DOUBT)
     # The model goes on learning, unless the subproblem is of another kind than the last.
     state = state._replace(model=restart(state.model, state.model.diagonal, on_plane | is_new_kind))
@@ -76,6 +77,10 @@ def begin(run: Run, task: Task) -> Run:
     )
     if run.sqp is not None:
         state = when(on_plane, functools.partial(_with_model_of_sqp, run), state)
+    elif isinstance(state.model, lowrank.Stiffened):
+        is_active = (point.aux.multipliers != 0) | (task.range.lower == task.range.upper)
+        rows = xp.vmap(vjp)(xp.diag(xp.where(is_active, outer.subproblem.roots, 0)))
+        state = lowrank.with_rows(inner.problem, state, rows)
     descent = loop.started_at(inner, state._replace(monitor=monitor), point)
     run = run._replace(descent=descent, nfev=state.nfev)
     return run._replace(outer=outer._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
@@ -111,7 +116,19 @@ def _is_of_use(run: Run, task: Task) -> Array:
 
 
 def _take_step(search: loop.Search, run: Run, task: Task) -> Run:
-    return _following(run, task, loop.DESCENT.step(search, run.descent, _inner(run, task)))
+    inner = _inner(run, task)
+    descent = loop.DESCENT.step(search, run.descent, inner)
+    if isinstance(descent.state.model, lowrank.Stiffened):
+        roots, (new, old) = (
+            run.outer.subproblem.roots,
+            (d.aux.sample.c for d in (descent, run.descent)),
+        )
+        change, rounding = roots * (new - old), roots * run.here.magnitudes * estimate.aim(task)
+        state = lowrank.after_step(
+            inner.problem, run.descent.state, descent.state, change, rounding
+        )
+        descent = descent._replace(state=state)
+    return _following(run, task, descent)
 
 
 def _following(run: Run, task: Task, descent: unconstrained.Run) -> Run:
@@ -156,11 +173,10 @@ def conclude(run: Run, task: Task) -> Run:
     least = is_success(inner) & (finding.reason != Reason.VANISHING.value)
     least |= stalled & evidence.is_level(task, run.units, run.descent.point)
     nonfinite = (inner == Status.NONFINITE_VALUE.value) | (inner == Status.NONFINITE_GRADIENT.value)
-    recedes = run.sqp is not None and run.sqp.recession.is_shown(
-        run.units.f - best.f, finding.noise
-    )
+    is_drowned = ~restoring & is_known & evidence.is_drowned(task, run.units, here, finding.noise)
     status = first_of(
-        (recedes & is_known & ~restoring, Status.UNBOUNDED),
+        (is_drowned & (run.sqp is not None and run.sqp.recession.began), Status.UNBOUNDED),
+        (is_drowned, Status.STALLED),
         (arrived & is_success(inner) & (task.limits.gtol is not None), Status.GTOL_NOT_MET),
         (arrived & (inner == Status.CONVERGED.value), Status.CONVERGED),
         (arrived & is_success(inner), Status.PRECISION_LIMIT),
@@ -259,6 +275,7 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
         plan=task.plan,
         accuracy=task.accuracy,
         objective=Augmented(task.functions, task.program),
+        is_surrogate=True,
         data=Posed(
             data=task.data, region=task.region, range=task.range, subproblem=run.outer.subproblem
         ),

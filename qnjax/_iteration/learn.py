@@ -27,7 +27,10 @@ class PairCounts(NamedTuple):
         return PairCounts(replaced=xp.int32(0), skipped=xp.int32(0))
 
     def plus(self, replaced: Array, skipped: Array) -> "PairCounts":
-        return PairCounts(replaced=self.replaced + replaced, skipped=self.skipped + skipped)
+        return PairCounts(
+            replaced=self.replaced + replaced.astype(xp.int32),
+            skipped=self.skipped + skipped.astype(xp.int32),
+        )
 
 
 def learn(

@@ -108,12 +108,14 @@ def conclude(task: Task, run: Run) -> Run:
     returns = restart.returns + is_back.astype(xp.int32)
     is_promising = is_whole & (xp.abs(restart.slope) > origin.f - restart.lower)
     is_promising &= xp.abs(restart.slope) < xp.abs(origin.f)  # more is the error of a close fit
-    misses = restart.misses + (is_promising & ~is_back & ~is_level & (run.nfev < restart.last))
+    is_missed = is_promising & ~is_back & ~is_level & (run.nfev < restart.last)
+    misses = restart.misses + is_missed.astype(xp.int32)
+    is_isolated = (returns == 2) & (not task.is_surrogate)
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(
         (~was_determined & (misses == 2), Reason.SLOPING),
         (was_determined & is_loose, Reason.ELSEWHERE),
-        ((finding.reason == Reason.FLAT.value) & (returns == 2), Reason.DETERMINED),
+        ((finding.reason == Reason.FLAT.value) & is_isolated, Reason.DETERMINED),
         default=finding.reason,
     )
     elsewhere = finding._replace(measured=largest(away), threshold=end.f - origin.f, direction=away)

@@ -44,6 +44,8 @@ class Task(driver.Task):
     plan: Plan = field(metadata={"static": True})
     accuracy: Accuracy = field(metadata={"static": True})
     objective: Function = field(metadata={"static": True})
+    # Whether it stands in for another, and has a penalty that may rise where that one is flat.
+    is_surrogate: bool = field(default=False, metadata={"static": True})
 
     @property
     def problem(self) -> Problem:

@@ -108,7 +108,8 @@ def scipy_method(
 
     watcher = watch if callback is not None or return_all else None
     job = Job(x0, chosen, box, limits, watcher, _checked_matrix(hess_inv0, x0.size))
-    job = job._replace(rows=scipy_constraints.rows_of(given, job)) if given else job
+    if given:
+        job = job._replace(rows=scipy_constraints.rows_of(given, job, eps, finite_diff_rel_step))
     counted = Counted(
         fun, args if isinstance(args, tuple) else (args,), jax.config.read("jax_enable_x64")
     )
@@ -135,8 +136,9 @@ def scipy_method(
         hess_inv=InverseHessian(res.hess_inv),
         **({"allvecs": path} if return_all else {}),
     )
-    if res.multipliers is not None:
-        result.update(multipliers=np.array(res.multipliers[0]), maxcv=float(res.violation))
+    if job.rows is not None:
+        multipliers = scipy_constraints.as_in_slsqp(job.rows, np.array(res.multipliers[0]))
+        result.update(multipliers=multipliers, maxcv=float(res.violation))
     if box is not None and counted.differenced:  # no difference can be taken within equal bounds
         result.jac[box[0] == box[1]] = np.nan
     if disp and not result.success:
@@ -175,9 +177,11 @@ def _solve(fun: Counted, jac: Any, job: Job, absolute: Any, relative: Any) -> Re
 
 def _stopped_by_request(res: Result, limits: Limits) -> bool:
     """Whether ftol or xrtol ended the run. For SciPy either is enough, even beside gtol."""
-    given = limits.ftol is not None or limits.xtol is not None
-    # They end a run at once. The limit of precision ends it only after further tries.
-    return given and not res.state.monitor.probes
+    given = bool(limits.ftol or limits.xtol)
+    # They end a run at once. The limit of precision ends it only after further tries, or with
+    # constraints after a verdict.
+    was_judged = res.multipliers is not None and res.state.monitor.probing
+    return given and not res.state.monitor.probes and not was_judged
 
 
 def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """`minimize` for functions that JAX cannot trace. The solver runs on NumPy, and calls them."""
 
 import contextvars
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +37,7 @@ class Rows(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     accuracy: Accuracy
+    ends: Sequence[int] = ()  # of each constraint's rows
 
 
 class _Functions(NamedTuple):

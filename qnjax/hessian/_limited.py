@@ -9,6 +9,7 @@ The rows form a ring. R⁻¹ is kept in ring order, and a row whose entries in R
 no effect, so forgetting a pair never touches the large buffers.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +36,11 @@ class Limited(NamedTuple):
         rows = zero_rows(x, m), zero_rows(x, m)
         return Limited(xp.int32(0), full_like(x, 1), *rows, inverse, weights)
 
-    def apply(self, g: Vector) -> Vector:
+    def apply(self, g: Vector, initial: Callable[[Vector], Vector] | None = None) -> Vector:
+        """An `initial` product stands in for that with D."""
         inverse = xp.where(self.pairs > 0, self.inverse, 0)
         a = xp.matvec(inverse, self.u @ g)
-        r = self.diagonal * (g - combine(a, self.v))
+        r = (initial or self.diagonal.__mul__)(g - combine(a, self.v))
         b = xp.matvec(inverse.T, self.weights * a - self.v @ r)
         return r + combine(b, self.u)
 

@@ -1,0 +1,282 @@
+"""Statuses, derivatives and warm starts on constrained problems that are hard in some way."""
+
+import collections
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import qnjax
+from qnjax import Constraint, Status
+from tests import programs
+from tests.common import close, constrained, minimize
+
+DEFINITE = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.UNBOUNDED, Status.INFEASIBLE)
+
+
+def test_planted_programs_get_their_status(dtype):
+    tolerance, outcomes = 1e-3 if dtype == np.float32 else 1e-6, collections.Counter()
+    for number, kind in enumerate(programs.KINDS):
+        for seed, n in enumerate((2, 2, 5, 5, 12, 12)):
+            rng = np.random.default_rng([number, seed])
+            p, x0, answer = programs.draw(rng, kind, n, is_linear=seed % 2)
+            res = programs.solve(p, x0, jit=False)
+            outcomes[res.status.item() in DEFINITE] += 1
+            if res.status.item() not in DEFINITE:
+                continue
+            if isinstance(answer, Status):
+                assert res.status == answer, (kind, seed)
+                continue
+            x = np.asarray(res.x, float)
+            excess = programs.objective(x, p) - programs.objective(answer, p)
+            size = abs(p.g) @ abs(answer if answer.any() else x0 / 10)
+            assert res.success and abs(excess) <= tolerance * size, (kind, seed)
+    assert outcomes[False] <= 0.02 * outcomes.total()
+
+
+@pytest.mark.slow
+def test_running_away_proves_nothing_under_jit(rng):
+    with jax.enable_x64(False):
+        solve = jax.jit(programs.solve)
+        for kind in ("infeasible", "contradictory", "unbounded", "gentle slope") * 10:
+            p, x0, status = programs.draw(rng, kind, 4, is_linear=rng.random() < 0.5)
+            assert solve(p, x0).status in (status, *[Status.STALLED] * (kind == "unbounded"))
+
+
+def test_infeasible_with_a_logarithm(dtype):
+    res = constrained(
+        lambda p: jnp.sum(p * jnp.log(p)),
+        np.ones(3) / 3,
+        lambda p: jnp.array([p.sum(), p @ jnp.arange(1.0, 4)]) - np.array([1, 3.5]),
+        0,
+        0,
+        bounds=(0, 1),
+    )
+    assert res.status == Status.INFEASIBLE
+
+
+def test_rows_whose_terms_vanish(dtype):
+    def rows(z):
+        x, v, u = z[:71], z[71:142], z[142:]
+        return jnp.diff(x) - v[:-1] / 70, jnp.diff(v) - u / 70, x[0], v[0], x[-1] - 3, v[-1]
+
+    res = constrained(lambda z: z[142:] @ z[142:] / 70, np.zeros(212), rows, 0, 0)
+    assert res.success and res.fun == pytest.approx(108.022, abs=1e-3)
+
+
+def test_a_start_at_zero_on_the_bounds(dtype):
+    for fun, weights, most, x in (
+        (lambda p: -p.prod(), [1.0, 1, 1], 3, [1, 1, 1]),
+        (lambda p: -(p[0] ** 2) * p[1], [2.0, 5], 150, [50, 10]),
+    ):
+        rows = functools.partial(jnp.dot, np.array(weights))
+        res = constrained(fun, np.zeros(len(x)), rows, upper=most, bounds=(0, None))
+        assert res.determined
+        assert_allclose(res.x, x, rtol=10 * close(dtype))
+
+
+def test_very_many_rows(dtype, rng):
+    t = np.linspace(-1, 1, 20_000)
+    V, y = np.polynomial.chebyshev.chebvander(t, 5), np.abs(t - 0.2) ** 1.5
+    A, b = np.c_[np.r_[V, -V], -np.ones(40_000)], np.r_[y, -y]
+    res = constrained(lambda p: p[6], np.zeros(7), lambda p: A @ p, upper=b)
+    least = optimize.linprog(np.eye(7)[6], A[::5], b[::5], bounds=(None, None)).fun
+    assert res.success and res.fun == pytest.approx(least, rel=2e-3)
+
+    X = rng.standard_normal((4000, 3))
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    res = constrained(
+        lambda p: p[3], [0.3, 0.2, 0.1, 0], lambda p: jnp.sum((X - p[:3]) ** 2, 1) - p[3], upper=0
+    )
+    assert res.success
+    assert_allclose(res.x, [0, 0, 0, 1], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("floor", [0, 1e-20])
+def test_most_entropy(floor):
+    powers, moments, q = programs.entropy(3000)
+    rows = Constraint(lambda p: powers @ p, moments, moments)
+    res = qnjax.minimize(
+        lambda p: p @ jnp.log(p), q * 0 + 1 / 3000, bounds=(floor, None), constraints=rows
+    )
+    assert res.success and res.nfev < 8000
+    assert_allclose(res.x, q, atol=1e-8)
+
+
+def test_collocation_from_zeros_and_then_from_its_solution(dtype):
+    swing = functools.partial(
+        minimize, programs.effort, constraints=Constraint(programs.pendulum, 0, 0)
+    )
+    res = swing(np.zeros((71, 3)))
+    assert res.success and res.nfev < 2000 and res.fun == pytest.approx(150.55294, abs=1e-3)
+    again = swing(res.x, multipliers=res.multipliers)
+    assert again.success and again.nfev <= 150 and (again.nit <= 3 or dtype == np.float32)
+    assert again.fun == pytest.approx(150.55294, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_predictive_controller_under_scan():
+    """A double integrator, whose inputs alone are the variables of the reference."""
+    A, B, horizon = np.array([[1, 0.2], [0, 1]]), np.array([0.02, 0.2]), 6
+
+    def rows(z, now):
+        return z[:, :2] - jnp.vstack([now, z[:-1, :2]]) @ A.T - z[:, 2:] * B
+
+    def control(carry, _):
+        now, z, multipliers = carry
+        res = qnjax.minimize(
+            lambda z, now: jnp.sum(z**2),
+            z,
+            (now,),
+            bounds=(np.array([-np.inf, -np.inf, -0.5]), None),
+            constraints=Constraint(rows, 0, 0),
+            multipliers=multipliers,
+        )
+        return (res.x[0, :2], res.x, res.multipliers), (now, res.x[:, 2], res.success)
+
+    start = np.array([2.0, 0.5]), np.zeros((horizon, 3)), [np.zeros((horizon, 2))]
+    states, inputs, successes = jax.lax.scan(control, start, length=8)[1]
+    powers = [np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
+    M = np.block(
+        [[(powers[i - j] @ B * (j <= i))[:, None] for j in range(horizon)] for i in range(horizon)]
+    )
+    assert successes.all()
+    for now, found in zip(states, inputs):
+        free = np.r_[np.vstack(powers[1:]) @ now, np.zeros(horizon)]
+        best = optimize.lsq_linear(np.r_[M, np.eye(horizon)], -free, (-0.5, np.inf), "bvls")
+        assert_allclose(found, best.x, atol=1e-6)
+
+
+def test_multipliers_as_people_pass_them():
+    below = Constraint(lambda x: x, upper=1)
+
+    def solve(multipliers, constraints=below):
+        return minimize(
+            lambda x: jnp.sum((x - 3) ** 2),
+            [0, 0],
+            constraints=constraints,
+            multipliers=multipliers,
+        )
+
+    for given in ([-4, -4], [np.array([-4.0, -4.0])], 0, [np.nan, 7.0]):
+        assert_allclose(solve(given).multipliers, [[-4, -4]])
+    with pytest.raises(ValueError, match="like an earlier"):
+        solve(np.ones(3))
+    with pytest.raises(ValueError, match="has none"):
+        solve([1.0], None)
+
+
+def test_the_multipliers_of_bounds():
+    def fun(x, c):
+        return jnp.sum((x - c) ** 2)
+
+    c, box = np.array([3.0, -2, 0.5]), (0, 1)
+    assert_allclose(minimize(fun, np.zeros(3), c, bounds=box).bound_multipliers, [-4, 4, 0])
+    fit = qnjax.least_squares(lambda x: x - c, np.zeros(3), bounds=box, jit=False)
+    assert_allclose(fit.bound_multipliers, [-2, 2, 0])
+    res = constrained(fun, np.zeros(3), lambda x, c: x.sum(), 1.25, 1.25, args=c, bounds=box)
+    assert_allclose([*res.bound_multipliers, *res.multipliers], [-3.5, 4.5, 0, -0.5], atol=1e-7)
+    assert minimize(fun, np.zeros(3), c).bound_multipliers is None
+    slopes = jax.jacfwd(
+        lambda c: qnjax.minimize(fun, np.zeros(3), c, bounds=box, gtol=1e-9).bound_multipliers
+    )
+    assert_allclose(slopes(c), np.diag([-2, -2, 0]), atol=1e-9)
+
+
+def both_modes(solve):
+    return jax.jit(lambda *inputs: (jax.jacfwd(solve)(*inputs), jax.jacrev(solve)(*inputs)))
+
+
+def test_derivatives_at_a_degenerate_vertex_and_at_a_kink():
+    def solve(θ, start):
+        rows = Constraint(jnp.sum, θ[3], θ[3])
+        return qnjax.minimize(
+            lambda x: jnp.sum((x - θ[:3]) ** 2), start, bounds=(0, 1), constraints=rows
+        ).x
+
+    slopes = both_modes(solve)
+    for start in ([0.3, 0.3, 0.3], [0.0, 0.9, 0.1], [1.0, 0, 0]):
+        for found in slopes(np.array([3.0, 0, 0, 1]), np.array(start)):
+            assert_allclose(found[:, :3], 0, atol=1e-9)
+        for found in slopes(np.array([3, -1, -0.5, 1]), np.array(start)):
+            assert_allclose(found[:, :3], 0, atol=1e-9)
+            assert np.round(found[:, 3], 9).tolist() in ([0, 0, 1], [1, 0, 0])
+
+
+@pytest.mark.slow
+def test_derivatives_of_planted_programs(dtype, rng):
+    """By the limits and the linear term, against the KKT system of the planted active rows."""
+
+    def solve(θ, p):
+        return programs.solve(p._replace(g=θ[:8], upper=θ[8:]), jnp.zeros(8)).x
+
+    slopes, failures = both_modes(solve), 0
+    for kind in ("feasible", "badly scaled", "far") * 10:
+        is_linear = rng.random() < 0.5
+        p, _, x = programs.draw(rng, kind, 8, is_linear)
+        if kind == "far":  # and a row that is only just slack
+            p.upper[-1] = p.A[-1] @ x + 3
+        k, units = 8 if is_linear else 4, 1 / np.abs(p.A).max(0)
+        inverse = np.linalg.inv(np.block([[p.G, p.A[:k].T], [p.A[:k], np.zeros((k, k))]]))[:8]
+        exact = np.c_[-inverse[:, :8], inverse[:, 8:], np.zeros((8, 16 - k))]
+        inputs = np.r_[1 / units, np.linalg.norm(p.A * units, axis=1)]
+        scale = np.abs(exact * inputs / units[:, None]).max()
+        for found in slopes(np.r_[p.g, p.upper], p):
+            failures += np.isnan(found).any()
+            errors = np.abs(np.nan_to_num((found - exact) * inputs / units[:, None]))
+            assert errors.max() <= 100 * close(dtype) * scale, kind
+    assert failures <= 2
+
+
+@pytest.mark.slow
+def test_derivatives_with_small_coefficients():
+    def solve(h, A, lower, weight):
+        rows = Constraint(lambda x: A @ x, h + lower, h)
+        return qnjax.minimize(lambda x: weight * x @ x - x[0], jnp.zeros(2), constraints=rows).x
+
+    with jax.enable_x64(False):
+        slopes = both_modes(solve)
+        for A, lower, weight in (
+            ([[1, 0.005], [1, 0.01]], 0, 1),
+            ([[1, 0.003], [1, -0.003]], -np.inf, 0),
+        ):
+            for found in slopes(np.ones(2), np.array(A), float(lower), float(weight)):
+                assert_allclose(found, np.linalg.inv(A), rtol=1e-3)
+
+
+def by_scipy(constraints, method=qnjax.scipy_method, **options):
+    return optimize.minimize(
+        lambda x: np.sum((x - [3, -2, 1]) ** 2),
+        np.zeros(3),
+        method=method,
+        constraints=constraints,
+        **options,
+    )
+
+
+def test_scipys_constraints_mean_what_they_do_in_slsqp():
+    given = {
+        "range": optimize.LinearConstraint(np.eye(3)[:2], -1, 1),
+        "above": {"type": "ineq", "fun": lambda x: 5 - x[2]},
+        "sum": optimize.NonlinearConstraint(np.sum, 0.5, 0.5, keep_feasible=True),
+    }
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
+        theirs = by_scipy([*given.values()], "SLSQP")
+    for several in (given.values(), iter(given.values())):
+        assert_allclose(by_scipy(several).multipliers, theirs.multipliers, atol=1e-5)
+
+    curved = {"type": "eq", "fun": lambda x: np.exp(x).sum() - 4}
+    for ftol in (0, 1e-300):
+        assert not by_scipy(curved, options={"gtol": 1e-30, "ftol": ftol}).success
+    transposed = {"type": "eq", "fun": lambda x: x[:2], "jac": lambda x: np.eye(3)[:, :2]}
+    with pytest.raises(ValueError, match=r"must return shape \(2, 3\)"):
+        by_scipy(transposed)
+
+    points = []
+    by_scipy({"type": "eq", "fun": lambda x: points.append(x) or x.sum()}, options={"eps": 0.125})
+    assert any(x.tolist() == [0.125, 0, 0] for x in points)
