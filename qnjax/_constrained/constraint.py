@@ -12,8 +12,9 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._function.objective import describe, trace_function
 from qnjax._function.program import Program, is_traced
-from qnjax._region.parse import Sides, per_leaf
+from qnjax._region.parse import Sides
 from qnjax._space.layout import Layout, is_array
+from qnjax._space.prefix import per_leaf
 from qnjax._space.vector import Vector, joined, parted
 from qnjax._types import PyTree
 
@@ -169,7 +170,7 @@ def _per_leaf(limit: Any, missing: float, value: Any) -> list[Any]:
     )
     if is_row_of_numbers and is_array(limit) and limit.shape == (len(value),):
         limit = list(limit)
-    return per_leaf(limit, missing, jax.tree.structure(value), "limit", "the constraint's value")
+    return per_leaf(limit, missing, jax.tree.structure(value), "A limit", "the constraint's value")
 
 
 def _check_limits(number: int, shape: tuple[int, ...], low: Any, high: Any) -> None:

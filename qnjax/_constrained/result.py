@@ -1,12 +1,14 @@
 """What a constrained solve returns, and its message."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from qnjax._constrained.constraint import Shapes
+from qnjax._constrained.constraint import Range, Shapes
 from qnjax._driver import words
 from qnjax._driver.finding import Reason
 from qnjax._driver.status import Status
@@ -51,6 +53,29 @@ ADVICE = {
 }
 
 
+class RowsAtEnd(NamedTuple):
+    """What error bars need of the constraints, beside their functions."""
+
+    values: Array
+    tolerances: Array
+    is_active: Array
+    range: Range
+
+
+@dataclass(frozen=True)
+class Callables:
+    """The constraints' functions, which are no part of a result's structure, nor of its pickle.
+
+    All are equal, so that results of different calls can be stacked, or carried by one `scan`.
+    JAX's caches may then mix them up: whoever uses them must check the rows' values.
+    """
+
+    functions: tuple[Callable[..., Any], ...] | None = field(default=None, compare=False)
+
+    def __reduce__(self) -> Any:
+        return Callables, ()
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, kw_only=True)
 class ConstrainedResult(Result):
@@ -66,6 +91,10 @@ class ConstrainedResult(Result):
     violation: Any = None
     _unmet: Any = None  # the violation of each row that is beyond its tolerance
     _shapes: Shapes = field(metadata={"static": True})
+    _rows: RowsAtEnd | None = None  # None in a result that an earlier release has pickled
+    _callables: Callables = field(default=Callables(), metadata={"static": True})
+    # In place of those, if they close over tracers. It is no field, and so stays inside the trace.
+    _closures = Callables()
     _norm = ("max|∇L|", "gtol")
 
     @property

@@ -1,5 +1,6 @@
 """One call of `minimize` with constraints: from its input to a task, and to its result."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +26,7 @@ from qnjax._constrained.constraint import (
 )
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.lowrank import Stiffened
-from qnjax._constrained.result import ConstrainedResult
+from qnjax._constrained.result import Callables, ConstrainedResult, RowsAtEnd
 from qnjax._constrained.run import Run, gradient_norm
 from qnjax._constrained.task import Evaluator, Functions, Task, suits_sqp
 from qnjax._driver import stretches
@@ -90,7 +91,12 @@ def minimize(
         rows.size,
     )
     accuracy = Accuracy(eps=eps, gradient_eps=eps, own_jac=objective.own_jac)
-    return solve(call, placed, plan, functions, accuracy, rows.shapes, sides, multipliers)
+    res = solve(call, placed, plan, functions, accuracy, rows.shapes, sides, multipliers)
+    callables, given = Callables(tuple(one.fun for one in constraints)), jax.tree.leaves(args)
+    if not is_traced([a for a in row_data if all(a is not b for b in given)]):
+        return dataclasses.replace(res, _callables=callables)
+    object.__setattr__(res, "_closures", callables)
+    return res
 
 
 def arrange(method: Method, layout: Layout, m: int) -> tuple[Plan, Layout]:
@@ -99,6 +105,11 @@ def arrange(method: Method, layout: Layout, m: int) -> tuple[Plan, Layout]:
         raise ValueError(
             "SR1 cannot be combined with constraints, which need a positive definite model. "
             "Choose another method."
+        )
+    if method.direction is not None or method.memory == "identity":
+        raise ValueError(
+            "A direction, or memory='identity', cannot be combined with constraints, whose steps "
+            "come from a QP on the model. Leave it out."
         )
     if method.memory is None and layout.size > DENSE_UP_TO and suits_sqp(layout.size, m):
         method = choose(method, memory="dense")
@@ -142,7 +153,7 @@ def solve(
         "_finding": finding if task.limits.gtol is None else None,
     }
     return ConstrainedResult(
-        **report(mode, task, call.x0, point.x, point.g, end.gradient)._asdict(),
+        **report(mode, task, call.x0, point.x, point.g, end.gradient).fields,
         **mode.outward(arrays),
         history=history,
         _shapes=shapes,
@@ -194,10 +205,14 @@ def _of_rows(shapes: Shapes, end: Estimate, task: Task) -> dict[str, Any]:
     """The fields of a result that concern the constraints."""
     plain = xp.stop_gradient(end)
     violations = task.range.violation(plain.sample.c)
-    is_met = violations <= estimate.acceptable(task) * plain.magnitudes
+    tolerances = estimate.acceptable(task) * plain.magnitudes
+    is_active = estimate.active_limits(task, plain)[1] > 0
     return {
         "multipliers": shapes.treedef.unflatten(shapes.parts(0 - end.multipliers)),
         "violation": xp.max(violations),
-        "_unmet": xp.where(is_met, 0, violations),
+        "_unmet": xp.where(violations <= tolerances, 0, violations),
+        "_rows": RowsAtEnd(
+            values=plain.sample.c, tolerances=tolerances, is_active=is_active, range=task.range
+        ),
         "_gnorm": gradient_norm(task, plain),
     }

@@ -16,7 +16,7 @@ from qnjax._function.program import Program, constant, resident
 from qnjax._function.start import Start
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
-from qnjax._region.parse import Region, Sides, active, read_bounds, region_of
+from qnjax._region.parse import Region, Sides, active, box_of, read_bounds, region_of
 from qnjax._space.layout import Layout
 from qnjax._space.vector import Vector, where
 from qnjax._types import PyTree
@@ -102,19 +102,26 @@ def task_fields(
 
 
 class Report(NamedTuple):
-    """Each is a tree like x."""
+    """The first four are trees like x."""
 
     x: PyTree
     jac: PyTree
     active: PyTree
     bound_multipliers: PyTree
+    box: Box | None
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """Of a `Result`."""
+        return {("_box" if name == "box" else name): a for name, a in self._asdict().items()}
 
 
 def report(mode: Mode, task: Task, x0: PyTree, x: Vector, g: Vector, slope: Vector) -> Report:
     """`slope` is the gradient of the Lagrangian."""
     layout = task.layout
-    leaves, *others = mode.outward(mode.stage(_leaves, layout)(x, g, slope, task.region))
-    return Report(layout.tree(leaves, x0), *(part and layout.tree(part) for part in others))
+    leaves, *others, box = mode.outward(mode.stage(_leaves, layout)(x, g, slope, task.region))
+    jac, sides, multipliers = (part and layout.tree(part) for part in others)
+    return Report(layout.tree(leaves, x0), jac, sides, multipliers, box)
 
 
 def _leaves(layout: Layout, x: Vector, g: Vector, slope: Vector, region: Region) -> Report:
@@ -126,4 +133,5 @@ def _leaves(layout: Layout, x: Vector, g: Vector, slope: Vector, region: Region)
         jac=layout.unpack(xp.stop_gradient(g), gradient=True),
         active=active(layout, region, still),
         bound_multipliers=multipliers,
+        box=box_of(region),
     )

@@ -83,14 +83,15 @@ def finished_rows(log: Log) -> History:
     return jax.tree.map(lambda rows: np.array(rows)[:-1], log.rows)
 
 
-def joined(parts: list[History], layout: Layout) -> History:
+def joined(parts: list[History], layout: Layout, fixed: PyTree) -> History:
     """The history of a plain call, in NumPy, with no unused rows."""
     used = np.concatenate([part.nfev for part in parts]) > 0
     with numpy_backend():
-        return _unpacked(jax.tree.map(lambda *rows: np.concatenate(rows)[used], *parts), layout)
+        history = jax.tree.map(lambda *rows: np.concatenate(rows)[used], *parts)
+        return _unpacked(history, layout, fixed)
 
 
-def padded(history: History, layout: Layout) -> History:
+def padded(history: History, layout: Layout, fixed: PyTree) -> History:
     """The history of a traced call, with NaN in its unused rows."""
     used, filling = history.nfev > 0, 0 if FORBIDS_NAN.get() else jnp.nan
 
@@ -99,8 +100,9 @@ def padded(history: History, layout: Layout) -> History:
             return rows
         return jnp.where(used.reshape(-1, *[1] * (rows.ndim - 1)), rows, filling)
 
-    return jax.tree.map(marked, _unpacked(history, layout))
+    return jax.tree.map(marked, _unpacked(history, layout, fixed))
 
 
-def _unpacked(history: History, layout: Layout) -> History:
-    return history._replace(x=history.x and layout.tree(xp.vmap(layout.unpack)(history.x)))
+def _unpacked(history: History, layout: Layout, fixed: PyTree) -> History:
+    trees = xp.vmap(lambda x: layout.tree(layout.unpack(x), fixed))
+    return history._replace(x=history.x and trees(history.x))

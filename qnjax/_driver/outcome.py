@@ -1,7 +1,8 @@
 """What every result says of its run."""
 
 import abc
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -48,6 +49,26 @@ class Outcome(abc.ABC):
             return "Not known while tracing: read the message outside jit or vmap."
         return messages(self._facts, self._layout, *self._norm)
 
+    def __len__(self) -> int:
+        """Of a batch."""
+        if not np.ndim(self._facts.status):
+            raise TypeError("This result is no batch. Its fields are attributes, such as res.x.")
+        return len(self._facts.status)
+
+    def __getitem__(self, index: Any) -> Self:
+        """One member of a batch; or several, by a slice, an array or a mask."""
+        len(self)
+        index = np.asarray(index) if isinstance(index, list) else index
+        if not is_traced(index):  # JAX would give the last member for any beyond it
+            np.empty(self._facts.status.shape, bool)[index]
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
     def __repr__(self) -> str:
         status = self._facts.status
         # A batch has too many messages to show.
@@ -61,11 +82,11 @@ class Outcome(abc.ABC):
             else:
                 shown["status"] = f"{codes[0]} ({Status(codes[0]).name})"
         with np.printoptions(threshold=12, edgeitems=3):
-            lines = (f"{name:>10}: {_show(value)}" for name, value in shown.items())
+            lines = (f"{name:>10}: {show(value)}" for name, value in shown.items())
             return "\n".join(line.replace("\n", "\n" + " " * 12) for line in lines)
 
 
-def _show(tree: PyTree) -> str:
+def show(tree: PyTree) -> str:
     class Plain(str):
         __repr__ = str.__str__
 

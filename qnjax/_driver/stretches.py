@@ -22,6 +22,8 @@ from qnjax._driver.host import Host, Iterate, Progress
 from qnjax._driver.limits import NEVER
 from qnjax._driver.loop import Carry, Phase, R, Solver, T
 from qnjax._driver.mode import Mode
+from qnjax._function.program import constant
+from qnjax._types import PyTree
 
 
 def solve(
@@ -31,19 +33,20 @@ def solve(
     is_traced, key = mode is Mode.TRACED, task.static
     recording = history.recording(call.history, call.limits.maxiter, task, start, is_traced)
     earlier: list[History] = []
+    fixed = mode.inward(constant(task.layout.only_fixed(call.x0)))
     if is_traced and not call.host.is_watching:
         carry = mode.stage(_whole, solver, recording, key=key)(task, *start)
     else:
         carry = mode.stage(loop.begin, solver, recording, key=key)(task, *start)
         if is_traced:
-            carry = _from_a_loop(solver, carry, task, call.host)
+            carry = _from_a_loop(solver, carry, task, call.host, fixed)
         else:
-            carry, earlier = _from_python(solver, mode, recording, carry, task, call.host)
+            carry, earlier = _from_python(solver, mode, recording, carry, task, call.host, fixed)
     if carry.log is None:
         return carry.run, None
     if is_traced:
-        return carry.run, history.padded(carry.log.rows, task.layout)
-    return carry.run, history.joined([*earlier, carry.log.rows], task.layout)
+        return carry.run, history.padded(carry.log.rows, task.layout, fixed)
+    return carry.run, history.joined([*earlier, carry.log.rows], task.layout, fixed)
 
 
 def step(solver: Solver[R, T], task: T, mode: Mode, run: R) -> R:
@@ -68,6 +71,7 @@ def _from_python(
     carry: Carry[R],
     task: T,
     host: Host,
+    fixed: PyTree,
 ) -> tuple[Carry[R], list[History]]:
     """Also gives the rows of the logs that have filled up on the way."""
     key, earlier = task.static, []
@@ -86,7 +90,7 @@ def _from_python(
                     logged_from = nit
                 steps = min(steps, logged_from + recording.rows - 1 - nit)
             carry = advance(carry, task, np.int32(steps))
-            progress = look(carry, task)
+            progress = look(carry, task, fixed)
             stop, more = host.visit(progress, int(progress.nit) > nit)
             nit, phase, steps = int(progress.nit), int(carry.phase), int(more)
             if stop:
@@ -96,14 +100,16 @@ def _from_python(
     return carry, earlier
 
 
-def _from_a_loop(solver: Solver[R, T], carry: Carry[R], task: T, host: Host) -> Carry[R]:
+def _from_a_loop(
+    solver: Solver[R, T], carry: Carry[R], task: T, host: Host, fixed: PyTree
+) -> Carry[R]:
     answer = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
     advance = Mode.TRACED.stage(loop.advance, solver, Mode.TRACED, key=task.static)
 
     def stretch(old: tuple[Carry[R], Array]) -> tuple[Carry[R], Array]:
         before, steps = old
         carry = advance(before, task, steps)
-        progress = _progress(solver, host.callback is not None, carry, task)
+        progress = _progress(solver, host.callback is not None, carry, task, fixed)
         # An io_callback would do, but neither vmap nor checkpoint takes one.
         stop, steps = jax.pure_callback(
             host.visit, answer, progress, progress.nit > before.run.nit, vmap_method="broadcast_all"
@@ -124,11 +130,13 @@ def _from_a_loop(solver: Solver[R, T], carry: Carry[R], task: T, host: Host) -> 
     return whole(carry)
 
 
-def _progress(solver: Solver[R, T], with_iterate: bool, carry: Carry[R], task: T) -> Progress:
+def _progress(
+    solver: Solver[R, T], with_iterate: bool, carry: Carry[R], task: T, fixed: PyTree
+) -> Progress:
     run, layout, iterate = carry.run, task.layout, None
     now = solver.observe(run, task)
     if with_iterate:
-        x = layout.tree(layout.unpack(now.x))
+        x = layout.tree(layout.unpack(now.x), fixed)
         jac = now.g and layout.tree(layout.unpack(now.g, gradient=True))
         iterate = Iterate(x=x, fun=now.fun, jac=jac, aux=now.aux, nit=run.nit, nfev=run.nfev)
     going = carry.phase != Phase.DONE.value

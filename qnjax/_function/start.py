@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from qnjax._function.arguments import trace_with_args
 from qnjax._space.layout import Layout, has_dtype, is_array, is_variable, layout_of
+from qnjax._space.prefix import marked, spread
 from qnjax._types import PyTree
 
 # Where Flax's linen keeps the running means of a model.
@@ -44,7 +45,7 @@ def use_of(fun: Callable[..., Any], has_aux: bool, jac: Any, *others: Callable[.
     return use
 
 
-def read_start(x0: PyTree, use: Use, args: PyTree) -> Start:
+def read_start(x0: PyTree, use: Use, args: PyTree, fixed: PyTree = None) -> Start:
     entries, treedef = jax.tree.flatten_with_path(x0, is_leaf=_is_list_or_state)
     is_kept = [_is_state(node) or _STATISTICS in path for path, node in entries]
     if all(is_kept):  # then that is what the user means to optimise
@@ -56,12 +57,15 @@ def read_start(x0: PyTree, use: Use, args: PyTree) -> Start:
     def call(moved: dict[int, Any], args: tuple[Any, ...]) -> PyTree:
         return use(treedef.unflatten([moved.get(i, node) for i, node in enumerate(nodes)]), args)
 
+    def is_fixed(i: int) -> bool:
+        return bool(marked(fixed, treedef, "fixed", "x0")[i].any())
+
     if whole and (floats or len(whole) > 1):
         examples = {i: _as_float(nodes[i]) for i in floats | whole}
         args = args if type(args) is tuple else (args,)
         whole = _varied(call, examples, whole, args) or (set() if floats else whole)
     for i in whole:
-        if floats and is_array(nodes[i]) and nodes[i].ndim:
+        if floats and is_array(nodes[i]) and nodes[i].ndim and not is_fixed(i):
             raise TypeError(
                 f"x0{jax.tree_util.keystr(entries[i][0])} holds integers, and the function uses "
                 "them as numbers. To optimise them, convert them with .astype(float). If they are "
@@ -70,7 +74,26 @@ def read_start(x0: PyTree, use: Use, args: PyTree) -> Start:
         nodes[i] = _as_float(nodes[i])
     start = treedef.unflatten(nodes)
     kept = [flag for node, flag in zip(nodes, is_kept) for _ in jax.tree.leaves(node)]
-    return Start(x0=start, layout=layout_of(start, {i for i, flag in enumerate(kept) if flag}))
+    return _with_fixed(start, {i for i, flag in enumerate(kept) if flag}, fixed)
+
+
+def as_arrays(x0: PyTree) -> PyTree:
+    """With an array for each list of numbers."""
+    return jax.tree.map(_array, x0, is_leaf=_is_number_list)
+
+
+def _with_fixed(x0: PyTree, kept: set[int], fixed: PyTree) -> Start:
+    if fixed is None:
+        return Start(x0=x0, layout=layout_of(x0, kept))
+    leaves, treedef = jax.tree.flatten(x0)
+    masks = {
+        i: spread(flags, np.shape(leaves[i]), "fixed")
+        for i, flags in enumerate(marked(fixed, treedef, "fixed", "x0"))
+        if flags.any() and is_variable(leaves[i])
+    }
+    # The function still sees them as JAX's arrays.
+    x0 = treedef.unflatten([jax.device_put(a) if i in masks else a for i, a in enumerate(leaves)])
+    return Start(x0=x0, layout=layout_of(x0, kept, masks))
 
 
 def _varied(call: Use, examples: dict[int, Any], whole: set[int], args: PyTree) -> set[int]:

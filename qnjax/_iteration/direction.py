@@ -5,10 +5,11 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select, when
 from qnjax._iteration import retry, stopping
+from qnjax._iteration.learn import is_positive, pairs_of, usable
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction
 from qnjax._iteration.state import State
-from qnjax._space.vector import Vector, totals
+from qnjax._space.vector import Vector, each, totals
 from qnjax._types import Scalar
 from qnjax.hessian import SR1
 from qnjax.linesearch import YuanWeiLu
@@ -20,6 +21,8 @@ FIRST_STEP = 0.3
 # The default takes a step on trust up to this share of the scale of the variables: with a model,
 # and without. A longer one must prove itself.
 TRUSTED = (0.1, 0.01)
+# A changed direction must keep this share of the slope: Dai and Liao's need not lead downhill.
+DOWNHILL = 1e-3
 
 
 def choose(problem: Problem, state: State, noise: Scalar = 0.0) -> Direction:
@@ -29,6 +32,9 @@ def choose(problem: Problem, state: State, noise: Scalar = 0.0) -> Direction:
     """
     (x, f, g), floor = state.window.at(), state.monitor.floor
     d, multiple = _quasi_newton(problem, state)
+    if problem.plan.direction is not None:
+        d, is_changed = _changed(problem, state, d)
+        multiple = xp.where(is_changed, 0, multiple)
     retrying = problem.limits.gtol is not None and state.monitor.probing
     if problem.limits.gtol is not None:
         d = when(state.monitor.probing, lambda _: retry.direction(problem, state), d)
@@ -37,6 +43,8 @@ def choose(problem: Problem, state: State, noise: Scalar = 0.0) -> Direction:
         [g * d], [d / stopping.sizes(x, floor), d / stopping.scales(x, floor), d, x]
     )
     first = xp.where(state.first_trial > 0, state.first_trial, first_trial(size, length))
+    if problem.plan.direction is not None:
+        first = xp.where(is_changed & (state.model.pairs == 0), _last_fall(state) / slope, first)
     trusted = xp.where(state.model.pairs > 0, *TRUSTED).astype(f.dtype) / per_scale
     noise = stopping.allowed_noise(problem, f, noise)
     line = Line(
@@ -72,3 +80,27 @@ def _quasi_newton(problem: Problem, state: State) -> tuple[Vector, Array]:
     if isinstance(problem.plan.update, SR1):  # an indefinite model may point uphill
         return select(g @ d > 0, (problem.region.restrict(x, -d), -multiple), (d, multiple))
     return d, multiple
+
+
+def _changed(problem: Problem, state: State, d: Vector) -> tuple[Vector, Array]:
+    """What the method's rule makes of `d`, if that leads downhill; and whether it does."""
+    assert problem.plan.direction is not None
+    x, _, g = here = state.window.at()
+    window = state.window.window(here)
+    # The state keeps neither, so these say that the model was right along the last step.
+    window = window._replace(Bs=window.y, alpha=-(window.s @ window.y) / _last_fall(state))
+    pair, _ = usable(problem, window, pairs_of(problem.plan.secant, window)[-1])
+    new = problem.plan.direction(d, window._replace(pair=pair, H=state.model.apply))
+    if not isinstance(new, Vector):
+        raise TypeError(f"A direction must return a vector like d, but it returned {type(new)}.")
+    new = each(lambda block: xp.asarray(block, x.dtype), new)
+    new = problem.region.restrict(x, problem.region.on_face(x, d, new))
+    is_downhill = is_positive(DOWNHILL * (g @ d) - g @ new)
+    serves = is_downhill & (window.steps > 0) & is_positive(pair[0] @ pair[1])
+    return select(serves, new, d), serves
+
+
+def _last_fall(state: State) -> Array:
+    """To first order. A blank model expects as much again (Nocedal and Wright 2006, p. 59)."""
+    (x, _, _), (x_, _, g_) = state.window.at(), state.window.at(1)
+    return (x - x_) @ g_

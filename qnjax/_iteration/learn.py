@@ -41,12 +41,8 @@ def learn(
     `stiffness` is s·Bs/s·y for the newest step.
     """
     plan, scaling, counts = problem.plan, problem.plan.scaling, PairCounts.none()
-    for u, v in pairs_of(plan.secant, window):
-        serves = xp.bool_(True)
-        if not (plan.secant is ordinary or getattr(plan.secant, "_guarded", False)):
-            serves = is_positive(u @ v)
-            u, v = select(serves, (u, v), ordinary(window))
-        u, v = stored((u, problem.region.on_face(window.x[-1], u, v)))
+    for pair_of_rule in pairs_of(plan.secant, window):
+        (u, v), serves = usable(problem, window, pair_of_rule)
         D = model.diagonal
         terms = [u * v, v * (D * v), *([u * (u / D)] if scaling == "diagonal" else [])]
         uv, vDv, *uEu = totals(terms)
@@ -56,6 +52,15 @@ def learn(
         counts = counts.plus(replaced=is_used & ~serves, skipped=wanted & ~is_used)
         scaling = "none"  # extra updates refine the model; the first has scaled it
     return model, counts
+
+
+def usable(problem: Problem, window: Window, pair: Pair) -> tuple[Pair, Array]:
+    """A rule's `pair` if it serves, and otherwise (s, y), in the variables that are in play."""
+    rule, serves = problem.plan.secant, xp.bool_(True)
+    if not (rule is ordinary or getattr(rule, "_guarded", False)):
+        serves = is_positive(pair[0] @ pair[1])
+        pair = select(serves, pair, ordinary(window))
+    return stored((pair[0], problem.region.on_face(window.x[-1], *pair))), serves
 
 
 def when_due(

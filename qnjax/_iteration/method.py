@@ -1,4 +1,4 @@
-"""A method is a secant rule, a Hessian model and a line search. The named ones are listed here."""
+"""A method is a secant rule, a Hessian model, a direction and a line search. Some have names."""
 
 import dataclasses
 import difflib
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
+from qnjax import direction as directions
 from qnjax import hessian, secant
 from qnjax.hessian._scaling import SCALINGS
 from qnjax.hessian._updates import Update
@@ -40,7 +41,8 @@ class Method:
     Attributes:
       secant: a function from a `qnjax.secant.Window` to the pair (u, v) of B u = v.
       update: a formula from `qnjax.hessian`.
-      memory: "dense", a number of pairs, 0 for a memoryless update, or None to choose from n.
+      memory: "dense", a number of pairs, 0 for a memoryless update, "identity" for a model that
+        learns nothing, or None to choose from n.
       scaling: "none", "initial", "self", "latest" or "diagonal". None is "initial" for a dense
         matrix and otherwise "latest". "adaptive" is "diagonal", or "self" for a large dense
         matrix; in a small problem it starts from the sizes of the variables.
@@ -48,6 +50,7 @@ class Method:
         None is "wolfe", and in the study "paper".
       update_every: k, to update the model only after iterations k, 2k, and so on. The others run
         neither the rule nor the update. The rule's window still holds the latest iterates.
+      direction: a rule from `qnjax.direction` that changes -H g before the search, or None.
     """
 
     secant: Rule = secant.ordinary
@@ -56,6 +59,7 @@ class Method:
     scaling: str | None = None
     line_search: LineSearch | str | None = None
     update_every: int = 1
+    direction: directions.Rule | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.secant) or isinstance(self.secant, type):
@@ -63,11 +67,18 @@ class Method:
                 f"secant={self.secant!r} is not a rule. Pass a function of the window, or an "
                 "instance such as qnjax.secant.MultiStep()."
             )
+        is_rule = callable(self.direction) and not isinstance(self.direction, type)
+        if not (is_rule or self.direction is None):
+            raise TypeError(
+                f"direction={self.direction!r} is not a rule. Pass a function of d and the window, "
+                "or an instance such as qnjax.direction.HagerZhang()."
+            )
         if not isinstance(self.update, Update):
             raise TypeError(f"update={self.update!r} is not a formula from qnjax.hessian.")
-        if not (self.memory in (None, "dense") or _is_count(self.memory, least=0)):
+        if not (self.memory in (None, "dense", "identity") or _is_count(self.memory, least=0)):
             raise ValueError(
-                f"memory={self.memory!r} is not known. Pass 'dense', a number of pairs, or None."
+                f"memory={self.memory!r} is not known. Pass 'dense', 'identity', or a number of "
+                "pairs."
             )
         if self.scaling is not None:
             known("scaling", self.scaling, (*SCALINGS, "adaptive"))
@@ -92,10 +103,11 @@ class Plan:
     sized: bool  # whether the initial matrix comes from the sizes of the start
     adaptive: bool = False  # whether the default's safeguards are on
     update_every: int = 1
+    direction: directions.Rule | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Release 0.2.0 pickled `adaptive` under another name, and no `update_every`."""
-        fields.setdefault("update_every", 1)
+        """Release 0.2.0 pickled `adaptive` under another name, and lacked the fields after it."""
+        fields = {"update_every": 1, "direction": None} | fields
         fields.setdefault("adaptive", fields.get("careful", False))
         vars(self).update((field.name, fields[field.name]) for field in dataclasses.fields(self))
 
@@ -214,7 +226,7 @@ def plan(method: Method, n: int, costly: bool = False) -> Plan:
             f"A dense matrix for {n:,} variables would hold {n * n:,} numbers; the limit is "
             f"{DENSE_LIMIT:,} variables. Use method='nmbfgs' or 'lbfgs' with memory={PAIRS}."
         )
-    sized = scaling == "adaptive" and n <= SMALL_UP_TO
+    sized = scaling == "adaptive" and n <= SMALL_UP_TO and memory != "identity"
     if scaling == "adaptive":
         scaling = "self" if dense and (n > SMALL_UP_TO or other_update) else "diagonal"
     if isinstance(method.update, hessian.SSBroyden):
@@ -222,10 +234,11 @@ def plan(method: Method, n: int, costly: bool = False) -> Plan:
     return Plan(
         secant=method.secant,
         update=method.update,
-        memory=memory if dense else int(memory),
-        scaling=scaling or ("initial" if dense else "latest"),
+        memory=memory if isinstance(memory, str) else int(memory),
+        scaling="none" if memory == "identity" else scaling or ("initial" if dense else "latest"),
         line_search=LINE_SEARCHES[search] if isinstance(search, str) else search,
         sized=sized,
         adaptive=method.scaling == "adaptive",
         update_every=int(method.update_every),
+        direction=method.direction,
     )

@@ -34,6 +34,7 @@ def minimize(
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
+    fixed: PyTree = None,
     gtol: float | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -70,7 +71,9 @@ def minimize(
       has_aux: `fun` returns (value, aux).
       jac: None for `jax.grad`, "forward" for forward mode, a function `jac(x, *args)`, or True
         if `fun` returns (value, gradient).
-      bounds: (lower, upper), each a number, an array, None or a pytree prefix of `x0`.
+      bounds: (lower, upper), each a number, an array, None or a pytree prefix of `x0`. Or by name,
+        as in {"width": (0, None)}; what is not named is free.
+      fixed: what keeps its value from `x0`: names, or Booleans by name or in a prefix of `x0`.
       gtol: succeed if and only if max|g| <= gtol. By default the solver goes on until x has
         settled to nearly the precision of its dtype, whatever the scale of `fun`.
       ftol: also stop when a step lowers f by less than ftol max(|f|, 1).
@@ -92,7 +95,8 @@ def minimize(
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
         listed = read_constraints(constraints)
-        start = read_start(x0, use_of(fun, has_aux, jac, *(one.fun for one in listed)), args)
+        use = use_of(fun, has_aux, jac, *(one.fun for one in listed))
+        start = read_start(x0, use, args, fixed)
         call = read_call(start, bounds, limits, jit, callback, progress, history)
         if listed:
             constrained.refuse(state=state, line_search=line_search)
@@ -116,6 +120,7 @@ def init(
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
+    fixed: PyTree = None,
     gtol: float | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -137,9 +142,10 @@ def init(
     chosen = choose(method, memory=memory, scaling=scaling, line_search=line_search)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        call = read_call(read_start(x0, use_of(fun, has_aux, jac), args), bounds, limits, jit)
-        solve, start = solving.traced_solve(fun, args, call, chosen, has_aux, jac, state)
-        return _paused(solve, solving.begin(solve, start), has_aux, jac, call.jit)
+        start = read_start(x0, use_of(fun, has_aux, jac), args, fixed)
+        call = read_call(start, bounds, limits, jit)
+        solve, first = solving.traced_solve(fun, args, call, chosen, has_aux, jac, state)
+        return _paused(solve, solving.begin(solve, first), has_aux, jac, call.jit)
 
 
 def step(fun: Callable[..., Any], res: Result, args: PyTree = ()) -> Result:

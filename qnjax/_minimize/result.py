@@ -18,6 +18,7 @@ from qnjax._iteration.method import Plan
 from qnjax._iteration.state import State
 from qnjax._iteration.trend import Trend
 from qnjax._minimize.seen import Seen
+from qnjax._region.box import Box
 from qnjax._region.parse import Region
 from qnjax._space.layout import Layout, is_array
 from qnjax._space.vector import Vector, joined, parted
@@ -29,9 +30,9 @@ from qnjax._types import PyTree
 class InverseHessian:
     """The solver's model of the inverse Hessian, as an operator.
 
-    Its n real coordinates are the leaves of x in order, each flattened; a complex leaf gives
-    its real parts and then its imaginary parts. It is a rough model: for error bars, use
-    `qnjax.uncertainty`.
+    Its n real coordinates are the leaves of x in order, each flattened and without its fixed
+    entries; a complex leaf gives its real parts and then its imaginary parts. It is a rough
+    model: for error bars, use `qnjax.uncertainty`.
     """
 
     _model: Any
@@ -111,6 +112,7 @@ class Result(Outcome):
     _gnorm: Any = None  # at x; None in a result that an earlier release has pickled
     pairs: PairCounts | None = None  # likewise, and with constraints
     bound_multipliers: PyTree = None  # likewise, and without bounds
+    _box: Box | None = None  # likewise
 
     # Fields of a result with constraints.
     multipliers = cast(Any, None)

@@ -111,7 +111,7 @@ def result(solve: Solve, run: Run, history: History | None = None) -> Result:
         (point.fun, point.aux, run.state, run.finding, gnorm, run.pairs)
     )
     return Result(
-        **found._asdict(),
+        **found.fields,
         fun=fun,
         aux=aux,
         history=history,

@@ -1,6 +1,6 @@
 """From bounds as users write them to a `Box`."""
 
-import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from qnjax._function.program import is_traced
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._space.layout import Layout, Variable, is_array
+from qnjax._space.prefix import is_scalar, per_leaf
 from qnjax._space.vector import Vector
 
 # The lower and the upper bound of each variable, broadcastable to its shape.
@@ -23,13 +24,40 @@ def read_bounds(bounds: Any, layout: Layout) -> Sides | None:
     """Check `bounds` as far as their values are known. None if they bound nothing."""
     if bounds is None:
         return None
-    lower, upper = _as_sides(bounds, layout)
+    whole = layout.whole
+    lower, upper = _by_name(bounds) if isinstance(bounds, Mapping) else _as_sides(bounds, whole)
     if lower is None and upper is None:
         return None
-    sides = _per_variable(lower, -np.inf, layout), _per_variable(upper, np.inf, layout)
-    for variable, low, high in zip(layout.variables, *sides):
+    sides = _per_variable(lower, -np.inf, whole), _per_variable(upper, np.inf, whole)
+    for variable, low, high in zip(whole.variables, *sides):
         _check(variable, low, high)
-    return sides
+    return _of_free(layout, sides[0]), _of_free(layout, sides[1])
+
+
+def _of_free(layout: Layout, side: list[Any]) -> list[Any]:
+    if not layout.fixed:
+        return side
+    full = (
+        (jnp if is_traced(bound) else np).broadcast_to(bound, variable.shape)
+        for bound, variable in zip(side, layout.whole.variables)
+    )
+    return layout.leaves(layout.whole.tree([*full]))
+
+
+def _by_name(bounds: Any, where: str = "bounds") -> tuple[Any, Any]:
+    """(lower, upper) from a mapping of names to such pairs, or to more mappings."""
+    if isinstance(bounds, Mapping):
+        pairs = {name: _by_name(part, f"{where}[{name!r}]") for name, part in bounds.items()}
+        return tuple({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
+    if bounds is None:
+        return None, None
+    if _is_sequence(bounds) and len(bounds) and all(map(_is_pair, bounds)):
+        if len(bounds) != 2:
+            return from_pairs(bounds)
+        _refuse_if_ambiguous(bounds)
+    if not (_is_sequence(bounds) and len(bounds) == 2):
+        raise ValueError(f"{where} must be (lower, upper), with None for none. Got {bounds!r}.")
+    return bounds[0], bounds[1]
 
 
 def from_pairs(pairs: Any) -> tuple[Any, Any]:
@@ -41,7 +69,7 @@ def from_pairs(pairs: Any) -> tuple[Any, Any]:
 def _as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return tuple(np.squeeze(b) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
-    is_sequence = isinstance(bounds, tuple | list) or (is_array(bounds) and bounds.ndim > 0)
+    is_sequence = _is_sequence(bounds)
     is_pairs = is_sequence and len(bounds) == layout.size and all(map(_is_pair, bounds))
     if is_pairs and _is_vector(layout):
         if len(bounds) != 2:
@@ -50,8 +78,9 @@ def _as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
         _refuse_if_ambiguous(bounds)
     if not (is_sequence and len(bounds) == 2):
         raise ValueError(
-            f"bounds must be (lower, upper), scipy.optimize.Bounds, or, for a vector x0, one "
-            f"(min, max) pair for each of its {layout.size} entries. Got {bounds!r}."
+            "bounds must be (lower, upper), a dict of such pairs by name, scipy.optimize.Bounds, "
+            f"or, for a vector x0, one (min, max) pair for each of its {layout.size} entries. "
+            f"Got {bounds!r}."
         )
     return bounds[0], bounds[1]
 
@@ -74,48 +103,24 @@ def _refuse_if_ambiguous(bounds: Any) -> None:
     )
 
 
-def _is_scalar(item: Any) -> bool:
-    return item is None or isinstance(item, numbers.Number) or (is_array(item) and item.ndim == 0)
+def _is_sequence(item: Any) -> bool:
+    return isinstance(item, tuple | list) or (is_array(item) and item.ndim > 0)
 
 
 def _is_pair(item: Any) -> bool:
     if is_array(item):
         return item.shape == (2,)
-    return isinstance(item, tuple | list) and len(item) == 2 and all(map(_is_scalar, item))
-
-
-def _as_array(side: Any, missing: float) -> Any:
-    if isinstance(side, tuple | list):
-        items = [_as_array(item, missing) for item in side]
-        return jnp.array(items) if is_traced(items) else np.array(items)
-    return missing if side is None else side
-
-
-def per_leaf(side: Any, missing: float, treedef: Any, what: str, whose: str) -> list[Any]:
-    """Spread a prefix of a tree over its leaves. `what` it is and `whose` are for an error."""
-    if jax.tree_util.treedef_is_leaf(treedef) or _is_scalar(side) or is_array(side):
-        return [_as_array(side, missing)] * treedef.num_leaves
-    node: Any
-    children, node = jax.tree.flatten(side, is_leaf=lambda item: item is not side)
-    both_sequences = {type(side), treedef.node_data()[0]} <= {tuple, list}
-    same_node = both_sequences or node.node_data() == treedef.node_data()
-    if not same_node or len(children) != len(treedef.children()):
-        raise ValueError(
-            f"A {what} must be a number, an array, None, or a pytree that is a prefix of {whose}. "
-            f"Here {whose} has {treedef}, but the {what} is {side!r}."
-        )
-    pairs = zip(children, treedef.children())
-    return [leaf for child, tree in pairs for leaf in per_leaf(child, missing, tree, what, whose)]
+    return isinstance(item, tuple | list) and len(item) == 2 and all(map(is_scalar, item))
 
 
 def _per_variable(side: Any, missing: float, layout: Layout) -> list[Any]:
-    leaves = per_leaf(side, missing, layout.treedef, "bound", "x0")
+    leaves = per_leaf(side, missing, layout.treedef, "A bound", "x0")
     return [leaves[v.position] for v in layout.variables]
 
 
 def _check(variable: Variable, low: Any, high: Any) -> None:
     for side in (low, high):
-        shape = np.shape(side) if _is_scalar(side) or is_array(side) else None
+        shape = np.shape(side) if is_scalar(side) or is_array(side) else None
         trailing = zip((shape or ())[::-1], variable.shape[::-1])
         fits = shape is not None and len(shape) <= len(variable.shape)
         if not (fits and all(a in (1, b) for a, b in trailing)):

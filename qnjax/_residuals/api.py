@@ -20,6 +20,7 @@ from qnjax._function.objective import Jac
 from qnjax._function.program import is_traced
 from qnjax._function.start import read_start, use_of
 from qnjax._iteration.method import known
+from qnjax._region.box import Box
 from qnjax._residuals.losses import Loss
 from qnjax._residuals.outputs import Function, as_mask
 from qnjax._residuals.solve import fit_method, root_method, solve
@@ -78,6 +79,7 @@ class LeastSquaresResult(RootResult):
     _traced: tuple[bool, Jac, Loss] = field(metadata={"static": True})
     _mask: Any = None
     bound_multipliers: PyTree = None
+    _box: Box | None = None
 
     _norm = Outcome._norm
 
@@ -93,6 +95,7 @@ def least_squares(
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
+    fixed: PyTree = None,
     gtol: float | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -129,7 +132,7 @@ def least_squares(
     function = Function(residuals, has_aux, jac, loss=loss, scale=f_scale, mask=mask)
     limits = Limits(gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        start = read_start(x0, use_of(residuals, has_aux, jac), args)
+        start = read_start(x0, use_of(residuals, has_aux, jac), args, fixed)
         call = read_call(start, bounds, limits, jit, callback, progress, history)
         system, data = trace_system(function, call.x0, call.layout, args, (call.sides, call.limits))
         found = solve(call, system, data, fit_method(system))
@@ -141,6 +144,7 @@ def least_squares(
         _traced=(has_aux, jac, loss),
         _mask=mask,
         bound_multipliers=found.bound_multipliers,
+        _box=found.box,
     )
 
 
@@ -153,6 +157,7 @@ def root(
     has_aux: bool = False,
     jac: Jac = None,
     bounds: Any = None,
+    fixed: PyTree = None,
     preconditioner: Callable[[Any], Any] | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
@@ -171,7 +176,7 @@ def root(
     1.4142
 
     Args:
-      fun: returns as many real numbers as x has, in any pytree.
+      fun: returns as many real numbers as x has free, in any pytree.
       method: "hybrid", a trust region on Newton's steps, for systems of any size; "broyden", with
         limited memory and no Jacobian at all; or "broyden-multistep", the same with the pair
         through three points.
@@ -191,7 +196,7 @@ def root(
     function = Function(fun, has_aux, jac, square=True)
     limits = Limits(gtol=tol, maxiter=maxiter, maxfev=maxfev)
     with unguarded():
-        start = read_start(x0, use_of(fun, has_aux, jac), args)
+        start = read_start(x0, use_of(fun, has_aux, jac), args, fixed)
         call = read_call(start, bounds, limits, jit, callback, progress, history)
         system, data = trace_system(function, call.x0, call.layout, args, (call.sides, call.limits))
         if preconditioner is not None:

@@ -34,3 +34,8 @@ def of_jacobian(J: Vector, held: Array, eps: float) -> Axes:
     flat, sizes = ~(values > NULL * eps * values[0]), units / lengths
     vectors = basis.T * sizes[:, None] / xp.where(flat, 1, values)[None]
     return Axes(vectors=vectors, flat=flat, sizes=sizes)
+
+
+def free_axes(axes: Axes, held: Array) -> Array:
+    """How many the data determine."""
+    return xp.sum(~axes.flat, dtype=xp.int32) - xp.sum(held, dtype=xp.int32)

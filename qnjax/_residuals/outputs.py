@@ -71,7 +71,8 @@ def evaluate(function: Function, layout: Layout, x: PyTree, args: PyTree) -> Out
 
     jacobian = None
     if matrix is not None:
-        columns = _columns(matrix, leaves, layout)
+        columns = _columns(matrix, leaves, layout.whole)
+        columns = [part[..., layout.is_free] for part in columns] if layout.fixed else columns
         jacobian = jax.vmap(lambda column: jax.jvp(vector, (leaves,), (column,))[1], -1)(columns)
     offsets = (losses.offset(loss, leaf, scale) for leaf in leaves)
     return Outputs(

@@ -12,6 +12,7 @@ from qnjax._driver.finding import is_determined
 from qnjax._driver.status import has_derivative
 from qnjax._function.objective import Point
 from qnjax._function.program import is_traced
+from qnjax._region.box import Box
 from qnjax._region.parse import box_of
 from qnjax._residuals import broyden, dense, matrix_free, newton, trust, verdict
 from qnjax._residuals.broyden import Broyden
@@ -37,6 +38,7 @@ class Found(NamedTuple):
     cost: Array
     grad: PyTree
     bound_multipliers: PyTree
+    box: Box | None
 
 
 def fit_method(system: System) -> TrustRegion:
@@ -89,6 +91,7 @@ def solve(call: Call, system: System, data: Data, method: TrustRegion | Broyden)
         cost=fields["_numbers"][0],
         grad=found.jac,
         bound_multipliers=found.bound_multipliers,
+        box=found.box,
     )
 
 

@@ -93,7 +93,7 @@ def with_preconditioner(system: System, data: Data, preconditioner: Any) -> tupl
     if not callable(preconditioner):
         raise TypeError(f"preconditioner must be a function of v, but it is {preconditioner!r}.")
     layout, (like, treedef) = system.layout, jax.tree.flatten(system.program.shapes.fun)
-    wanted = [variable.shape for variable in layout.variables]
+    wanted = [variable.shape for variable in layout.whole.variables]
 
     def flat(v: Array, _: Any) -> Array:
         parts = iter(parted(v, [a for a in like for _ in range(1 + jnp.iscomplexobj(a))]).blocks)
@@ -110,7 +110,7 @@ def with_preconditioner(system: System, data: Data, preconditioner: Any) -> tupl
                 f"preconditioner must return the shapes of x, {', '.join(map(str, wanted))}, but "
                 f"it returned {', '.join(map(str, map(jnp.shape, leaves))) or describe(image)}."
             )
-        return joined(layout.pack(leaves))
+        return joined(layout.pack(layout.leaves(layout.whole.tree(leaves))))
 
     program, own = trace(flat, jax.ShapeDtypeStruct((system.size,), layout.dtype), {})
     return system._replace(preconditioner=program), data._replace(preconditioner=own)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,6 +35,25 @@ class Variable(NamedTuple):
         return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)
 
 
+class Fixed(NamedTuple):
+    """A leaf of which the user holds some entries, or all. The others are a 1-D `Variable`."""
+
+    whole: Variable
+    flags: bytes  # of the mask, which as an array could not be hashed
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.frombuffer(self.flags, bool).reshape(self.whole.shape)
+
+    def free_entries(self, leaf: Any) -> Any:
+        return (jnp if isinstance(leaf, Array) else np).asarray(leaf)[~self.mask]
+
+    def filled(self, leaf: Any, free: Any) -> Any:
+        """`leaf` with new `free` entries."""
+        places = np.maximum(np.cumsum(~self.mask) - 1, 0).reshape(self.whole.shape)
+        return xp.where(self.mask, xp.asarray(leaf, free.dtype), free[places])
+
+
 @dataclass(frozen=True)
 class Layout:
     """Which leaves of a pytree are variables, and how they are packed. Holds no arrays.
@@ -52,6 +71,7 @@ class Layout:
     variables: tuple[Variable, ...]
     flat: bool = False
     runs: tuple[int, ...] | None = None
+    fixed: tuple[Fixed, ...] = ()
 
     @property
     def size(self) -> int:
@@ -72,19 +92,68 @@ class Layout:
     def is_complex(self) -> bool:
         return any(v.is_complex for v in self.variables)
 
+    @property
+    def whole(self) -> "Layout":
+        """As if nothing were fixed, and flat."""
+        leaves = {v.position: v for v in (*self.variables, *(one.whole for one in self.fixed))}
+        return Layout(self.treedef, tuple(leaves[i] for i in sorted(leaves)), flat=True)
+
+    def flags(self, masks: dict[int, np.ndarray]) -> np.ndarray:
+        """For each entry of a flat vector, from the `masks` of some leaves by their position."""
+        parts = (
+            np.tile(
+                np.broadcast_to(masks.get(v.position, False), v.shape).ravel(), 1 + v.is_complex
+            )
+            for v in self.variables
+        )
+        return np.concatenate([*parts])
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """For each entry of the `whole` vector."""
+        return ~self.whole.flags({one.whole.position: one.mask for one in self.fixed})
+
+    def widened(self, flat: Array, filling: Any) -> Array:
+        """Along the last axis, from the free entries to those of the `whole` vector."""
+        if not self.fixed:
+            return flat
+        places = np.maximum(np.cumsum(self.is_free) - 1, 0)
+        return xp.where(self.is_free[(None,) * (flat.ndim - 1)], flat[..., places], filling)
+
+    def whole_leaves(self, flat: Array, filling: Any) -> list[Array]:
+        return self.whole.unpack(Vector((self.widened(flat, filling),)))
+
     def leaves(self, tree: PyTree) -> list[Any]:
         """The entries of `tree` that stand where the variables do."""
         leaves = self.treedef.flatten_up_to(tree)
+        for one in self.fixed:
+            if not one.mask.all():
+                leaves[one.whole.position] = one.free_entries(leaves[one.whole.position])
         return [leaves[v.position] for v in self.variables]
 
     def tree(self, leaves: list[Any], rest: PyTree = None) -> Any:
-        """The inverse of `leaves`. Other entries come from the tree `rest`, or are None."""
+        """The inverse of `leaves`. Other entries come from the tree `rest`.
+
+        Without one, fixed entries are zero, and leaves that are no variables are None.
+        """
         full = (
             [None] * self.treedef.num_leaves if rest is None else self.treedef.flatten_up_to(rest)
         )
-        for variable, leaf in zip(self.variables, leaves):
-            full[variable.position] = leaf
-        return self.treedef.unflatten(full)
+        moved = {variable.position: leaf for variable, leaf in zip(self.variables, leaves)}
+        for one in self.fixed:
+            (position, shape, dtype, _), like = one.whole, leaves[0]
+            if rest is None:
+                full[position] = xp.zeros(shape, dtype if is_variable(like) else like.dtype)
+            if position in moved:
+                moved[position] = one.filled(full[position], moved[position])
+        return self.treedef.unflatten([moved.get(i, leaf) for i, leaf in enumerate(full)])
+
+    def only_fixed(self, tree: PyTree) -> PyTree:
+        """A `rest` with None for each leaf of which nothing is fixed."""
+        if not self.fixed:
+            return None
+        leaves, kept = self.treedef.flatten_up_to(tree), {one.whole.position for one in self.fixed}
+        return self.treedef.unflatten([a if i in kept else None for i, a in enumerate(leaves)])
 
     def pack(self, leaves: list[Any], *, gradient: bool = False) -> Vector:
         """Leaves as a vector. A `gradient` is conjugated: that is JAX's convention."""
@@ -128,15 +197,29 @@ class Layout:
 
     def name(self, index: int) -> str:
         """How a user would index x for this entry of the vector."""
+        if self.fixed:
+            return self.whole.name(np.flatnonzero(self.is_free)[index])
         for variable in self.variables:
             size = math.prod(variable.shape)
             if index < size * (1 + variable.is_complex):
                 break
             index -= size * (1 + variable.is_complex)
+        entry = np.unravel_index(index % size, variable.shape)
+        return f"x{jax.tree_util.keystr(self._paths[variable.position])}{_subscript(entry)}"
+
+    def labels(self) -> Iterator[str]:
+        """A short name for each entry of the `whole` vector, such as peak.place[2]."""
+        paths = self._paths
+        for variable in self.whole.variables:
+            stem = "".join(map(_step, paths[variable.position]))
+            stem = stem[1:] if stem.startswith(".") else f"x{stem}"
+            for part in (".real", ".imag") if variable.is_complex else ("",):
+                yield from (stem + _subscript(entry) + part for entry in np.ndindex(variable.shape))
+
+    @property
+    def _paths(self) -> list[Any]:
         numbered = self.treedef.unflatten(range(self.treedef.num_leaves))
-        path = jax.tree.leaves_with_path(numbered)[variable.position][0]
-        entry = ", ".join(map(str, np.unravel_index(index % size, variable.shape)))
-        return f"x{jax.tree_util.keystr(path)}" + (f"[{entry}]" if entry else "")
+        return [path for path, _ in jax.tree.leaves_with_path(numbered)]
 
     @property
     def _parts(self) -> list[jax.ShapeDtypeStruct]:
@@ -151,17 +234,33 @@ class Layout:
         return len(run) == 1 and not self.flat
 
 
-def layout_of(tree: PyTree, kept: Container[int] = ()) -> Layout:
-    """Leaves at the `kept` positions are no variables, whatever their dtype."""
+def _step(key: Any) -> str:
+    name = jax.tree_util.keystr((key,), simple=True)
+    return f"[{name}]" if name.isdigit() else f".{name}"
+
+
+def _subscript(entry: tuple[Any, ...]) -> str:
+    return f"[{', '.join(map(str, entry))}]" if entry else ""
+
+
+def layout_of(
+    tree: PyTree, kept: Container[int] = (), masks: dict[int, np.ndarray] | None = None
+) -> Layout:
+    """Leaves at the `kept` positions are no variables. Those with `masks` have fixed entries."""
     leaves, treedef = jax.tree.flatten(tree)
-    variables = tuple(
-        Variable(i, np.shape(leaf), jax.typeof(leaf).dtype, explicit_sharding(leaf))
-        for i, leaf in enumerate(leaves)
-        if is_variable(leaf) and i not in kept
-    )
+    variables, fixed = [], []
+    for i, leaf in enumerate(leaves):
+        if is_variable(leaf) and i not in kept:
+            variable = Variable(i, np.shape(leaf), jax.typeof(leaf).dtype, explicit_sharding(leaf))
+            if masks and i in masks:
+                fixed.append(Fixed(variable, masks[i].tobytes()))
+                variable = variable._replace(shape=(int(np.sum(~masks[i])),), sharding=None)
+            variables += [variable] if math.prod(variable.shape) else []
     if not variables:
         raise ValueError(
-            f"The start {tree!r} holds no numbers to optimise. "
+            "fixed holds every number of the start, which leaves none to optimise."
+            if fixed
+            else f"The start {tree!r} holds no numbers to optimise. "
             "Pass a number, an array, or a pytree with at least one non-empty array."
         )
     apart = [is_sharded(leaves[v.position]) for v in variables for _ in range(1 + v.is_complex)]
@@ -169,7 +268,7 @@ def layout_of(tree: PyTree, kept: Container[int] = ()) -> Layout:
     for sharded, run in itertools.groupby(apart):
         length = len([*run])
         runs += [1] * length if sharded else [length]
-    return Layout(treedef, variables, runs=tuple(runs))
+    return Layout(treedef, tuple(variables), runs=tuple(runs), fixed=tuple(fixed))
 
 
 def is_array(leaf: Any) -> bool:

@@ -13,6 +13,7 @@ from qnjax._residuals.axes import Axes
 from qnjax._residuals.outputs import Outputs, real_parts
 from qnjax._residuals.system import Data, System
 from qnjax._space.vector import Vector, each, gram, joined, parted
+from qnjax._uncertainty.result import Goodness
 
 
 class Fit(NamedTuple):
@@ -31,22 +32,24 @@ class _Points(NamedTuple):
     excess: Vector  # 2 ρ'' z/ρ': how much stiffer each residual is that way
 
 
-def usual(fit: Fit, data: tuple[Data, Data], x: Array, held: Array, absolute: bool) -> Axes:
+def usual(
+    fit: Fit, data: tuple[Data, Data], x: Array, held: Array, absolute: bool
+) -> tuple[Axes, Goodness]:
     """s² H⁻¹, where H is JᵀJ with the stiffness of each residual's loss, but none below zero."""
     out = _outputs(fit.system, data[0], x)
     points = _points(fit, data[1], x, out)
     factor = each(lambda excess: xp.sqrt(xp.maximum(1 + excess, 0)) - 1, points.excess)
     J = points.J + xp.vmap(lambda column: column * factor)(points.along)
     found = axes.of_jacobian(_as_solved(J, out.r), held, fit.system.eps)
+    goodness, freedom = _goodness(out, found, held)
     if absolute:
-        return found
-    freedom = _freedom(out.counted, found, held)
+        return found, goodness
     s = xp.where(freedom > 0, length(out.r) / xp.sqrt(freedom), 1)
     flat = found.flat | (freedom <= 0)
-    return found._replace(vectors=found.vectors * xp.where(flat, 1, s)[None], flat=flat)
+    return found._replace(vectors=found.vectors * xp.where(flat, 1, s)[None], flat=flat), goodness
 
 
-def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
+def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> tuple[Axes, Goodness]:
     """H⁻¹ M H⁻¹, where M sums the squares of each residual's gradient (Huber 1967; White 1980).
 
     Each is divided by one less its leverage (MacKinnon and White 1985).
@@ -72,16 +75,21 @@ def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> Axes:
     values, V = xp.eigh(xp.matmat(xp.matmat(bread, meat), bread))
     middle = V * xp.sqrt(xp.maximum(values, 0))[None]
     roots = xp.matmul(basis, middle) * unit
-    flat = found.flat | (_freedom(out.counted, found, held) <= 0)
-    return Axes(
+    goodness, freedom = _goodness(out, found, held)
+    flat = found.flat | (freedom <= 0)
+    both = Axes(
         vectors=xp.concatenate([roots, xp.where(flat[None], found.vectors, 0)], axis=1),
         flat=xp.concatenate([xp.zeros_like(flat), flat]),
         sizes=found.sizes,
     )
+    return both, goodness
 
 
-def _freedom(count: Array, found: Axes, held: Array) -> Array:
-    return count - xp.sum(~found.flat, dtype=count.dtype) + xp.sum(held, dtype=count.dtype)
+def _goodness(out: Outputs, found: Axes, held: Array) -> tuple[Goodness, Array]:
+    """And the degrees of freedom."""
+    k, norm = axes.free_axes(found, held), length(out.r)
+    goodness = Goodness(valid=xp.bool_(True), f=norm * (norm / 2), points=out.counted, parameters=k)
+    return goodness, out.counted - k.astype(norm.dtype)
 
 
 @always_compiled

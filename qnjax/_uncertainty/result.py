@@ -5,15 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from qnjax._backend import numpy_backend
 from qnjax._backend.on_jax import HIGHEST
 from qnjax._function import modes
-from qnjax._function.program import trace
+from qnjax._function.program import is_traced, trace
 from qnjax._linear.lengths import length
-from qnjax._space.layout import Layout, is_array
+from qnjax._space.layout import Layout, is_array, layout_of
 from qnjax._space.vector import Vector, joined
+from qnjax._table import Table
 from qnjax._types import PyTree
+from qnjax._uncertainty import report
 
 
 class Fields(NamedTuple):
@@ -24,13 +28,21 @@ class Fields(NamedTuple):
     on_bound: PyTree
 
 
+class Goodness(NamedTuple):
+    valid: Array  # whether x is a solution
+    f: Array  # there: half the sum of squares, or −log L
+    points: Array | None  # None for a likelihood
+    parameters: Array  # that are free, and determined
+
+
 class Spread(NamedTuple):
-    """What `propagate` needs. Each matrix has a direction in each column."""
+    """What `propagate` and the report need. Each matrix has a direction in each column."""
 
     x: Array
     roots: Array  # the covariance is the sum of their squares
     loose: Array  # along which x is not determined; or zero
-    others: PyTree = None  # for each leaf of x: itself if it is an array but no variable, else None
+    others: PyTree = None  # for each leaf of x: itself if it is an array that is not all free
+    goodness: Goodness | None = None  # None if an earlier release has pickled it
 
 
 class _Form(NamedTuple):
@@ -38,6 +50,7 @@ class _Form(NamedTuple):
 
     layout: Layout
     leaves: tuple[Any, ...]
+    title: str = "Standard errors"
 
     def tree(self, x: Array, others: list[Any]) -> Any:
         leaves = [own if other is None else other for own, other in zip(self.leaves, others)]
@@ -49,10 +62,11 @@ class Uncertainty(Fields):
     """Matrices are in the order of the leaves of x, each flattened, real parts before imaginary.
 
     Attributes:
-      stderr: a pytree like x. It is infinite for a variable that is not determined, and NaN for
-        one on a bound, or if the run failed. A complex entry holds the errors of both its parts.
-      covariance: the rows and columns of such variables are NaN, but for their variance.
-      correlation: likewise.
+      stderr: a pytree like x. It is zero for a fixed variable, infinite for one that is not
+        determined, and NaN for one on a bound, or if the run failed. A complex entry holds the
+        errors of both its parts.
+      covariance: where an error is not finite, its row and column are NaN but for the variance.
+      correlation: NaN in the rows and columns of all such variables.
       determined: a pytree like x, True where the error is finite.
       on_bound: a pytree like x. The other errors are those with these variables held fixed.
     """
@@ -62,11 +76,50 @@ class Uncertainty(Fields):
     _form: _Form | None = None
 
     @staticmethod
-    def _of(fields: Fields, spread: Spread, layout: Layout, x: PyTree) -> "Uncertainty":
-        rest = layout.treedef.flatten_up_to(layout.tree([None] * len(layout.variables), x))
-        form = _Form(layout, tuple(None if is_array(leaf) else leaf for leaf in rest))
+    def _of(fields: Fields, spread: Spread, layout: Layout, x: PyTree, title: str) -> "Uncertainty":
+        moved = {v.position for v in layout.variables} - {f.whole.position for f in layout.fixed}
+        rest = [None if i in moved else a for i, a in enumerate(layout.treedef.flatten_up_to(x))]
+        form = _Form(layout, tuple(None if is_array(leaf) else leaf for leaf in rest), title)
         others = [leaf if is_array(leaf) else None for leaf in rest]
         return _unflatten(form, (*fields, spread._replace(others=others)))
+
+    @property
+    def names(self) -> list[str]:
+        """Of the rows of `covariance` and `correlation`, in order."""
+        return [*(self._form.layout if self._form else layout_of(self.stderr)).labels()]
+
+    def __repr__(self) -> str:
+        table = self._table()
+        return super().__repr__() if table is None else table.text()
+
+    def _repr_html_(self) -> str | None:
+        table = self._table()
+        return table and table.html()
+
+    def _table(self) -> Table | None:
+        spread, form = self._spread, self._form
+        if spread is None or form is None or not all(map(_is_known, jax.tree.leaves(self))):
+            return None
+        whole = form.layout.whole
+        values = jax.tree.map(np.asarray, (spread.x, spread.others, self.stderr, self.on_bound))
+
+        def flat(x: Array, others: list[Any], *trees: PyTree) -> list[Array]:
+            return [whole.pack(whole.leaves(a)).blocks[0] for a in (form.tree(x, others), *trees)]
+
+        if (batch := spread.x.ndim - 1) > 0:
+            for _ in range(batch):
+                flat = jax.vmap(flat)
+            x, stderr, _ = (np.reshape(a, (-1, whole.size)) for a in flat(*values))
+            return report.of_batch(form.title, self.names, x, stderr)
+        with numpy_backend():
+            x, stderr, on_bound = map(np.asarray, flat(*values))
+        marks = {
+            "fixed": ~form.layout.is_free,
+            "on a bound": on_bound != 0,
+            "undetermined": np.isinf(stderr),
+        }
+        correlation = np.asarray(self.correlation)
+        return report.of_one(form.title, self.names, x, stderr, correlation, marks, spread.goodness)
 
     def propagate(self, fn: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`fn(x)` and its standard error, to first order: the band around a curve, for example.
@@ -102,6 +155,11 @@ class Uncertainty(Fields):
             for leaf in leaves
         ]
         return value, jax.tree.unflatten(treedef, stderr)
+
+
+def _is_known(leaf: Any) -> bool:
+    """JAX also builds pytrees of tracers, shapes and placeholders."""
+    return is_array(leaf) and not is_traced(leaf)
 
 
 def _errors(J: Array, spread: Spread, eps: float) -> Array:

@@ -36,6 +36,7 @@ class Window(NamedTuple):
         a change of objective, the older points are only filling.
       alpha: the length of the newest step along its direction. Set while a rule runs.
       Bs: the Hessian model, before its update, times `s`. Set while a rule runs.
+      pair, H: the secant rule's (u, v), and the product with the model. Set for a direction.
     """
 
     x: tuple[Vector, ...]
@@ -44,6 +45,8 @@ class Window(NamedTuple):
     steps: Any
     alpha: Any = None
     Bs: Any = None
+    pair: Any = None
+    H: Any = None
 
     @property
     def s(self) -> Vector:

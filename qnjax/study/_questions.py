@@ -1,4 +1,4 @@
-"""Two questions that the paper leaves open: the spacing τ, and skipped updates."""
+"""Questions that the paper leaves open: the spacing τ, skipped updates, and the direction."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from qnjax import Method, secant
+from qnjax import METHODS, Method, direction, init, secant
 from qnjax._extras import require
+from qnjax._iteration.method import PAIRS, choose
+from qnjax.linesearch import Wolfe
 from qnjax.secant._window import Pair, Window
 from qnjax.study._ratios import Ratio, ratio
 from qnjax.study._report import Runs, aligned, column
-from qnjax.study._run import DENSE_UP_TO, Row, run_groups
+from qnjax.study._run import DENSE_UP_TO, SCIPY_CG, Row, run_groups, scipy_cg
 
 RULES: dict[str, Any] = {"MSBFGS": secant.MultiStep, "NMBFGS": secant.NMBFGS}
 # Unit spacing measures no length, and so has no metric.
@@ -24,6 +28,7 @@ CHOICES = {"unit": {"spacing": "unit"}} | {
 GAMMAS = (0.25, 0.5, 1.0, 2.0)
 ORDINARY, ONE_STEP = "ordinary pair", "one step with function values"
 EVERY = (1, 2, 3)
+DIRECTIONS = {"Dai–Liao": direction.DaiLiao(), "Hager–Zhang": direction.HagerZhang()}
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,41 @@ def skipping(out: Path, sizes: Sequence[int]) -> str:
     return _table(["Pair", "Evaluations", "Against the latest pair", "Failures", *times], rows)
 
 
-QUESTIONS = {"spacing": spacing, "skipping": skipping}
+def directions(out: Path, sizes: Sequence[int]) -> str:
+    """Each direction on NMBFGS; and as conjugate gradients, with each pair, beside SciPy's."""
+    nmbfgs = choose(METHODS["nmbfgs"], memory=PAIRS)
+    methods, baselines = {"NMBFGS": nmbfgs}, {"NMBFGS": "NMBFGS", SCIPY_CG: SCIPY_CG}
+    for name, rule in DIRECTIONS.items():
+        # SciPy's CG has this search too.
+        plain = Method(direction=rule, memory="identity", line_search=Wolfe(curvature=0.4))
+        methods[f"NMBFGS, {name}"] = choose(nmbfgs, direction=rule)
+        methods[f"CG, {name}"] = plain
+        methods[f"CG, {name}, three points"] = choose(plain, secant=secant.NMBFGS())
+        baselines[f"NMBFGS, {name}"] = "NMBFGS"
+        baselines |= dict.fromkeys((f"CG, {name}", f"CG, {name}, three points"), f"CG, {name}")
+    found = run_groups([{label: method} for label, method in methods.items()], out, sizes)
+    runs = aligned([*found, *scipy_cg(sizes)])
+    rows = [
+        [
+            label,
+            _against(runs, label, baselines[label], _evaluations),
+            _against(runs, label, SCIPY_CG, _evaluations),
+            _failures(runs[label]),
+            _vectors(methods[label]) if label in methods else "",
+        ]
+        for label in sorted(runs)
+    ]
+    header = ["Method", "Against its plain form", "Against SciPy's CG", "Failures"]
+    return _table([*header, "Vectors in the state"], rows)
+
+
+QUESTIONS = {"spacing": spacing, "skipping": skipping, "direction": directions}
+
+
+def _vectors(method: Method) -> int:
+    n = 100_000  # beside which the state's scalars are nothing
+    state = jax.eval_shape(lambda x: init(jnp.sum, x, method=method).state, np.ones(n))
+    return round(sum(leaf.size for leaf in jax.tree.leaves(state)) / n)
 
 
 def _spaced(rule: str, choice: str, gamma: float) -> str:

@@ -7,6 +7,7 @@ import hashlib
 import itertools
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ GTOL = 1e-5
 MAXFEV = 5000
 # Beyond this n, thousands of dense steps in each of hundreds of runs would take hours.
 DENSE_UP_TO = 1000
+SCIPY_CG = "SciPy's CG"
 
 
 class Row(NamedTuple):
@@ -138,9 +140,7 @@ def _digest(method: str | Method) -> str:
 
 def _runs(group: Mapping[str, Method], n: int) -> Iterator[Row]:
     """All problems of one size share one compiled solver, which picks among them."""
-    names = (name for name in problems.NAMES if _ONE_SIZE.get(name, n) == n)
-    cases = [problems.get(name, n) for name in names if n in problems.sizes(name)]
-    if not cases:
+    if not (cases := _cases(n)):
         return
     branches = [jax.value_and_grad(case.fun) for case in cases]
 
@@ -170,6 +170,36 @@ def _runs(group: Mapping[str, Method], n: int) -> Iterator[Row]:
                 replaced=int(pairs.replaced),
                 skipped=int(pairs.skipped),
             )
+
+
+def scipy_cg(sizes: Sequence[int]) -> Iterator[Row]:
+    """The same runs by SciPy's Polak–Ribière method, with the same tolerance and budget."""
+    from scipy import optimize
+
+    for case in itertools.chain.from_iterable(map(_cases, sizes)):
+        both = jax.jit(jax.value_and_grad(case.fun))
+        for start, x0 in enumerate(case.starts):
+            options, clock = {"gtol": GTOL, "maxiter": MAXFEV}, time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                res = optimize.minimize(both, x0, method="CG", jac=True, options=options)
+            status = Status.CONVERGED if res.success and res.nfev <= MAXFEV else Status.STALLED
+            seconds = time.perf_counter() - clock
+            yield Row(
+                SCIPY_CG,
+                case.name,
+                len(x0),
+                start,
+                status.name,
+                res.nfev,
+                res.nit,
+                seconds,
+                res.fun,
+            )
+
+
+def _cases(n: int) -> list[problems.Problem]:
+    names = (name for name in problems.NAMES if _ONE_SIZE.get(name, n) == n)
+    return [problems.get(name, n) for name in names if n in problems.sizes(name)]
 
 
 def _picked(methods: list[Method], member: Any) -> Method:
