@@ -25,8 +25,8 @@ GRACE = 16
 CLEARLY = 4
 # The violation has a minimum if its slope promises less than this share of it.
 LEVEL = 1e-3
-# f falls linearly if its slope changes by less than this share, over a step that grows x by half.
-LINEAR, GROWN = 0.01, 1.5
+# f falls linearly if its mean slope since the start keeps this share, while x grows by half.
+LINEAR, GROWN = 0.9, 1.5
 # x is far once it has grown by 1/eps to this power, where rounding still leaves a slope two digits.
 FAR = 0.4
 
@@ -74,9 +74,8 @@ def recession(
     """After a step of SQP, which `is_stopped` if a new row has become active."""
     eps, J, (low, high) = task.accuracy.eps, new.sample.jacobian, task.sides(new.x)
     assert J is not None
-    s = new.x - old.x
-    before, after = old.sample.point.g @ s, new.sample.point.g @ s
-    is_linear = (before < 0) & (after <= (1 - LINEAR) * before) & (new.f < old.f)
+    before, after = ((units.f - at.f) / largest(at.x) for at in (old, new))
+    is_linear = (before > 0) & (after >= LINEAR * before)
     # Beside the ray, the start and the variables that stay behind are nothing.
     slight, parts = eps ** (FAR / 2), abs(new.x / units.floor)
     (ray,) = where(each(xp.greater, parts, slight * largest(parts)), new.x, 0).blocks

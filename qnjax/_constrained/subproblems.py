@@ -206,9 +206,8 @@ def conclude(run: Run, task: Task) -> Run:
     goes_on = status == Status.RUNNING.value
     here = here._replace(multipliers=xp.where(restoring & goes_on, 0, here.multipliers))
     # Φ is below f at a feasible point, so from there no subproblem can end higher than that.
-    returns = ~restoring & estimate.is_beaten(
-        task, here, best, here.f - (run.descent.point.f - outer.subproblem.offset)
-    )
+    value = run.descent.point.f - outer.subproblem.offset
+    returns = ~restoring & estimate.is_beaten(task, here, best, estimate.priced(task, here) - value)
     returns |= has_fled | (beaten & (error <= estimate.acceptable(task)))
     here = select(goes_on & returns, best, select(goes_on & away, outer.start, here))
     sqp = run.sqp and run.sqp._replace(failed_at=xp.where(stalled, 0, run.sqp.failed_at))
@@ -233,11 +232,15 @@ def _with_subproblem(run: Run, task: Task) -> Run:
         region = plane.box(task.sides(here.x), task.range)
         failed_at = xp.minimum(estimate.infeasibility(task, here), sqp.failed_at)
         sqp = sqp._replace(steps=xp.int32(0), failed_at=xp.where(failed, failed_at, sqp.failed_at))
+    # Where f has no slope, the multipliers of a KKT point are only rounding.
+    is_idle = on_plane & (largest(here.sample.point.g) == 0)
+    here = here._replace(multipliers=xp.where(is_idle, 0, here.multipliers))
     run = run._replace(here=here, sqp=sqp)
     restoring = in_doubt & ~is_known
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     f_scale = xp.maximum(f_scale_of(run), outer.f_scale / GROWTH)
     stiffness = xp.full_like(scales, outer.factor * f_scale)
+    terms = estimate.terms(here, here.multipliers) + zero_level(run) / eps
     if sqp is not None and plane is not None:
         firm = sqp.f_scale * eps**FIRM
         soft = firm * xp.minimum(
@@ -245,8 +248,6 @@ def _with_subproblem(run: Run, task: Task) -> Run:
         )
         soft += SOFT * xp.abs(here.multipliers) * scales
         stiffness = xp.where(on_plane, xp.where(plane.placed, soft, firm), stiffness)
-    terms = estimate.terms(here, here.multipliers)
-    terms += zero_level(run) / eps
     subproblem = Subproblem(
         multipliers=xp.where(restoring, 0, here.multipliers),
         scales=xp.where(scales > 0, scales, xp.where(run.units.rows > 0, run.units.rows, 1)),

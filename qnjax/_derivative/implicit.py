@@ -183,11 +183,13 @@ def _tangent(
             return jax.jvp(lambda moved: part(evaluate(x, moved)), (moved,), (moving,))[1]
         return jax.jvp(lambda *both: part(evaluate(*both)), (x, moved), (x_dot, moving))[1]
 
-    if solved.flat is not None and (broken := _breaking(objective, inputs, solved, [*moving])):
+    broken = {} if solved.flat is None else _breaking(objective, inputs, solved, [*moving])
+    if broken:
         moving = symmetry.guarded(moving, broken, in_forward_mode=name == "fun")
 
     if name == "fun":
         dot = forward(lambda point: point.fun)
+        dot += symmetry.reaching(moving, broken, dot.dtype)
         return dot * jnp.where(solved.valid, 1, jnp.nan).astype(dot.dtype)
 
     at = Tangent(data=inputs.data, x=x, free=free, solved=solved)

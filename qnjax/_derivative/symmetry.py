@@ -4,12 +4,14 @@ Such an entry θ has n·∂g/∂θ ≠ 0, and nothing has a derivative by it. In
 solve shows that for x. But reverse mode solves before it meets θ, and the value needs no solve.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
@@ -76,3 +78,9 @@ def guarded(tangents: Entries, broken: Entries, in_forward_mode: bool) -> Entrie
 
     forward = spoilt if in_forward_mode else lambda _, parts: parts
     return jax.lax.custom_linear_solve(lambda parts: parts, tangents, forward, spoilt)
+
+
+def reaching(tangents: Entries, broken: Entries, dtype: DTypeLike) -> Array | int:
+    """A term through which a cotangent reaches the `broken` entries, though ∂f/∂θ be zero there."""
+    parts = (jnp.where(flags, jnp.real(tangents[i]), 0) for i, flags in broken.items())
+    return sum(jnp.sum(part).astype(dtype) * math.pi for part in parts)

@@ -19,8 +19,8 @@ from qnjax._iteration import stopping, trend
 from qnjax._iteration.start import begin
 from qnjax._minimize.run import Run, Task, clearly_lower
 from qnjax._region.box import Box
-from qnjax._space.vector import Vector, largest, scatter, where
-from qnjax._verdict.candidate import VICINITY
+from qnjax._space.vector import Vector, all_finite, each, largest, scatter, where
+from qnjax._verdict.candidate import VICINITY, vicinity_of
 from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax._verdict.krylov import resolution_of
 from qnjax._verdict.probes import Probes, evaluated
@@ -32,6 +32,8 @@ MOVE = 0.01
 SHORTER, TRIES = 1 / 8, 4
 # Within the basin f rises as a power of the move, between these: 2 is regular, and 4 degenerate.
 POWERS = 1.5, 8.5
+# A move that raises f by this many times its size and its fall is too long to find the way back.
+CLIMB = 100
 # The descent is back when this share is left of a move along the weakest direction. Where that is
 # not known, a flat one holds less than the second share over √n once in a thousand times.
 BACK, BACK_IN_ANY = 0.03, 1e-3
@@ -98,22 +100,27 @@ def conclude(task: Task, run: Run) -> Run:
     away = (end.x - origin.x) / stopping.scales(origin.x, run.state.monitor.floor)
     is_level = end.f - origin.f <= 2 * (origin.f - restart.lower)
     is_spent = run.status == Status.MAX_EVALUATIONS.value
+    has_settled = run.nfev < restart.last
     if is_whole:
-        is_loose = ~is_back & is_level & (run.nfev < restart.last)
+        is_loose = ~is_back & is_level & (has_settled | (largest(away) > restart.length))
     else:
         is_near = largest(away) <= BACK * restart.length
-        is_firm, run = _is_firm(task, run, ~is_back & is_near & ~is_spent)
-        is_loose = ~is_back & ~is_firm
+        is_probed = is_near & (largest(away) > 0) & ~is_spent
+        is_firm, run = _is_firm(task, run, is_probed)
+        is_loose = ~is_firm & (is_probed | ~is_back)
+        is_downhill = (end.x - origin.x) @ (end.g + origin.g) < 0
+        away = select(is_downhill, away, -away)
 
     returns = restart.returns + is_back.astype(xp.int32)
     is_promising = is_whole & (xp.abs(restart.slope) > origin.f - restart.lower)
     is_promising &= xp.abs(restart.slope) < xp.abs(origin.f)  # more is the error of a close fit
-    is_missed = is_promising & ~is_back & ~is_level & (run.nfev < restart.last)
-    misses = restart.misses + is_missed.astype(xp.int32)
+    is_above = ~is_back & ~is_level & has_settled
+    is_stuck = is_whole & is_above & _is_in_basin(origin, end)
+    misses = restart.misses + xp.where(is_stuck, 2, (is_promising & is_above).astype(xp.int32))
     is_isolated = (returns == 2) & (not task.is_surrogate)
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(
-        (~was_determined & (misses == 2), Reason.SLOPING),
+        (~was_determined & (misses >= 2), Reason.SLOPING),
         (was_determined & is_loose, Reason.ELSEWHERE),
         ((finding.reason == Reason.FLAT.value) & is_isolated, Reason.DETERMINED),
         default=finding.reason,
@@ -124,7 +131,7 @@ def conclude(task: Task, run: Run) -> Run:
         finding = finding._replace(direction=select(is_loose, away, finding.direction))
 
     # On a floor that slopes, or beside an odd power, the other side may be the lower one.
-    is_open = (reason != Reason.DETERMINED.value) & (is_whole | (run.nfev < restart.last))
+    is_open = (reason != Reason.DETERMINED.value) & (is_whole | has_settled)
     found_lower = run.seen.lowest.f < restart.lower
     again = (restart.side > 0) & is_open & ~found_lower
     run = _placed(task, run, origin, is_settled=xp.bool_(True))
@@ -156,15 +163,17 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
 
     Otherwise by a seeded draw, and then further along what the descent has left of that.
     """
-    assert run.restart is not None and run.finding is not None
+    assert run.restart is not None and run.finding is not None and run.trend is not None
     origin, n = run.point, task.layout.size
+    vicinity = each(vicinity_of, origin.x)
     if _is_whole(task):
         is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
         move = run.finding.direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
         move *= run.restart.side.astype(scales.dtype)
     else:
         share = min(MOVE * (n / WHOLE_UP_TO) ** 0.5, VICINITY)
-        further = run.finding.direction * (2 * VICINITY / largest(run.finding.direction))
+        left_over = run.finding.direction
+        further = left_over * (2 * xp.maximum(1 / largest(left_over * scales / vicinity), 1))
         move = select(
             run.restart.side > 0, scatter(scales, run.restart.fruitful + 7) * share, further
         )
@@ -179,10 +188,12 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
 
     def going(carry: tuple[Array, Probes]) -> Array:
         tries, probes = carry
-        is_wanted = (tries == 0) | ((tries <= TRIES) & ~_is_in_basin(origin, probes.last))
+        is_high = (size > 0) & (probes.last.f - origin.f > CLIMB * size)
+        is_far = is_high | ~_is_in_basin(origin, probes.last)
+        is_wanted = (tries == 0) | ((tries <= TRIES) & is_far)
         return is_wanted & (probes.left > 0)
 
-    left = task.limits.maxfev - run.nfev
+    left, size = task.limits.maxfev - run.nfev, xp.abs(origin.f) + run.trend.f_start - origin.f
     first = Probes(left=left, cut_short=left <= 0, last=origin, lowest=run.seen.lowest)
     probes = while_loop(going, lambda carry: attempt(*carry), (xp.int32(0), first))[1]
     return probes.last, probes
@@ -208,7 +219,10 @@ def _is_back(task: Task, run: Run) -> Array:
 
 
 def _is_firm(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
-    """Whether what is left of the move is only the error of the descents: f curves along it."""
+    """Whether what is left of the move is only the error of the descents: f curves along it.
+
+    The probe goes the opposite way, where an odd power would fall.
+    """
     assert run.restart is not None
     restart, origin = run.restart, run.restart.origin
     scales = stopping.scales(origin.x, run.state.monitor.floor)
@@ -216,11 +230,13 @@ def _is_firm(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
     def probe(old: tuple[Array, Run]) -> tuple[Array, Run]:
         left = run.point.x - origin.x
         step = left * (restart.length / largest(left / scales))
-        point = task.evaluate(task.region.project(origin.x + step))
+        point = task.evaluate(task.region.project(origin.x - step))
         s = point.x - origin.x
         curvature = s @ (point.g - origin.g) / ((s / scales) @ (s / scales))
         is_firm = curvature > resolution_of(task.accuracy.gradient_eps) * restart.curvature
-        return is_firm, run._replace(state=run.state._replace(nfev=run.nfev + 1))
+        lowest = select(all_finite(point.g) & (point.f < run.seen.lowest.f), point, run.seen.lowest)
+        state, seen = run.state._replace(nfev=run.nfev + 1), run.seen._replace(lowest=lowest)
+        return is_firm, run._replace(state=state, seen=seen)
 
     return when(wanted & (run.nfev < task.limits.maxfev), probe, (xp.bool_(False), run))
 
