@@ -56,10 +56,11 @@ def test_the_verdicts_agree_with_the_settings_that_users_have(name):
 @pytest.mark.parametrize("name", [name for name in corpus.SETS if name != "broyden"])
 def test_nothing_that_release_3_solved_is_lost(dtype, name):
     record, now = json.loads(corpus.RECORD.read_text()), corpus.solves(name, dtype, jit=False)
-    solved = [(record[key], row) for key, row in now if record[key][0] == qnjax.Status.CONVERGED]
-    assert len(solved) >= 10 and all(row[0] in (0, 8) for _, row in solved)
-    old, new = (sum(row[3] for row in side) for side in zip(*solved))
-    assert new <= 1.15 * old
+    solved = [(key, record[key], row) for key, row in now if record[key][0] == 0]
+    assert len(solved) >= 10 and all(row[0] in (0, 8) for *_, row in solved)
+    for is_flat, most in ((False, 1.15), (True, 1.7)):  # a flat direction takes two more descents
+        counts = [(old[3], new[3]) for key, old, new in solved if ("flat" in key) == is_flat]
+        assert sum(new for _, new in counts) <= most * sum(old for old, _ in counts)
 
 
 CALLS = {

@@ -48,7 +48,11 @@ def _choose_direction(run: Run, task: Task) -> Search:
     direction = choose(task.problem, run.state, run.noise)
     highest = xp.where(run.is_restarting, xp.inf, run.seen.ceiling(task.problem.eps))
     ceiling = xp.minimum(direction.line.ceiling, highest)
-    direction = direction._replace(line=direction.line._replace(ceiling=ceiling))
+    line = direction.line._replace(ceiling=ceiling)
+    if _has_verdict(run):
+        longest = restart.longest_step(run, direction.per_scale)
+        line = line._replace(longest=xp.minimum(line.longest, longest))
+    direction = direction._replace(line=line)
     return direction, open_search(run.point, direction, run.seen.lowest)
 
 

@@ -34,6 +34,8 @@ SHORTER, TRIES = 1 / 8, 4
 POWERS = 1.5, 8.5
 # A move that raises f by this many times its size and its fall is too long to find the way back.
 CLIMB = 100
+# A parabola meets the trapezoid rule, and a cubic misses it by half of its rise.
+ODD = 0.25
 # The descent is back when this share is left of a move along the weakest direction. Where that is
 # not known, a flat one holds less than the second share over √n once in a thousand times.
 BACK, BACK_IN_ANY = 0.03, 1e-3
@@ -52,7 +54,7 @@ def is_due(run: Run) -> Array:
 
 
 def start(task: Task, run: Run) -> Run:
-    """The run at a point near its own, with the same model."""
+    """The run at a point near its own."""
     assert run.restart is not None and run.trend is not None and run.finding is not None
     origin, n, state = run.point, task.layout.size, run.state
     scales = stopping.scales(origin.x, state.monitor.floor)
@@ -86,6 +88,13 @@ def start(task: Task, run: Run) -> Run:
     )
 
 
+def longest_step(run: Run, per_scale: Array) -> Array:
+    """Along a flat direction the model knows no limit. So no step is much longer than the move."""
+    assert run.restart is not None
+    longest = 2 * xp.minimum(run.restart.length, 2)
+    return xp.where(run.restart.going, longest / per_scale, xp.inf)
+
+
 def is_over(task: Task, run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
@@ -102,11 +111,11 @@ def conclude(task: Task, run: Run) -> Run:
     is_spent = run.status == Status.MAX_EVALUATIONS.value
     has_settled = run.nfev < restart.last
     if is_whole:
-        is_loose = ~is_back & is_level & (has_settled | (largest(away) > restart.length))
+        is_loose, is_odd = ~is_back & is_level, xp.bool_(False)
     else:
         is_near = largest(away) <= BACK * restart.length
         is_probed = is_near & (largest(away) > 0) & ~is_spent
-        is_firm, run = _is_firm(task, run, is_probed)
+        is_firm, is_odd, run = _probe_left_over(task, run, is_probed)
         is_loose = ~is_firm & (is_probed | ~is_back)
         is_downhill = (end.x - origin.x) @ (end.g + origin.g) < 0
         away = select(is_downhill, away, -away)
@@ -116,11 +125,12 @@ def conclude(task: Task, run: Run) -> Run:
     is_promising &= xp.abs(restart.slope) < xp.abs(origin.f)  # more is the error of a close fit
     is_above = ~is_back & ~is_level & has_settled
     is_stuck = is_whole & is_above & _is_in_basin(origin, end)
+    is_stuck |= is_promising & ~is_back & (restart.fruitful >= 2)  # the floor has sloped all along
     misses = restart.misses + xp.where(is_stuck, 2, (is_promising & is_above).astype(xp.int32))
     is_isolated = (returns == 2) & (not task.is_surrogate)
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(
-        (~was_determined & (misses >= 2), Reason.SLOPING),
+        (~was_determined & (restart.side < 0) & (returns == 0) & (misses >= 2), Reason.SLOPING),
         (was_determined & is_loose, Reason.ELSEWHERE),
         ((finding.reason == Reason.FLAT.value) & is_isolated, Reason.DETERMINED),
         default=finding.reason,
@@ -128,10 +138,10 @@ def conclude(task: Task, run: Run) -> Run:
     elsewhere = finding._replace(measured=largest(away), threshold=end.f - origin.f, direction=away)
     finding = select(was_determined & is_loose, elsewhere, finding)._replace(reason=reason)
     if not is_whole:
-        finding = finding._replace(direction=select(is_loose, away, finding.direction))
+        finding = finding._replace(direction=select(is_loose | is_odd, away, finding.direction))
 
     # On a floor that slopes, or beside an odd power, the other side may be the lower one.
-    is_open = (reason != Reason.DETERMINED.value) & (is_whole | has_settled)
+    is_open = ((reason != Reason.DETERMINED.value) | is_odd) & (is_whole | has_settled)
     found_lower = run.seen.lowest.f < restart.lower
     again = (restart.side > 0) & is_open & ~found_lower
     run = _placed(task, run, origin, is_settled=xp.bool_(True))
@@ -161,7 +171,7 @@ def _is_whole(task: Task) -> bool:
 def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
     """Along the weakest direction if the verdict knows that, and then the opposite way.
 
-    Otherwise by a seeded draw, and then further along what the descent has left of that.
+    Otherwise by a seeded draw, and then along what the descent has left of that, downhill.
     """
     assert run.restart is not None and run.finding is not None and run.trend is not None
     origin, n = run.point, task.layout.size
@@ -215,30 +225,34 @@ def _is_back(task: Task, run: Run) -> Array:
         BACK if _is_whole(task) else BACK_IN_ANY / task.layout.size**0.5,
     )
     distance = largest((run.point.x - x) / stopping.scales(x, run.state.monitor.floor))
-    return distance <= share * run.restart.length
+    return distance <= share * xp.minimum(run.restart.length, 2 * VICINITY)
 
 
-def _is_firm(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
+def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Array, Run]:
     """Whether what is left of the move is only the error of the descents: f curves along it.
 
-    The probe goes the opposite way, where an odd power would fall.
+    And whether f is far from quadratic there. The probe goes the way that an odd power would fall.
     """
     assert run.restart is not None
     restart, origin = run.restart, run.restart.origin
     scales = stopping.scales(origin.x, run.state.monitor.floor)
 
-    def probe(old: tuple[Array, Run]) -> tuple[Array, Run]:
+    def probe(old: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
         left = run.point.x - origin.x
         step = left * (restart.length / largest(left / scales))
         point = task.evaluate(task.region.project(origin.x - step))
         s = point.x - origin.x
         curvature = s @ (point.g - origin.g) / ((s / scales) @ (s / scales))
         is_firm = curvature > resolution_of(task.accuracy.gradient_eps) * restart.curvature
+        rise = point.f - origin.f
+        deviation = xp.abs(rise - s @ (point.g + origin.g) / 2)
+        is_odd = deviation > ODD * xp.abs(rise) + 4 * run.noise
         lowest = select(all_finite(point.g) & (point.f < run.seen.lowest.f), point, run.seen.lowest)
         state, seen = run.state._replace(nfev=run.nfev + 1), run.seen._replace(lowest=lowest)
-        return is_firm, run._replace(state=state, seen=seen)
+        return is_firm, is_odd, run._replace(state=state, seen=seen)
 
-    return when(wanted & (run.nfev < task.limits.maxfev), probe, (xp.bool_(False), run))
+    no = xp.bool_(False)
+    return when(wanted & (run.nfev < task.limits.maxfev), probe, (no, no, run))
 
 
 def _placed(task: Task, run: Run, point: Point, is_settled: Array) -> Run:

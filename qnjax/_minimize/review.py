@@ -4,7 +4,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
-from qnjax._driver.finding import no_finding
+from qnjax._driver.finding import Reason, no_finding
 from qnjax._driver.status import Status, first_of
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
@@ -42,9 +42,14 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     monitor = state.monitor._replace(
         idle=xp.where(dismissed, 0, state.monitor.idle), probing=state.monitor.probing & ~dismissed
     )
-    state = _restarted(
-        state._replace(status=status, monitor=monitor), at, verdict, probes.last, moves
+    # A second descent needs to know the walls of a flat valley better than the model does.
+    is_flat = judged & verdict.in_doubt & (verdict.finding.reason == Reason.FLAT.value)
+    is_measured = verdict.inverse is not None and task.plan.memory == "dense"
+    model = replaced(
+        state.model, verdict.inverse, at.scales * at.scales, moves | (is_flat & is_measured)
     )
+    state = state._replace(status=status, monitor=monitor, model=model)
+    state = _restarted(state, at, verdict, probes.last, moves)
     noise = xp.where(probes.cut_short, run.trend.noise, verdict.finding.noise)
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
@@ -98,16 +103,14 @@ def _rise_over(scales: Vector, state: State) -> Array:
 
 
 def _restarted(state: State, at: Candidate, verdict: Verdict, lower: Point, wanted: Array) -> State:
-    """The model has missed a `lower` point. If `wanted`, what the verdict measured replaces it."""
-    diagonal = at.scales * at.scales
-    model = replaced(state.model, verdict.inverse, diagonal, wanted)
+    """If `wanted`, with the first trial and the floor that suit a new model at a `lower` point."""
+    diagonal, model = at.scales * at.scales, state.model
     s, y = lower.x - at.point.x, lower.g - at.point.g
     sy, yDy = totals([s * y, y * (diagonal * y)])
     trial = xp.where(model.pairs > 0, 1, xp.where(is_positive(sy / yDy), sy / yDy, 0))
     floor = state.monitor.floor
     floor = select(wanted & verdict.of_note, stopping.lowered(floor, at.point.x), floor)
     return state._replace(
-        model=model,
         first_trial=xp.where(wanted, trial, state.first_trial),
         monitor=state.monitor._replace(floor=floor),
     )
