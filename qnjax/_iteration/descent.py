@@ -79,7 +79,7 @@ def _window(state: State, direction: Direction, step: Step) -> Window:
     window, alpha = state.window.window(step.end.point[:3]), step.end.alpha
     # Where B s is not known, y in its place tells the rules that the model was right.
     Bs = select(direction.multiple == 0, window.y, window.g[-2] * (-direction.multiple * alpha))
-    return window._replace(alpha=alpha, Bs=Bs)
+    return window._replace(alpha=alpha, Bs=Bs, sums=products(window))
 
 
 def _stiffness(window: Window, direction: Direction) -> Array:

@@ -4,7 +4,8 @@ In a narrow valley the gradient is mostly rounding from the walls, and so is its
 So the first try is at right angles to y, that is along the valley, and the model learns from it.
 
 The others scale the gradient by the sizes of the variables, and every second time by sizes of at
-least one, for variables that sit at zero. If that makes progress, the model restarts.
+least one, for variables that sit at zero. If that makes progress, the model forgets its
+pairs.
 """
 
 from jax import Array
@@ -17,7 +18,6 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
 from qnjax._space.vector import Vector, each, scatter, totals
-from qnjax.hessian._model import restart
 from qnjax.linesearch._conditions import Line
 
 TRIES = 3
@@ -43,13 +43,12 @@ def first_step(eps: float) -> float:
 
 def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Array) -> State:
     """`state`, which has taken the `step`, with what follows if that was `retried`."""
-    monitor, x, by_gradient = state.monitor, step.end.point.x, state.monitor.probes > 0
+    monitor, by_gradient = state.monitor, state.monitor.probes > 0
     fruitful = retried & step.moved & (monitor.idle == 0)
     fruitless = retried & ~fruitful
     # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
     near = by_gradient & (step.steepest > -line.slope * problem.eps**-0.125)
     monitor = monitor._replace(
-        floor=select(fruitless & by_gradient, stopping.lowered(monitor.floor, x), monitor.floor),
         probes=xp.where(fruitful, 0, monitor.probes + fruitless.astype(xp.int32)),
         probing=monitor.probing & ~(retried & step.moved),
         stationary=monitor.stationary | (fruitless & near),
@@ -62,11 +61,10 @@ def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Ar
         default=state.status,
     )
     anew = fruitful & by_gradient
-    trial = xp.nan_to_num(step.end.alpha / state.gnorm, posinf=0)
     return state._replace(
         monitor=monitor,
-        model=restart(state.model, _metric(state, x), anew),
-        first_trial=xp.where(anew, trial, state.first_trial),
+        model=state.model._replace(pairs=xp.where(anew, 0, state.model.pairs)),
+        first_trial=xp.where(anew, 0, state.first_trial),
         status=status,
     )
 

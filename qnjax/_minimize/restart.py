@@ -261,4 +261,7 @@ def _placed(task: Task, run: Run, point: Point, is_settled: Array) -> Run:
     monitor = state.monitor._replace(
         floor=old.floor, horizon=old.horizon, probing=state.monitor.probing | is_settled
     )
-    return run._replace(state=state._replace(monitor=monitor), fun=point.fun, aux=point.aux)
+    # A new ring would be six more vectors in memory.
+    window = run.state.window.pushed(point[:3], xp.bool_(True))._replace(steps=xp.int32(0))
+    state = state._replace(monitor=monitor, window=window)
+    return run._replace(state=state, fun=point.fun, aux=point.aux)

@@ -47,6 +47,7 @@ class Window(NamedTuple):
     Bs: Any = None
     pair: Any = None
     H: Any = None
+    sums: Products | None = None  # see `products`
 
     @property
     def s(self) -> Vector:
@@ -67,7 +68,9 @@ Rule = Callable[[Window], Pair | list[Pair]]
 
 
 def products(window: Window) -> Products:
-    """In one pass, which the compiler shares among all who ask."""
+    """In one pass over memory, unless the window holds them."""
+    if window.sums is not None:
+        return window.sums
     (s, y), (s_, y_), g = window.step(0), window.step(1), window.g[-1]
     return Products(*totals([s * y, s * g, s * y_, s_ * y, s_ * g, s_ * y_]))
 
