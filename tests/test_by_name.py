@@ -138,6 +138,7 @@ def test_a_fixed_parameter_has_no_error_and_costs_no_degree_of_freedom():
     np.testing.assert_allclose([value, error], [res.x["w"].sum(), u.stderr["w"][0]])
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_fixed_values():
     def solution(held):
         start = {"offset": held[0], "w": jnp.array([0.0, held[1]])}

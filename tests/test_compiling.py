@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import qnjax
 from qnjax._backend.control import when
-from qnjax._backend.crews import CREW
+from qnjax._backend.crews import LEAST_CREW as CREW
 from qnjax._function.compiling import compiled
 from qnjax._function.cost import equations
 from qnjax._function.program import CACHE_SIZE, trace

@@ -205,6 +205,7 @@ def test_invariants_on_random_problems(solve, seed):
         assert_allclose(left * (res.active == 0), 0, atol=100 * solve.close)
 
 
+@pytest.mark.slow
 def test_a_variable_that_has_run_away_excuses_no_violation(solve):
     res = solve(lambda x: x[1], [1, 2], jnp.prod, 1, bounds=POSITIVE, maxfev=3000)
     assert res.violation < 10 * solve.close

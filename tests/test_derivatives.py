@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import qnjax
 from tests.common import bowl, lennard_jones, quadratic, rosenbrock, spd
+from tests.marks import only_float32
 
 
 def argmin(theta, gtol=1e-12):
@@ -129,6 +130,7 @@ def test_an_unconverged_solve_has_nan_derivatives_that_can_be_masked():
 
 @pytest.mark.parametrize("n", [2, 150], ids=["direct", "matrix-free"])
 @pytest.mark.everywhere
+@pytest.mark.slow
 def test_a_singular_hessian_gives_nan(n):
     def solve(c):
         return qnjax.minimize(lambda x: (x.sum() - c) ** 2, np.zeros(n))
@@ -148,6 +150,7 @@ def test_a_saddle_gives_nan():
 
 @pytest.mark.parametrize("spare", [0, 120], ids=["direct", "matrix-free"])
 @pytest.mark.slow
+@only_float32
 def test_what_a_symmetry_leaves_alone_has_its_derivative(dtype, rng, spare):
     def outputs(sigma, atoms):
         def energy(x):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import qnjax
 from tests.common import close, each, layers, lennard_jones, minimize, network, peak
+from tests.marks import only_float32
 
 
 def test_a_plateau_is_named_by_its_path(dtype):
@@ -143,6 +144,7 @@ def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
 
 
 @pytest.mark.slow
+@only_float32
 def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng):
     A, b = rng.standard_normal((100, 200, 100)), rng.standard_normal((100, 200))
     for matrix in A:

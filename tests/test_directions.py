@@ -90,6 +90,7 @@ def test_pytrees_and_bounds_with_any_pair(secant, dtype):
     np.testing.assert_allclose([*res.x.values()], [0.5, 0.25, 3], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_under_vmap_in_optax_and_from_a_state_without_one():
     method, x = qnjax.Method(direction=DaiLiao()), jnp.array([-1.2, 1])
     batch = jax.vmap(lambda x: qnjax.minimize(rosenbrock, x, method=method, gtol=1e-7))

@@ -33,9 +33,11 @@ def test_examples_run(script):
     [
         "_constrained.constraint",
         "_minimize.api",
+        "_multistart.api",
         "_optax.transformation",
         "_residuals.api",
         "_uncertainty.api",
+        "_uncertainty.profile",
         "problems",
     ],
 )
@@ -68,7 +70,14 @@ def test_links_lead_somewhere():
 
 def test_every_public_name_method_and_status_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    modules = (qnjax, qnjax.secant, qnjax.hessian, qnjax.linesearch, qnjax.problems)
+    modules = (
+        qnjax,
+        qnjax.secant,
+        qnjax.hessian,
+        qnjax.linesearch,
+        qnjax.direction,
+        qnjax.problems,
+    )
     names = [name for module in modules for name in module.__all__]
     names += [*qnjax.METHODS, *qnjax.Status.__members__, *qnjax.problems.NAMES]
     assert [name for name in names if not re.search(rf"[`.\"]{name}\b", text)] == []

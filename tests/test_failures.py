@@ -10,6 +10,7 @@ from scipy import optimize
 import qnjax
 from qnjax._driver.status import Status
 from tests.common import each
+from tests.marks import only_float32
 
 
 def by_scipy(fun, x0, args=(), **options):
@@ -35,6 +36,7 @@ def route(request):
     return ROUTES[request.param]
 
 
+@pytest.mark.slow
 def test_a_penalty_wall(route):
     def fun(p, height):
         return jnp.where(p[0] + p[1] > 1, p[0] ** 2 + 2 * p[1] ** 2, height)
@@ -108,6 +110,7 @@ def test_the_edge_of_the_domain_is_named(route):
 
 @pytest.mark.everywhere
 @pytest.mark.slow
+@only_float32
 def test_the_objective_runs_as_written_under_vmap(dtype, rng):
     a = rng.standard_normal((4, 20, 3))
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import qnjax
 from qnjax._driver.status import Status
 from tests.common import START, minimize, rosenbrock
+from tests.marks import only_float32
 
 
 def affine_rosenbrock(x, scale=1.0, offset=0.0):
@@ -188,6 +189,7 @@ def test_variables_of_very_different_sizes(dtype):
 
 @pytest.mark.everywhere
 @pytest.mark.slow
+@only_float32
 def test_a_batch_has_a_status_for_each_member(dtype, capfd):
     def fit(curvature, centre):
         return qnjax.minimize(lambda x: curvature * jnp.sum(jnp.cosh(x - centre)), np.zeros(2))

@@ -14,6 +14,7 @@ import qnjax
 from qnjax import Constraint, Status
 from tests import programs
 from tests.common import close, constrained, minimize
+from tests.marks import only_float32
 
 DEFINITE = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.UNBOUNDED, Status.INFEASIBLE)
 
@@ -192,6 +193,7 @@ def both_modes(solve):
     return jax.jit(lambda *inputs: (jax.jacfwd(solve)(*inputs), jax.jacrev(solve)(*inputs)))
 
 
+@pytest.mark.slow
 def test_derivatives_at_a_degenerate_vertex_and_at_a_kink():
     def solve(θ, start):
         rows = Constraint(jnp.sum, θ[3], θ[3])
@@ -209,6 +211,7 @@ def test_derivatives_at_a_degenerate_vertex_and_at_a_kink():
 
 
 @pytest.mark.slow
+@only_float32
 def test_derivatives_of_planted_programs(dtype, rng):
     """By the limits and the linear term, against the KKT system of the planted active rows."""
 

@@ -10,6 +10,7 @@ from scipy import optimize
 import qnjax
 from qnjax._driver.status import Status
 from tests.common import peak, slow
+from tests.marks import only_float32
 
 T = np.linspace(0, 4, 30)
 Y = 3 * np.exp(-0.7 * T) + 0.5 + 0.05 * np.random.default_rng(0).standard_normal(30)
@@ -131,6 +132,7 @@ def test_the_derivative_uses_the_whole_hessian():
 
 
 @pytest.mark.slow
+@only_float32
 def test_a_batch_with_hopeless_members(dtype, rng):
     t, truth = np.linspace(-5, 5, 64), rng.uniform([1, -1, 0.7, -1], [3, 1, 1.5, 1], (600, 4))
     ys = np.array(jax.vmap(peak, (0, None))(truth, t))

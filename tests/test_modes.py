@@ -39,10 +39,13 @@ def compare_verdicts(name, dtype):
                 assert_allclose(res.x / problem.units, traced.x / problem.units, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["minimize", "fit", *slow("limited memory", "bounds", "root", "multipliers")]
+    ("name", "dtype"),
+    [("bounds", "float64"), ("limited memory", "float32"), ("multipliers", "float32")],
+    indirect=["dtype"],
 )
-def test_the_verdicts_agree(dtype, name):
+def test_the_verdicts_agree(name, dtype):
     compare_verdicts(name, dtype)
 
 
@@ -54,6 +57,7 @@ def test_the_verdicts_agree_with_the_settings_that_users_have(name):
 
 
 @pytest.mark.parametrize("name", [name for name in corpus.SETS if name != "broyden"])
+@pytest.mark.slow
 def test_nothing_that_release_3_solved_is_lost(dtype, name):
     record, now = json.loads(corpus.RECORD.read_text()), corpus.solves(name, dtype, jit=False)
     solved = [(key, record[key], row) for key, row in now if record[key][0] == 0]

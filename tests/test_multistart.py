@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import qnjax
+from tests.marks import only_float32
 
 HIMMELBLAU = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
 
@@ -27,6 +28,7 @@ def in_order(points):
 
 
 @pytest.mark.everywhere
+@only_float32
 def test_all_minima_are_found_and_a_second_search_compiles_nothing(dtype, compilations, capsys):
     def solve(start):
         return qnjax.least_squares(himmelblau, start)

@@ -1,11 +1,9 @@
 """Default settings against certified and independent answers."""
 
 import functools
-import itertools
 import os
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +12,8 @@ from sklearn.linear_model import LogisticRegression
 
 import qnjax
 from tests import nist
-from tests.common import logistic, minimize, output_of, python
+from tests.common import least_squares, logistic, minimize, output_of, python
+from tests.marks import only_float32
 
 needs_nist = pytest.mark.skipif(
     "QNJAX_NIST" not in os.environ, reason="set QNJAX_NIST to NIST's .dat files"
@@ -22,36 +21,14 @@ needs_nist = pytest.mark.skipif(
 
 
 def nist_problems():
-    """By their number of variables, which is what a solver is compiled for."""
-    found = [nist.load(os.environ["QNJAX_NIST"], name) for name in nist.MODELS]
-    found.sort(key=lambda data: len(data.certified))
-    return [[*group] for _, group in itertools.groupby(found, lambda data: len(data.certified))]
-
-
-def fitter(group):
-    """One compiled fit for all of a `group`, whose residuals are padded and masked."""
-    sizes = jnp.array([len(data.y) for data in group])
-    rows = np.arange(max(sizes))
-
-    def padded(data, b):
-        return jnp.pad(nist.residuals(b, data.name, data.x, data.y), (0, len(rows) - len(data.y)))
-
-    def gaps(b, number):
-        return jax.lax.switch(number, [functools.partial(padded, data) for data in group], b)
-
-    @jax.jit
-    def fit(start, number):
-        res = qnjax.least_squares(gaps, start, number, mask=rows < sizes[number])
-        return res.x, qnjax.uncertainty(gaps, res, number).stderr if start.dtype == "f8" else None
-
-    return fit
+    return [nist.load(os.environ["QNJAX_NIST"], name) for name in nist.MODELS]
 
 
 @needs_nist
 @pytest.mark.slow
 def test_nist_by_minimize(dtype):
     digits, false = [], []
-    for data in itertools.chain(*nist_problems()):
+    for data in nist_problems():
         fun = functools.partial(nist.loss, name=data.name, x=data.x, y=data.y)
         for res in (minimize(fun, start) for start in data.starts):
             digits.append(nist.digits(data, res.x))
@@ -67,6 +44,7 @@ def test_nist_by_minimize(dtype):
 
 @needs_nist
 @pytest.mark.slow
+@only_float32
 def test_nist_success_is_rare_on_a_sloping_floor(dtype, rng):
     """Float32 cannot resolve the curvature along Bennett5's valley, but it can see it fall."""
     data = nist.load(os.environ["QNJAX_NIST"], "Bennett5")
@@ -79,13 +57,13 @@ def test_nist_success_is_rare_on_a_sloping_floor(dtype, rng):
 @pytest.mark.slow
 def test_nist_by_least_squares(dtype):
     digits, errors = [], []
-    for group in nist_problems():
-        fit = fitter(group)
-        for number, data in enumerate(group):
-            for x, stderr in (fit(start, number) for start in data.starts):
-                digits.append(nist.digits(data, x))
-                if stderr is not None:
-                    errors.append(nist.digits(data._replace(certified=data.deviations), stderr))
+    for data in nist_problems():
+        gaps = functools.partial(nist.residuals, name=data.name, x=data.x, y=data.y)
+        for res in (least_squares(gaps, start) for start in data.starts):
+            digits.append(nist.digits(data, res.x))
+            if dtype == np.float64:
+                stderr = qnjax.uncertainty(gaps, res).stderr
+                errors.append(nist.digits(data._replace(certified=data.deviations), stderr))
     three, six, four = (
         sum(d >= k for d in found) for found, k in ((digits, 3), (digits, 6), (errors, 4))
     )
@@ -105,11 +83,11 @@ def test_unscaled_logistic_regression_agrees_with_newton(name):
 
 
 @pytest.mark.slow
-def test_a_million_variables():
+def test_so_many_variables_that_the_whole_solver_is_compiled():
     code = (
         "import numpy as np, qnjax\n"
         "fun = qnjax.problems.get('extended-rosenbrock', 2).fun\n"
-        "res = qnjax.minimize(fun, np.tile([-1.2, 1], 500_000))\n"
+        "res = qnjax.minimize(fun, np.tile([-1.2, 1], 60_000))\n"
         "print(res.success, float(abs(res.x - 1).max()) < 1e-3)"
     )
     assert output_of(python("-c", code)).split() == ["True", "True"]

@@ -77,6 +77,7 @@ def norm(run):
     return np.linalg.norm(np.array(run.res.fun, float))
 
 
+@pytest.mark.slow
 def test_never_worse(sweep):
     for run in sweep.runs:
         norms = [size for _, size in run.seen]

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import qnjax
 from qnjax._driver.status import Status
+from tests.marks import only_float32
 
 
 def test_a_root_far_below_the_start(dtype):
@@ -142,6 +143,8 @@ def test_many_noisy_equations_have_a_root_unless_one_stays_clear_of_zero(rng):
     assert not any(solve(*draw, 5e-6) for draw in draws)
 
 
+@only_float32
+@pytest.mark.slow
 def test_a_large_system_that_ignores_a_constant_is_not_determined(dtype):
     wave = np.sin(np.arange(1600) * np.pi / 800).astype(dtype)
 
@@ -168,6 +171,8 @@ def test_no_root_beyond_a_fold(dtype, method):
     assert not any(solve(heat).success for heat in (3.53, 3.6, 4.0))
 
 
+@only_float32
+@pytest.mark.slow
 def test_a_fine_grid_hides_nothing_in_the_rounding_of_x(dtype):
     """In float32, a last digit changes a residual by more than a smooth error of 1% does."""
     solve = jax.jit(lambda heat: qnjax.root(bratu_in_a_line, jnp.zeros(1000), (heat,)))

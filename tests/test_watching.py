@@ -169,6 +169,7 @@ def test_ctrl_c_stops_a_long_call(n, jit):
         process.kill()
 
 
+@pytest.mark.slow
 def test_plot_draws_each_history(recorded):
     batch = jax.vmap(lambda x: qnjax.minimize(rosenbrock, x, history=True, maxiter=60))(
         jnp.array([START, [2, 2]])

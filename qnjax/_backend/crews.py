@@ -20,11 +20,11 @@ from qnjax._backend.mesh import on_mesh
 T = TypeVar("T")
 Going = Callable[[Any, Any], Array]
 
-# Members that run at one time on a CPU: enough to hide the cost of starting a kernel, and few
-# enough for a small fit's arrays to stay in the cache.
-CREW = 512
-# A crew is filled up when only so many still go. Half left too many places idle.
-STAYING = 384
+# On a CPU, one in so many members runs at a time, so that the last few leave few places idle. But
+# enough to hide the cost of starting a kernel, and few enough for their arrays to stay in cache.
+SHIFTS, LEAST_CREW, MOST_CREW = 8, 64, 512
+# A crew is filled up when only this share still goes. Half left too many places idle.
+STAYING = 0.75
 
 
 class Inner(NamedTuple):
@@ -154,7 +154,7 @@ def _together(going: Going, body: Any, carry: T, fixed: Any, axes: Any) -> T:
     """The loop for a batch. `body` must leave a member as it is unless that is `going`."""
     going, body = jax.vmap(going, (0, axes)), jax.vmap(body, (0, axes))
     size = len(jax.tree.leaves(carry)[0])
-    if size <= CREW or jax.default_backend() != "cpu":  # an accelerator runs all at once
+    if size <= LEAST_CREW or jax.default_backend() != "cpu":  # an accelerator runs all at once
         return while_loop(lambda c: going(c, fixed).any(), lambda c: body(c, fixed), carry)
     return _by_crews(going, body, carry, fixed, axes)
 
@@ -168,6 +168,7 @@ class _Roster(NamedTuple):
 
 def _by_crews(going: Any, body: Any, carry: T, fixed: Any, axes: Any) -> T:
     is_going = going(carry, fixed)
+    places = min(max(len(is_going) // SHIFTS, LEAST_CREW), MOST_CREW)
     queue = jnp.argsort(~is_going, stable=True).astype(jnp.int32)
     length = jnp.sum(is_going, dtype=jnp.int32)
 
@@ -177,7 +178,8 @@ def _by_crews(going: Any, body: Any, carry: T, fixed: Any, axes: Any) -> T:
         turn = called + jnp.cumsum(vacant, dtype=jnp.int32) - 1
         crew = jnp.where(vacant & (turn < length), queue[turn], crew)
         called = turn[-1] + 1
-        theirs, least = _rows(fixed, crew, axes), jnp.where(called < length, STAYING, 0)
+        theirs = _rows(fixed, crew, axes)
+        least = jnp.where(called < length, int(STAYING * places), 0)
         rows = jax.lax.while_loop(
             lambda c: jnp.sum(going(c, theirs)) > least,
             lambda c: body(c, theirs),
@@ -186,7 +188,7 @@ def _by_crews(going: Any, body: Any, carry: T, fixed: Any, axes: Any) -> T:
         carry = jax.tree.map(lambda a, b: a.at[crew].set(b, unique_indices=True), carry, rows)
         return _Roster(carry=carry, crew=crew, called=called, done=called >= length)
 
-    first = _Roster(carry=carry, crew=queue[:CREW], called=jnp.int32(CREW), done=length == 0)
+    first = _Roster(carry=carry, crew=queue[:places], called=jnp.int32(places), done=length == 0)
     return jax.lax.while_loop(lambda roster: ~roster.done, shift, first).carry
 
 

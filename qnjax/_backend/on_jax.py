@@ -93,7 +93,7 @@ def diagonal(matrix: Array) -> Array:  # type: ignore[no-redef]
 
 def combine(weights: Array, rows: Array) -> Array:
     """The weighted sum of a stack of arrays."""
-    if rows.size >= LONG * len(rows) and len(rows) <= MOST_SUMS:
+    if _is_bound_by_memory(rows):
         return functools.reduce(operator.add, map(operator.mul, weights, rows))
     return tensordot(weights, rows, 1)
 
@@ -102,19 +102,24 @@ def contract(rows: Array, block: Array) -> Array:
     """The inner product of `block` with an array like it, or with each of a stack of them."""
     if rows.ndim == block.ndim:
         return jnp.sum(rows * block)
-    if block.size >= LONG and len(rows) <= MOST_SUMS:
+    if _is_bound_by_memory(rows):
         return jnp.stack(reduce_together([row * block for row in rows]))
     return _over_axes(rows, block, tuple(range(block.ndim)))
 
 
 def gram(left: Array, right: Array) -> Array:
     """The inner product of each of a stack of arrays with each of another."""
-    if left is right and left[0].size >= LONG and len(left) <= MOST_SUMS:
+    if left is right and _is_bound_by_memory(left):
         pairs = [(i, j) for i in range(len(left)) for j in range(i + 1)]
         sums = dict(zip(pairs, reduce_together([left[i] * left[j] for i, j in pairs])))
         sums |= {(j, i): entry for (i, j), entry in sums.items()}
         return jnp.array([[sums[i, j] for j in range(len(left))] for i in range(len(left))])
     return _over_axes(left, right, tuple(range(1, right.ndim)))
+
+
+def _is_bound_by_memory(rows: Array) -> builtins.bool:
+    is_long = rows.size >= LONG * len(rows) and len(rows) <= MOST_SUMS
+    return is_long and jax.default_backend() == "cpu"
 
 
 def _over_axes(rows: Array, right: Array, axes: tuple[int, ...]) -> Array:

@@ -7,6 +7,7 @@ them once, which halves the time of a large problem's step.
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +24,8 @@ def reduce_together(summed: Sequence[Array], measured: Sequence[Array] = ()) -> 
 
     All have one shape and dtype.
     """
-    if on_mesh((summed, measured)):  # JAX knows how to shard only its own reductions
+    # JAX knows how to shard only its own reductions, and accelerators fuse those by themselves.
+    if on_mesh((summed, measured)) or jax.default_backend() != "cpu":
         return [*map(jnp.sum, summed), *(jnp.max(jnp.abs(array)) for array in measured)]
     operands = [array.ravel() for array in (*summed, *map(_size_as_integer, measured))]
     zeros = [np.zeros((), array.dtype) for array in operands]
