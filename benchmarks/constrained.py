@@ -38,8 +38,8 @@ _now = {}
 
 
 @functools.cache
-def _compiled(n, m, method):
-    """The functions run on the host, so one compilation serves each size."""
+def _solver(n, m, method):
+    """The functions run on the host, where they count their points."""
 
     def both(x):
         shapes = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((m + 1,), (m + 1, n)))
@@ -57,15 +57,15 @@ def _compiled(n, m, method):
     def solve(x0, bounds, upper):
         rows = qnjax.Constraint(lambda x: values(x)[1:], 0.0, upper)
         return qnjax.minimize(
-            lambda x: values(x)[0], x0, bounds=bounds, constraints=rows, method=method
+            lambda x: values(x)[0], x0, bounds=bounds, constraints=rows, method=method, jit=False
         )
 
-    return jax.jit(solve)
+    return solve
 
 
 def ours(counted, method="nmbfgs"):
     p, _now["counted"] = counted.problem, counted
-    res = _compiled(len(p.x0), len(p.upper), method)(p.x0, p.bounds, jnp.asarray(p.upper))
+    res = _solver(len(p.x0), len(p.upper), method)(p.x0, p.bounds, jnp.asarray(p.upper))
     return np.asarray(res.x), bool(res.success)
 
 

@@ -106,7 +106,7 @@ def predictive() -> str:
     limits = np.array([np.inf, np.inf, MOST_TORQUE])
     pushes = np.random.default_rng(0).normal(0, 0.01, (PERIODS, 2))
 
-    def plan(z, now, multipliers):
+    def plan(gtol, z, now, multipliers):
         res = qnjax.minimize(
             lambda z, now: _cost(z),
             z,
@@ -114,11 +114,12 @@ def predictive() -> str:
             bounds=(-limits, limits),
             constraints=qnjax.Constraint(_dynamics, 0, 0),
             multipliers=multipliers,
+            gtol=gtol,
         )
         return res.x, res.multipliers[0]
 
     start = np.zeros((HORIZON, 3)), np.zeros(2), np.zeros((HORIZON, 2))
-    ours = compile_timed(plan, *start)[0]
+    ours, loose = (compile_timed(functools.partial(plan, g), *start)[0] for g in (None, 1e-2))
     first = ours(*start)
     cost = jax.jit(jax.value_and_grad(lambda z: _cost(z.reshape(-1, 3))))
     rows = jax.jit(lambda z, now: _dynamics(z.reshape(-1, 3), now).ravel())
@@ -142,10 +143,8 @@ def predictive() -> str:
             total += float(_cost(z))
         return total / PERIODS
 
-    calls = {
-        "qnjax": functools.partial(control, ours),
-        "SLSQP": functools.partial(control, by_slsqp),
-    }
+    solvers = {"qnjax": ours, "qnjax, `gtol=0.01`": loose, "SLSQP": by_slsqp}
+    calls = {name: functools.partial(control, solver) for name, solver in solvers.items()}
     lines = [
         [name, f"{mean:.5f}", f"{1e3 * seconds / PERIODS:.0f}"]
         for name, (mean, seconds) in race(calls, 20).items()

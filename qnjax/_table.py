@@ -17,7 +17,7 @@ class Table(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]  # the first `MOST_ROWS`
-    count: int  # of all the rows
+    length: int  # of all the rows
     notes: Sequence[str] = ()
 
     def text(self) -> str:
@@ -40,7 +40,7 @@ class Table(NamedTuple):
 
     @property
     def _notes(self) -> list[str]:
-        more = self.count - len(self.rows)
+        more = self.length - len(self.rows)
         return [f"... and {more:,} more."] * (more > 0) + [*self.notes]
 
 

@@ -48,6 +48,19 @@ def test_running_away_proves_nothing_under_jit(rng):
             assert solve(p, x0).status in (status, *[Status.STALLED] * (kind == "unbounded"))
 
 
+def test_multipliers_that_blow_up_at_a_cusp_hide_no_slope():
+    """Hock and Schittkowski's problem 13, whose solution (1, 0) has no multipliers."""
+    res = optimize.minimize(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        [-2.0, -2.0],
+        jac=lambda x: 2 * (x - [2, 0]),
+        bounds=[(0, None)] * 2,
+        constraints={"type": "ineq", "fun": lambda x: (1 - x[0]) ** 3 - x[1]},
+        method=qnjax.scipy_method,
+    )
+    assert res.fun == pytest.approx(1, abs=0.02) and res.maxcv < 1e-6
+
+
 def test_infeasible_with_a_logarithm(dtype):
     res = constrained(
         lambda p: jnp.sum(p * jnp.log(p)),

@@ -6,7 +6,7 @@ from qnjax._backend import xp
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.evidence import Recession
 from qnjax._constrained.lagrangian import Known, Subproblem
-from qnjax._constrained.lowrank import MOST_ROWS, Stiffened
+from qnjax._constrained.lowrank import MOST_ROWS, Stiffened, with_model
 from qnjax._constrained.plane import Plane
 from qnjax._constrained.run import SQP, Outer, Run
 from qnjax._constrained.sqp import without_aux
@@ -47,7 +47,7 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
             failed_at=zero + xp.inf,
         )
     elif isinstance(state.model, Limited) and task.plan.scaling == "diagonal" and m <= MOST_ROWS:
-        state = state._replace(model=Stiffened(*state.model, rows=zero_rows(x, m), free=x))
+        state = with_model(state, Stiffened(*state.model, rows=zero_rows(x, m), free=x))
     outer = Outer(
         going=no,
         number=none,

@@ -5,7 +5,7 @@ H₀ = (D⁻¹ + UᵀU)⁻¹, and the diagonal D learns only from the rest. The 
 subproblem.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jax import Array
 
@@ -18,6 +18,7 @@ from qnjax._iteration.state import State
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, combine, full_like, gram, totals, where
 from qnjax.hessian._limited import Limited
+from qnjax.hessian._model import Model
 from qnjax.hessian._scaling import rebase
 from qnjax.hessian._updates import Secant, Update
 
@@ -59,8 +60,14 @@ class Stiffened(NamedTuple):
         return self.diagonal * v - combine(xp.solve(inner, scaled @ v), scaled)
 
 
+def with_model(state: State, model: Stiffened) -> State:
+    """It has all that the descent asks of a model. No saved state holds one."""
+    return state._replace(model=cast(Model, model))
+
+
 def with_rows(problem: Problem, state: State, rows: Vector) -> State:
-    return state._replace(model=state.model._replace(rows=rows, free=_free(problem, state)))
+    assert isinstance(state.model, Stiffened)
+    return with_model(state, state.model._replace(rows=rows, free=_free(problem, state)))
 
 
 def after_step(
@@ -86,7 +93,7 @@ def after_step(
     model = model._replace(
         diagonal=select(serves, own, model.diagonal), rows=U, free=_free(problem, state)
     )
-    return state._replace(model=model)
+    return with_model(state, model)
 
 
 def _free(problem: Problem, state: State) -> Vector:

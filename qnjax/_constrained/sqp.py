@@ -36,8 +36,6 @@ MOST_ELASTIC, MOST_STEPS = 25, 200
 MOST_IDLE = 3
 # A first trial moves x by at most this many times its size.
 LONGEST = 10.0
-# And by at least one part in so many of what the gradient alone would.
-TIMID = 30
 # A step that gains less than the rounding of f is not taken if it is shorter than this, relatively.
 SHORT = 1e-6
 # A step's own pair is used if it shows this share of the model's curvature. Powell's 0.2 costs
@@ -49,7 +47,10 @@ def begin(run: Run, task: Task) -> Run:
     """SQP goes on from here with a new model, whose first step is a modest one."""
     assert run.sqp is not None
     x, g = run.here.x, run.here.sample.point.g
-    diagonal = from_sizes(x) if task.plan.sized else full_like(x, 1)
+    diagonal = full_like(x, 1)
+    if task.plan.sized:  # the sizes of a typed start tell of scales, but those of a solution do not
+        is_warm = xp.any(run.here.multipliers != 0) & (run.nit == 0)
+        diagonal = select(is_warm, diagonal, from_sizes(x))
     diagonal *= first_trial(largest(x), largest(diagonal * g))
     box = task.sides(x)
     on_bounds = where(box.held(x, run.here.gradient), box.side(x), 0)
@@ -101,9 +102,6 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     d = Vector((direction.d,))
     length = largest(d / stopping.sizes(here.x, run.units.floor))
     wanted = usable & _is_going(run, task) & ~_has_settled(run, task, here, direction, line, length)
-    is_warm = xp.any(run.here.multipliers != 0)  # then a short step is no surprise
-    bolder = xp.where(is_warm, 1, _boldness(task, sqp, here, d))
-    wanted &= bolder == 1
     reach = LONGEST * xp.maximum(largest(stopping.scales(here.x, run.units.floor)), 1)
     found = merit.search(
         task,
@@ -144,11 +142,9 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     # A long step that no search can use is the model's fault, so that starts afresh.
     is_misled = wanted & ~moved & (model.pairs > 0) & (length > SHORT**0.5) & ~direction.gave_way
     model = restart(model, model.diagonal, is_misled)
-    sqp = sqp._replace(model=model._replace(diagonal=model.diagonal * bolder))
+    sqp = sqp._replace(model=model)
     # Where rows have given way, heavier weights may yet move x.
-    going = (moved | is_misled | (usable & (direction.gave_way | (bolder > 1)))) & (
-        sqp.elastic < MOST_ELASTIC
-    )
+    going = (moved | is_misled | (usable & direction.gave_way)) & (sqp.elastic < MOST_ELASTIC)
     going &= (sqp.idle < MOST_IDLE) | direction.gave_way
     going &= sqp.steps < MOST_STEPS + 10 * d.size
     away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)
@@ -169,17 +165,6 @@ def _estimate(run: Run, task: Task, sample: Sample, multipliers: Array) -> Estim
         gradient=sample.point.g + sample.vjp(multipliers),
         magnitudes=estimate.magnitudes(task, run.units, sample),
     )
-
-
-def _boldness(task: Task, sqp: SQP, here: Estimate, d: Vector) -> Array:
-    """The factor by which to enlarge the first model, and solve the QP again; or one.
-
-    That model has the scale of all of the gradient. If the constraints take up most of it, the
-    step `d` is too short to learn from.
-    """
-    ratio = largest(sqp.model.diagonal * here.sample.point.g) / largest(d)
-    timid = (sqp.steps == 0) & (ratio > TIMID) & (ratio < task.accuracy.eps**-0.5)
-    return xp.where(timid, ratio, 1)
 
 
 def _has_settled(

@@ -9,8 +9,7 @@ from qnjax._constrained import estimate, qp
 from qnjax._constrained.run import SQP, Run
 from qnjax._constrained.task import Task
 from qnjax._linear.lengths import row_lengths
-from qnjax._space.vector import Vector
-from qnjax.hessian._dense import Dense
+from qnjax.hessian._dense import Dense, Rebased
 from qnjax.hessian._model import Model
 
 # A row gives way at a multiplier this many times that which would balance the gradient of f. Each
@@ -36,10 +35,11 @@ class Direction(NamedTuple):
 
 
 def matrix_of(model: Model) -> Array:
-    if isinstance(model, Dense):
-        return xp.where(model.pairs == 0, xp.diag(model.diagonal.blocks[0]), model.matrix)
-    columns = xp.vmap(lambda e: model.apply(Vector((e,))).blocks[0])
-    return columns(xp.eye(model.diagonal.size, dtype=model.diagonal.dtype))
+    assert isinstance(model, Dense | Rebased)
+    (D,), H = model.diagonal.blocks, model.matrix
+    if isinstance(model, Rebased):
+        H = H + xp.matmat(model.projector.T, D[:, None] * model.projector)
+    return xp.where(model.pairs == 0, xp.diag(D), H)
 
 
 def linearise(run: Run, sqp: SQP, task: Task) -> Local:

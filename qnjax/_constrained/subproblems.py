@@ -54,6 +54,8 @@ FIRM = -0.25
 SOFT = 1e-3
 # What each of those adds grows by this factor, so that in float64 the row is firm after four.
 HARDENING = 100
+# A verdict stands if the terms of Φ have shrunk by less than this: two digits of its precision.
+OUTDATED = 100
 
 
 def begin(run: Run, task: Task) -> Run:
@@ -168,6 +170,9 @@ def conclude(run: Run, task: Task) -> Run:
     is_known = estimate.is_feasible(task, best)
     beaten = estimate.is_beaten(task, here, best, 4 * (finding.noise + finding.gain))
     arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten & is_known
+    # Multipliers that have since fallen away may have made Φ too noisy to show the slope of f.
+    terms = _terms(run._replace(here=here), task) + xp.abs(here.f)
+    arrived &= xp.abs(outer.subproblem.offset) <= OUTDATED * terms
     away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
     # A violation that vanishes along with its curvature is on its way to zero.
     least = is_success(inner) & (finding.reason != Reason.VANISHING.value)
@@ -240,7 +245,6 @@ def _with_subproblem(run: Run, task: Task) -> Run:
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     f_scale = xp.maximum(f_scale_of(run), outer.f_scale / GROWTH)
     stiffness = xp.full_like(scales, outer.factor * f_scale)
-    terms = estimate.terms(here, here.multipliers) + zero_level(run) / eps
     if sqp is not None and plane is not None:
         firm = sqp.f_scale * eps**FIRM
         soft = firm * xp.minimum(
@@ -252,7 +256,7 @@ def _with_subproblem(run: Run, task: Task) -> Run:
         multipliers=xp.where(restoring, 0, here.multipliers),
         scales=xp.where(scales > 0, scales, xp.where(run.units.rows > 0, run.units.rows, 1)),
         stiffness=xp.where(restoring, 1, stiffness),
-        offset=xp.where(restoring, 0, xp.copysign(terms, here.f)),
+        offset=xp.where(restoring, 0, xp.copysign(_terms(run, task), here.f)),
         restoring=restoring,
         plane=plane,
     )
@@ -266,6 +270,11 @@ def _with_subproblem(run: Run, task: Task) -> Run:
         goal=goal.astype(f_scale.dtype),
     )
     return run._replace(outer=outer)
+
+
+def _terms(run: Run, task: Task) -> Array:
+    """The size of what cancels in Φ."""
+    return estimate.terms(run.here, run.here.multipliers) + zero_level(run) / task.accuracy.eps
 
 
 def _inner(run: Run, task: Task) -> unconstrained.Task:

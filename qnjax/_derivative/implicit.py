@@ -210,7 +210,7 @@ def _breaking(
     at = Tangent(data=inputs.data, x=x, free=_free(inputs.box, solved), solved=solved)
 
     def gradient(x: Vector, moved: symmetry.Entries) -> Vector:
-        data, _ = treedef.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        data, _ = jax.tree.unflatten(treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
         return at.free(objective(data, x).g)
 
     data = {i: leaves[i] for i in moving}

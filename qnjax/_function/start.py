@@ -55,7 +55,9 @@ def read_start(x0: PyTree, use: Use, args: PyTree, fixed: PyTree = None) -> Star
     whole = {i for i, node in enumerate(nodes) if _is_whole(_array(node)) and not is_kept[i]}
 
     def call(moved: dict[int, Any], args: tuple[Any, ...]) -> PyTree:
-        return use(treedef.unflatten([moved.get(i, node) for i, node in enumerate(nodes)]), args)
+        return use(
+            jax.tree.unflatten(treedef, [moved.get(i, node) for i, node in enumerate(nodes)]), args
+        )
 
     def is_fixed(i: int) -> bool:
         return bool(marked(fixed, treedef, "fixed", "x0")[i].any())
@@ -72,7 +74,7 @@ def read_start(x0: PyTree, use: Use, args: PyTree, fixed: PyTree = None) -> Star
                 "data, pass them in args."
             )
         nodes[i] = _as_float(nodes[i])
-    start = treedef.unflatten(nodes)
+    start = jax.tree.unflatten(treedef, nodes)
     kept = [flag for node, flag in zip(nodes, is_kept) for _ in jax.tree.leaves(node)]
     return _with_fixed(start, {i for i, flag in enumerate(kept) if flag}, fixed)
 
@@ -92,7 +94,8 @@ def _with_fixed(x0: PyTree, kept: set[int], fixed: PyTree) -> Start:
         if flags.any() and is_variable(leaves[i])
     }
     # The function still sees them as JAX's arrays.
-    x0 = treedef.unflatten([jax.device_put(a) if i in masks else a for i, a in enumerate(leaves)])
+    leaves = [jax.device_put(a) if i in masks else a for i, a in enumerate(leaves)]
+    x0 = jax.tree.unflatten(treedef, leaves)
     return Start(x0=x0, layout=layout_of(x0, kept, masks))
 
 

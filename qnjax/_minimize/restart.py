@@ -83,7 +83,9 @@ def start(task: Task, run: Run) -> Run:
     return run._replace(
         state=run.state._replace(nfev=nfev, status=xp.int32(Status.RUNNING.value)),
         seen=run.seen._replace(lowest=probes.lowest),
-        trend=trend.begin(run.state)._replace(f_start=restart.trend.f_start, noise=run.noise),
+        trend=trend.begin(run.state)._replace(
+            f_start=restart.trend.f_start, noise=restart.trend.noise
+        ),
         restart=restart,
     )
 

@@ -1,6 +1,5 @@
 """`multistart`."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -62,7 +61,7 @@ def multistart(
         raise TypeError(f"solve must be a function from a start to a result, but it is {solve!r}.")
     with unguarded():
         x0, layout = _variables(solve, as_arrays(x0), jit)
-        if isinstance(starts, numbers.Integral):
+        if isinstance(starts, int | np.integer):
             if not 1 <= starts <= MOST_NUMBERS / layout.size:
                 most = MOST_NUMBERS // layout.size
                 raise ValueError(f"starts must be from 1 to {most:,} here, but it is {starts}.")
@@ -143,7 +142,8 @@ def _padded(rows: tuple[Any, ...]) -> list[Any]:
 
 
 def _bar(count: int) -> Callable[[Any], None]:
-    tqdm, lines = require("tqdm.auto", "progress").tqdm, []
+    tqdm = require("tqdm.auto", "progress").tqdm
+    lines: list[Any] = []
 
     def advance(statuses: Any) -> None:
         if not lines:  # a compiled search opens it again for each call

@@ -14,7 +14,7 @@ from qnjax._table import Table
 from qnjax._types import PyTree
 
 MOST_MINIMA = 10  # that are printed
-WIDEST = 80  # characters of a minimiser
+WIDEST = 120  # characters of a minimiser
 
 
 @jax.tree_util.register_dataclass
@@ -70,8 +70,8 @@ class Multistart:
         results, counts = jax.device_get(self.results), self.counts
         rows = []
         for i, count in zip(np.asarray(self._leaders)[:MOST_MINIMA], counts):
-            with np.printoptions(precision=5, threshold=8, edgeitems=2):
-                x = " ".join(show(results[i].x).split())
+            with np.printoptions(threshold=8, edgeitems=2):
+                x = " ".join(show(jax.tree.map(_short, results[i].x)).split())
             x = x if len(x) <= WIDEST else x[: WIDEST - 3] + "..."
             rows.append((f"{results._facts.fun[i]:.7g}", str(count), x))
         codes, sizes = np.unique(results.status[~is_success(results.status)], return_counts=True)
@@ -80,3 +80,12 @@ class Multistart:
         title = f"{len(counts)} distinct {noun} from {len(results)} starts"
         notes = [f"{sizes.sum()} failed: {failed}."] if failed else []
         return Table(title, ("f", "found", "x"), rows, len(counts), notes)
+
+
+def _short(leaf: Any) -> Any:
+    """To four digits."""
+    return (
+        np.vectorize(lambda a: float(f"{a:.4g}"))(leaf)
+        if leaf.dtype.kind == "f" and leaf.size
+        else leaf
+    )

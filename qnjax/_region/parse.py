@@ -48,7 +48,8 @@ def _by_name(bounds: Any, where: str = "bounds") -> tuple[Any, Any]:
     """(lower, upper) from a mapping of names to such pairs, or to more mappings."""
     if isinstance(bounds, Mapping):
         pairs = {name: _by_name(part, f"{where}[{name!r}]") for name, part in bounds.items()}
-        return tuple({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
+        lower, upper = ({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
+        return lower, upper
     if bounds is None:
         return None, None
     if _is_sequence(bounds) and len(bounds) and all(map(_is_pair, bounds)):

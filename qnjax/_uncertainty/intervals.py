@@ -147,8 +147,14 @@ def from_ends(
 
 def in_trees(found: Flat, layout: Layout, x: PyTree, chosen: np.ndarray, level: float) -> Profile:
     names = np.array([*layout.labels()], object)[layout.is_free][chosen]
+    (lower, upper), (at_lower, at_upper) = (
+        map(layout.whole.tree, pair) for pair in (found.ends, found.on_bound)
+    )
     return Profile(
-        *map(layout.whole.tree, (*found.ends, *found.on_bound)),
+        lower=lower,
+        upper=upper,
+        lower_on_bound=at_lower,
+        upper_on_bound=at_upper,
         better=found.better,
         best=layout.tree(found.best, x),
         _details=found.details,

@@ -28,7 +28,10 @@ CHOICES = {"unit": {"spacing": "unit"}} | {
 GAMMAS = (0.25, 0.5, 1.0, 2.0)
 ORDINARY, ONE_STEP = "ordinary pair", "one step with function values"
 EVERY = (1, 2, 3)
-DIRECTIONS = {"Dai–Liao": direction.DaiLiao(), "Hager–Zhang": direction.HagerZhang()}
+DIRECTIONS: dict[str, direction.Rule] = {
+    "Dai–Liao": direction.DaiLiao(),
+    "Hager–Zhang": direction.HagerZhang(),
+}
 
 
 @dataclass(frozen=True)
