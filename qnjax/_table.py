@@ -44,6 +44,10 @@ class Table(NamedTuple):
         return [f"... and {more:,} more."] * (more > 0) + [*self.notes]
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import qmc
 
@@ -106,6 +107,15 @@ def test_the_best_of_a_constrained_search_has_error_bars():
     m = search(qnjax.minimize, fun, starts[0], starts, {"constraints": circle, "history": True})
     assert m.counts.tolist() == [2, 1] and m.minima.fun.round(6).tolist() == [-4, -2]
     np.testing.assert_allclose(qnjax.uncertainty(fun, m.best).stderr["y"], 7**-0.5, rtol=1e-6)
+
+
+def test_a_model_with_an_activation_function_and_a_frame_of_starts():
+    def gaps(model):
+        return model["activation"](model["w"]) - 0.5
+
+    start, frame = {"w": 1.0, "activation": jnp.sin}, pd.DataFrame({"w": [1, 2, 0]})
+    m = search(qnjax.least_squares, gaps, start, frame.assign(activation=None))
+    assert m.best.x["activation"] is jnp.sin and sorted(m.counts) == [1, 2] and "0.5236" in str(m)
 
 
 def test_members_of_a_batch():

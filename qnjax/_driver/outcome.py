@@ -61,7 +61,7 @@ class Outcome(abc.ABC):
         index = np.asarray(index) if isinstance(index, list) else index
         if not is_traced(index):  # JAX would give the last member for any beyond it
             np.empty(self._facts.status.shape, bool)[index]
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, self)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))

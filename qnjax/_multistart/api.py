@@ -1,6 +1,8 @@
 """`multistart`."""
 
+import numbers
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -18,13 +20,21 @@ from qnjax._multistart import minima
 from qnjax._multistart import starts as starting
 from qnjax._multistart.result import Multistart
 from qnjax._residuals.api import RootResult
-from qnjax._space.layout import Layout
+from qnjax._space.layout import Layout, is_array
 from qnjax._types import PyTree
 
 # With a progress bar, the starts run in so many batches.
 BATCHES = 16
 # Each start keeps a whole result, of some 40 numbers for each variable: 3 GB in float64.
 MOST_NUMBERS = 10**7
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    """Takes a leaf such as a network's activation function through `vmap`."""
+
+    value: Any
 
 
 def multistart(
@@ -61,7 +71,7 @@ def multistart(
         raise TypeError(f"solve must be a function from a start to a result, but it is {solve!r}.")
     with unguarded():
         x0, layout = _variables(solve, as_arrays(x0), jit)
-        if isinstance(starts, int | np.integer):
+        if isinstance(starts, int | float | np.integer):
             if not 1 <= starts <= MOST_NUMBERS / layout.size:
                 most = MOST_NUMBERS // layout.size
                 raise ValueError(f"starts must be from 1 to {most:,} here, but it is {starts}.")
@@ -71,9 +81,14 @@ def multistart(
             leaves = starting.given(layout, starts)
 
         def run(leaves: list[Array]) -> Any:
-            return solve(layout.whole.tree(leaves, x0))
+            res = solve(layout.whole.tree(leaves, x0))
+            return jax.tree.map(lambda leaf: leaf if _is_numeric(leaf) else _Static(leaf), res)
 
-        results = _run_all(run, leaves, progress, jit or is_staging())
+        results = jax.tree.map(
+            lambda leaf: leaf.value if isinstance(leaf, _Static) else leaf,
+            _run_all(run, leaves, progress, jit or is_staging()),
+            is_leaf=lambda node: isinstance(node, _Static),
+        )
         leaders, counts = _grouped(results, layout.whole, leaves)
     return Multistart(results, layout.whole.tree(leaves), leaders, counts)
 
@@ -98,6 +113,10 @@ def _variables(solve: Callable[[Any], Any], x0: PyTree, jit: bool) -> tuple[PyTr
     ):
         return x0, layout
     return read_start(x0, lambda x, args: x, ())  # `solve` makes another x of its start
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, numbers.Number)
 
 
 def _is_floats(leaf: Any) -> bool:

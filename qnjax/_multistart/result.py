@@ -10,7 +10,8 @@ from jax import Array
 from qnjax._driver.outcome import show
 from qnjax._driver.status import Status, is_success
 from qnjax._function.program import is_traced
-from qnjax._table import Table
+from qnjax._space.layout import is_variable
+from qnjax._table import Table, counted
 from qnjax._types import PyTree
 
 MOST_MINIMA = 10  # that are printed
@@ -77,15 +78,12 @@ class Multistart:
         codes, sizes = np.unique(results.status[~is_success(results.status)], return_counts=True)
         failed = ", ".join(f"{size} {Status(code).name}" for code, size in zip(codes, sizes))
         noun = "minimum" if len(counts) == 1 else "minima"
-        title = f"{len(counts)} distinct {noun} from {len(results)} starts"
+        title = f"{len(counts)} distinct {noun} from {counted(len(results), 'start')}"
         notes = [f"{sizes.sum()} failed: {failed}."] if failed else []
         return Table(title, ("f", "found", "x"), rows, len(counts), notes)
 
 
 def _short(leaf: Any) -> Any:
     """To four digits."""
-    return (
-        np.vectorize(lambda a: float(f"{a:.4g}"))(leaf)
-        if leaf.dtype.kind == "f" and leaf.size
-        else leaf
-    )
+    is_real = is_variable(leaf) and np.isrealobj(leaf)
+    return np.vectorize(lambda a: float(f"{a:.4g}"))(leaf) if is_real else leaf

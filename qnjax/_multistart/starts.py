@@ -42,11 +42,11 @@ def drawn(
 
 
 def given(layout: Layout, starts: PyTree) -> list[Array]:
-    """As `drawn`, from a batch: a pytree like x0 with a first axis, or a list of starts."""
-    whole, starts = (
-        layout.whole,
-        as_arrays(starts.to_numpy() if hasattr(starts, "iloc") else starts),
-    )
+    """As `drawn`, from a pytree like x0 with a first axis, a list of starts, or a data frame."""
+    whole = layout.whole
+    if hasattr(starts, "columns"):
+        starts = starts.to_numpy() if whole.treedef.num_nodes == 1 else starts.to_dict("list")
+    starts = as_arrays(starts)
     members = [*map(as_arrays, starts)] if isinstance(starts, list | tuple) else []
     try:
         if members and all(jax.tree.structure(one) == whole.treedef for one in members):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qnjax._table import MOST_ROWS, Table, with_error
+from qnjax._table import MOST_ROWS, Table, counted, with_error
 
 if TYPE_CHECKING:
     from qnjax._uncertainty.result import Goodness
@@ -66,11 +66,10 @@ def _correlations(names: list[str], correlation: np.ndarray) -> list[str]:
 
 def _goodness(goodness: "Goodness") -> str:
     f, k = float(goodness.f), int(goodness.parameters)
+    free = counted(k, "free parameter")
     if goodness.points is None:
-        return f"−log L = {f:.7g} with {k} free parameters; AIC = {2 * (f + k):.7g}."
-    freedom = int(goodness.points) - k
-    reduced = f"; reduced χ² = {2 * f / freedom:.4g}" if freedom > 0 else ""
-    return (
-        f"χ² = {2 * f:.6g} on {freedom:,} degrees of freedom ({int(goodness.points):,} points, "
-        f"{k} free parameters){reduced}."
-    )
+        return f"−log L = {f:.7g} with {free}; AIC = {2 * (f + k):.7g}."
+    points = int(goodness.points)
+    reduced = f"; reduced χ² = {2 * f / (points - k):.4g}" if points > k else ""
+    freedom = f"{counted(points - k, 'degree')} of freedom"
+    return f"χ² = {2 * f:.6g} on {freedom} ({counted(points, 'point')}, {free}){reduced}."
