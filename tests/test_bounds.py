@@ -122,7 +122,7 @@ def test_two_variables_are_never_misread():
         (START, (np.nan, 1), "NaN or empty"),
         (START, (np.zeros(3), 1), r"does not fit.*\(2,\)"),
         (START, [(0, 1)] * 3, "each of its 2 entries"),
-        ({"a": 1.0}, ({"b": 0}, None), "prefix of x0"),
+        ({"a": 1.0}, ({"b": 0}, None), "names 'b', which x0 does not have"),
         (1j, (0, 1), "complex leaf"),
     ],
 )

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.stats import qmc
 
@@ -113,6 +112,7 @@ def test_a_model_with_an_activation_function_and_a_frame_of_starts():
     def gaps(model):
         return model["activation"](model["w"]) - 0.5
 
+    pd = pytest.importorskip("pandas")
     start, frame = {"w": 1.0, "activation": jnp.sin}, pd.DataFrame({"w": [1, 2, 0]})
     m = search(qnjax.least_squares, gaps, start, frame.assign(activation=None))
     assert m.best.x["activation"] is jnp.sin and sorted(m.counts) == [1, 2] and "0.5236" in str(m)

@@ -34,6 +34,8 @@ SHORTER, TRIES = 1 / 8, 4
 POWERS = 1.5, 8.5
 # A move that raises f by this many times its size and its fall is too long to find the way back.
 CLIMB = 100
+# A descent has stuck if it settles on the wall, with this share of the move's rise left.
+STUCK = 1e-3
 # A parabola meets the trapezoid rule, and a cubic misses it by half of its rise.
 ODD = 0.25
 # The descent is back when this share is left of a move along the weakest direction. Where that is
@@ -75,6 +77,7 @@ def start(task: Task, run: Run) -> Run:
         lower=clearly_lower(task.problem, run),
         length=largest(step),
         slope=(point.x - origin.x) @ origin.g,
+        rise=point.f - origin.f,
         curvature=(point.x - origin.x) @ (point.g - origin.g) / (step @ step),
         last=nfev + budget,
     )
@@ -127,6 +130,7 @@ def conclude(task: Task, run: Run) -> Run:
     is_promising &= xp.abs(restart.slope) < xp.abs(origin.f)  # more is the error of a close fit
     is_above = ~is_back & ~is_level & has_settled
     is_stuck = is_whole & is_above & _is_in_basin(origin, end)
+    is_stuck &= end.f - origin.f > STUCK * restart.rise
     is_stuck |= is_promising & ~is_back & (restart.fruitful >= 2)  # the floor has sloped all along
     misses = restart.misses + xp.where(is_stuck, 2, (is_promising & is_above).astype(xp.int32))
     is_isolated = (returns == 2) & (not task.is_surrogate)
@@ -182,6 +186,8 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
         is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
         move = run.finding.direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
         move *= run.restart.side.astype(scales.dtype)
+        # A variable whose slope is exactly zero may lie on a plane that no descent would leave.
+        move += where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
     else:
         share = min(MOVE * (n / WHOLE_UP_TO) ** 0.5, VICINITY)
         left_over = run.finding.direction

@@ -71,6 +71,7 @@ class Restart(NamedTuple):
     lower: Array  # the value below which f is clearly lower than there
     length: Array  # of the move, relative to the scales
     slope: Array  # the change in f that the gradient at the origin foretells for it
+    rise: Array  # and the true one
     curvature: Array  # along it
     last: Array  # the `nfev` at which the descent is given up
 
@@ -152,6 +153,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
         lower=zero,
         length=zero,
         slope=zero,
+        rise=zero,
         curvature=zero,
         last=none,
     )

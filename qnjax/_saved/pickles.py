@@ -19,6 +19,7 @@ from qnjax._optax.preconditioner import PreconditionerState
 from qnjax._region.box import Box
 from qnjax._region.everywhere import Everywhere
 from qnjax._types import PyTree
+from qnjax._uncertainty.result import Uncertainty
 
 
 class _OptimizerState:
@@ -47,6 +48,7 @@ _MOVED: dict[str, dict[str, Any]] = {
     "_iteration.status": {"Status": Status},
     "_minimize.api": {"Stepper": Stepper},
     "_space.objective": {"Point": Point},
+    "_uncertainty": {"Uncertainty": Uncertainty},
     "_verdict.finding": {"Finding": Finding, "Reason": Reason},
     "_watching": {},
     "_watching.driver": {"Iterate": Iterate},
