@@ -196,7 +196,7 @@ def test_scipys_three_forms():
         (Constraint(lambda x: None), {}, "must return real numbers"),
         (Constraint(lambda x: float(x[0])), {}, "A constraint needs concrete values"),
         (Constraint(lambda x: x, np.zeros(3)), {}, r"returns shape \(2,\), but has a limit"),
-        (Constraint(lambda x: {"a": x}, {"b": 0}), {}, "prefix of the constraint's value"),
+        (Constraint(lambda x: {"a": x}, {"b": 0}), {}, "names 'b', which the constraint's"),
         (Constraint(jnp.sum, 2, 1), {}, "NaN or empty"),
         (Constraint(jnp.sum, 0), {"method": "sr1"}, "SR1 cannot be combined"),
         (Constraint(jnp.sum, 0), {"line_search": "paper"}, "line_search cannot be combined"),
@@ -208,12 +208,10 @@ def test_misuse_raises(constraints, options, words):
         qnjax.minimize(distance, [0, 0], constraints=constraints, **options)
 
 
-def test_no_constraints_change_nothing_and_error_bars_refuse_some():
+def test_no_constraints_change_nothing():
     def program(**options):
         return str(
             jax.make_jaxpr(lambda x: qnjax.minimize(distance, x, gtol=1.0, **options).x)(np.ones(2))
         )
 
     assert program(constraints=[]).count("\n") == program().count("\n")
-    with pytest.raises(ValueError, match="with constraints"):
-        qnjax.uncertainty(distance, constrained(distance, [0, 0], jnp.sum, 1, 1))

@@ -126,17 +126,11 @@ def conclude(task: Task, run: Run) -> Run:
         away = select(is_downhill, away, -away)
 
     returns = restart.returns + is_back.astype(xp.int32)
-    is_promising = is_whole & (xp.abs(restart.slope) > origin.f - restart.lower)
-    is_promising &= xp.abs(restart.slope) < xp.abs(origin.f)  # more is the error of a close fit
-    is_above = ~is_back & ~is_level & has_settled
-    is_stuck = is_whole & is_above & _is_in_basin(origin, end)
-    is_stuck &= end.f - origin.f > STUCK * restart.rise
-    is_stuck |= is_promising & ~is_back & (restart.fruitful >= 2)  # the floor has sloped all along
-    misses = restart.misses + xp.where(is_stuck, 2, (is_promising & is_above).astype(xp.int32))
+    misses = restart.misses + (_misses(run, is_back, is_level) if is_whole else 0)
     is_isolated = (returns == 2) & (not task.is_surrogate)
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(
-        (~was_determined & (restart.side < 0) & (returns == 0) & (misses >= 2), Reason.SLOPING),
+        (~was_determined & (restart.side < 0) & (misses >= 2), Reason.SLOPING),
         (was_determined & is_loose, Reason.ELSEWHERE),
         ((finding.reason == Reason.FLAT.value) & is_isolated, Reason.DETERMINED),
         default=finding.reason,
@@ -170,6 +164,22 @@ def conclude(task: Task, run: Run) -> Run:
     )
 
 
+def _misses(run: Run, is_back: Array, is_level: Array) -> Array:
+    """What this descent says against a flat floor. Two, from both sides together, refute it."""
+    assert run.restart is not None
+    restart, origin, end = run.restart, run.restart.origin, run.point
+    slope = xp.abs(restart.slope)
+    # A slope that promises more than f itself is the error of a close fit.
+    is_promising = (slope > origin.f - restart.lower) & (slope < xp.abs(origin.f))
+    is_above = ~is_back & ~is_level & (run.nfev < restart.last)
+    is_stuck = is_above & _is_in_basin(origin, end) & (end.f - origin.f > STUCK * restart.rise)
+    has_sloped_all_along = is_promising & ~is_back & (restart.fruitful >= 2)
+    misses = xp.where(
+        is_stuck | has_sloped_all_along, 2, (is_promising & is_above).astype(xp.int32)
+    )
+    return xp.where(is_back | (is_level & ~is_promising), -2, misses)
+
+
 def _is_whole(task: Task) -> bool:
     return task.layout.size <= WHOLE_UP_TO
 
@@ -187,7 +197,8 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
         move = run.finding.direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
         move *= run.restart.side.astype(scales.dtype)
         # A variable whose slope is exactly zero may lie on a plane that no descent would leave.
-        move += where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
+        nudge = where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
+        move = select(run.restart.side < 0, move + nudge, move)
     else:
         share = min(MOVE * (n / WHOLE_UP_TO) ** 0.5, VICINITY)
         left_over = run.finding.direction

@@ -61,7 +61,7 @@ class Restart(NamedTuple):
     side: Array  # 1 for a move, -1 for its opposite, and 0 if neither is due
     going: Array
     returns: Array  # how many of the two have come back
-    misses: Array  # one for each that has not delivered what the slope promised; two if it stuck
+    misses: Array  # their evidence that the floor is not flat
     fruitful: Array  # how many in this call have found a lower point
     # The run as it was at the verdict.
     origin: Point
