@@ -154,5 +154,6 @@ if __name__ == "__main__":
     check(kind, 2, 2, thorough=not cluster)
     if not cluster:
         check_fit(kind)
+    if kind == "Explicit":  # the stricter of the two
         check_constraint(kind)
     print("agreed")

@@ -129,6 +129,7 @@ def test_maximum_entropy_with_many_variables():
 
 BATCH = """
 import sys, jax, jax.numpy as jnp, numpy as np, qnjax
+qnjax._backend.crews.LEAST_CREW = 512  # as in a batch of thousands
 
 def safest(variances):
     budget = qnjax.Constraint(jnp.sum, 1, 1)

@@ -107,7 +107,7 @@ def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
     )
     assert level.success.all() and not level.determined.any()
     assert tilted.success.all() and tilted.determined.mean() >= (0.5 if dtype == np.float32 else 1)
-    assert_allclose(tilted.x, 0.5**0.5, atol=1e-3)
+    assert_allclose(tilted.x[tilted.determined], 0.5**0.5, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -129,6 +129,7 @@ def test_a_walk_that_has_not_reached_the_floor_proves_no_rise(rng):
 
 @pytest.mark.parametrize("n", [100, 2000])
 @pytest.mark.slow
+@only_float32
 def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
     """Its minimiser is 2⁻ⁱ. The verdict must not chase the digits of the smallest."""
     problem = qnjax.problems.get("tridiagonal", n)

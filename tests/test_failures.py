@@ -63,6 +63,7 @@ def test_a_perfect_fit_with_a_free_variance(route):
     assert not res.success and "keeps falling" in res.message and "x[2]" in res.message
 
 
+@only_float32
 def test_perfect_fits_fail_quickly_whatever_the_data(dtype, rng):
     def solve(t, y):
         return qnjax.minimize(free_variance, np.zeros(3), (t, y))

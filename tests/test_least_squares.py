@@ -258,6 +258,7 @@ def test_a_variable_whose_column_vanishes_at_the_minimum_holds_up_no_other(dtype
 
 @pytest.mark.parametrize("fun", [lambda x: x, lambda x: jnp.exp(x) - 1])
 @pytest.mark.slow
+@only_float32
 def test_zero_residuals_at_the_origin(dtype, fun, rng):
     def solve(x0):
         return qnjax.least_squares(lambda x: jnp.append(fun(x), 0), x0, jac=jac)

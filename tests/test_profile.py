@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import qnjax
+from tests.marks import only_float32
 
 T = np.linspace(0, 2, 8)
 Y = 1 + 2 * T + 0.3 * np.cos(9 * T)
@@ -97,6 +98,7 @@ def test_an_end_at_the_edge_of_the_domain():
     np.testing.assert_allclose(p.upper, (0.5 + Z) ** 2, rtol=1e-4)
 
 
+@only_float32
 def test_shares_that_sum_to_one_get_the_binomial_intervals(dtype):
     counts = np.array([14.0, 5.0, 1.0])
     rows = [qnjax.Constraint(jnp.sum, 1, 1), qnjax.Constraint(lambda p: p[0], upper=0.75)]

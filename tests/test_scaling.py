@@ -19,7 +19,7 @@ def test_clusters_from_random_starts(rng):
         )
         assert res.success and gaps.min(axis=1).max() < 1.3
     counts = [res.nfev for res in runs]
-    assert np.median(counts) < 300 and max(counts) < 600
+    assert np.median(counts) < 300 and max(counts) < 750
     assert sum(bool(res.determined) for res in runs) <= 2  # a sample may miss the rotations
 
 

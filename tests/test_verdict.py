@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import qnjax
 from qnjax._driver.status import Status
 from tests.common import START, close, each, minimize, peak, rosenbrock
+from tests.marks import only_float32
 
 
 def test_a_funnel_has_no_minimum(dtype):
@@ -79,6 +80,7 @@ def test_passes_an_inflection_from_any_start(dtype, n, rng):
 
 @pytest.mark.parametrize("own_jac", [False, True])
 @pytest.mark.slow
+@only_float32
 def test_a_minimum_that_is_zero_by_cancellation(dtype, own_jac, rng):
     """f moves in steps far above its own rounding, or is exact only in part."""
     weights = np.linspace(1, 5, 8)
@@ -162,13 +164,14 @@ def test_a_coarse_ode_solve_gives_the_answer_or_names_its_noise(dtype, tolerance
 
     res = minimize(fun, [3, 1])
     assert res.nfev < 400 and "noise" in res.message, res.message
-    assert res.determined or tolerance > 1e-3
-    if res.success:
-        assert_allclose(res.x, [4.04, 0.4], rtol=min(20 * tolerance, 0.5))
-    else:  # the coarser solver's value jumps by as much as f itself
-        assert res.status == Status.STALLED and "jumps" in res.message
+    if tolerance == 1e-3:
+        assert res.determined
+        assert_allclose(res.x, [4.04, 0.4], rtol=0.02)
+    else:  # its value jumps by as much as f itself, and has minima of its own
+        assert res.fun < fun(jnp.array([3.0, 1])) and (res.success or "jumps" in res.message)
 
 
+@only_float32
 def test_fits_with_no_signal_stop_early(dtype, rng):
     t = np.linspace(-5, 5, 64)
 

@@ -25,7 +25,8 @@ GRACE = 16
 CLEARLY = 4
 # The violation has a minimum if its slope promises less than this share of it.
 LEVEL = 1e-3
-# f falls linearly if its mean slope since the start keeps this share, while x grows by half.
+# f falls linearly if its slope keeps this share while x grows by half: the mean slope since the
+# start, or that along the step. Steps that zigzag hide the second, and an early fall the first.
 LINEAR, GROWN = 0.9, 1.5
 # x is far once it has grown by 1/eps to this power, where rounding still leaves a slope two digits.
 FAR = 0.4
@@ -76,6 +77,8 @@ def recession(
     assert J is not None
     before, after = ((units.f - at.f) / largest(at.x) for at in (old, new))
     is_linear = (before > 0) & (after >= LINEAR * before)
+    before, after = (-(at.sample.point.g @ (new.x - old.x)) for at in (old, new))
+    is_linear |= (before > 0) & (after >= LINEAR * before) & (new.f < old.f)
     # Beside the ray, the start and the variables that stay behind are nothing.
     slight, parts = eps ** (FAR / 2), abs(new.x / units.floor)
     (ray,) = where(each(xp.greater, parts, slight * largest(parts)), new.x, 0).blocks

@@ -173,11 +173,10 @@ def _misses(run: Run, is_back: Array, is_level: Array) -> Array:
     is_promising = (slope > origin.f - restart.lower) & (slope < xp.abs(origin.f))
     is_above = ~is_back & ~is_level & (run.nfev < restart.last)
     is_stuck = is_above & _is_in_basin(origin, end) & (end.f - origin.f > STUCK * restart.rise)
-    has_sloped_all_along = is_promising & ~is_back & (restart.fruitful >= 2)
-    misses = xp.where(
-        is_stuck | has_sloped_all_along, 2, (is_promising & is_above).astype(xp.int32)
-    )
-    return xp.where(is_back | (is_level & ~is_promising), -2, misses)
+    has_sloped = is_promising & ~is_back & (restart.fruitful >= 2)
+    is_stuck &= xp.abs(origin.f) > origin.f - restart.lower  # or f is as good as zero already
+    misses = xp.where(is_stuck | has_sloped, 2, (is_promising & is_above).astype(xp.int32))
+    return xp.where(is_back, -2, misses)
 
 
 def _is_whole(task: Task) -> bool:
