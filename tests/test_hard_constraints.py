@@ -42,10 +42,13 @@ def test_planted_programs_get_their_status(dtype):
 @pytest.mark.slow
 def test_running_away_proves_nothing_under_jit(rng):
     with jax.enable_x64(False):
-        solve = jax.jit(programs.solve)
-        for kind in ("infeasible", "contradictory", "unbounded", "gentle slope") * 10:
+        solve, stalls = jax.jit(programs.solve), 0
+        for kind in ("infeasible", "contradictory", "unbounded", "gentle slope") * 25:
             p, x0, status = programs.draw(rng, kind, 4, is_linear=rng.random() < 0.5)
-            assert solve(p, x0).status in (status, *[Status.STALLED] * (kind == "unbounded"))
+            found = solve(p, x0).status
+            assert found in (status, Status.STALLED), kind
+            stalls += found == Status.STALLED
+    assert stalls <= 2
 
 
 def test_multipliers_that_blow_up_at_a_cusp_hide_no_slope():
