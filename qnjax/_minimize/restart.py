@@ -168,15 +168,14 @@ def _misses(run: Run, is_back: Array, is_level: Array) -> Array:
     """What this descent says against a flat floor. Two, from both sides together, refute it."""
     assert run.restart is not None
     restart, origin, end = run.restart, run.restart.origin, run.point
-    slope = xp.abs(restart.slope)
-    # A slope that promises more than f itself is the error of a close fit.
-    is_promising = (slope > origin.f - restart.lower) & (slope < xp.abs(origin.f))
-    is_above = ~is_back & ~is_level & (run.nfev < restart.last)
+    least, is_above = origin.f - restart.lower, ~is_back & ~is_level
+    is_promising = xp.abs(restart.slope) > least
     is_stuck = is_above & _is_in_basin(origin, end) & (end.f - origin.f > STUCK * restart.rise)
-    has_sloped = is_promising & ~is_back & (restart.fruitful >= 2)
-    is_stuck &= xp.abs(origin.f) > origin.f - restart.lower  # or f is as good as zero already
+    is_stuck &= run.nfev < restart.last
+    has_sloped = is_promising & (restart.fruitful >= 2)
     misses = xp.where(is_stuck | has_sloped, 2, (is_promising & is_above).astype(xp.int32))
-    return xp.where(is_back, -2, misses)
+    is_zero = xp.abs(origin.f) <= 4 * least  # then a slope is only the error of a close fit
+    return xp.where(is_back | is_zero, -2, misses)
 
 
 def _is_whole(task: Task) -> bool:
