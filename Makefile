@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The files whose slow tests to run. The default is all.
+SLOW ?=
 
 .PHONY: demo test test-slow lint notebooks study benchmarks
 
@@ -11,7 +13,7 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow $(SLOW)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
