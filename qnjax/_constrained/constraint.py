@@ -177,7 +177,7 @@ def _check_limits(number: int, shape: tuple[int, ...], low: Any, high: Any) -> N
     for side in (low, high):
         own = np.shape(side)
         fits = len(own) <= len(shape) and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1]))
-        if not fits or jnp.iscomplexobj(side):
+        if not fits or np.iscomplexobj(side):
             raise ValueError(
                 f"constraints[{number}] returns shape {shape}, but has a limit {describe(side)}. "
                 "Give a real number, or an array of that shape."

@@ -129,7 +129,7 @@ def _check(variable: Variable, low: Any, high: Any) -> None:
                 f"The bound {side!r} does not fit a leaf of x0 of shape {variable.shape}. "
                 "Give a number, or an array of that shape."
             )
-        if jnp.iscomplexobj(side):
+        if np.iscomplexobj(side):
             raise ValueError(f"The bound {side!r} is complex. Bounds must be real.")
     known = not is_traced((low, high)) and all(
         getattr(side, "is_fully_addressable", True) for side in (low, high)
