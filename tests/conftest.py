@@ -6,6 +6,8 @@ import matplotlib
 import numpy as np
 import pytest
 
+from qnjax._function.compiling import _quick_options
+
 # The tests spend their time compiling, which the older CPU code generator of this release does
 # three times as fast. The notebooks and the newest release get no flags, as with users.
 if jax.__version__.startswith("0.10."):
@@ -38,6 +40,7 @@ def rng():
 @pytest.fixture(scope="session")
 def _compilation_log():
     log = []
+    _quick_options()  # it compiles once in each process
 
     def listen(event, seconds, **details):
         if event == "/jax/core/compile/backend_compile_duration":
