@@ -79,7 +79,7 @@ def _from_python(
     donate = None if mode.uses_numpy or on_mesh(carry) else 0
     advance = mode.stage(loop.advance, solver, mode, key=key, donate=donate)
     look = mode.stage(_progress, solver, host.callback is not None, key=key)
-    nit, phase, steps = int(carry.run.nit), int(carry.phase), host.start()
+    nit, phase, steps = int(look(carry, task, fixed).nit), int(carry.phase), host.start()
     logged_from = nit
     try:
         while phase != Phase.DONE:
