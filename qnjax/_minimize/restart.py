@@ -19,7 +19,7 @@ from qnjax._iteration import stopping, trend
 from qnjax._iteration.start import begin
 from qnjax._minimize.run import Run, Task, clearly_lower
 from qnjax._region.box import Box
-from qnjax._space.vector import Vector, all_finite, each, largest, scatter, where
+from qnjax._space.vector import Vector, each, largest, scatter, where
 from qnjax._verdict.candidate import VICINITY, vicinity_of
 from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax._verdict.krylov import resolution_of
@@ -189,7 +189,6 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
     """
     assert run.restart is not None and run.finding is not None and run.trend is not None
     origin, n = run.point, task.layout.size
-    vicinity = each(vicinity_of, origin.x)
     if _is_whole(task):
         is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
         move = run.finding.direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
@@ -199,7 +198,7 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
         move = select(run.restart.side < 0, move + nudge, move)
     else:
         share = min(MOVE * (n / WHOLE_UP_TO) ** 0.5, VICINITY)
-        left_over = run.finding.direction
+        left_over, vicinity = run.finding.direction, each(vicinity_of, origin.x)
         further = left_over * (2 * xp.maximum(1 / largest(left_over * scales / vicinity), 1))
         move = select(
             run.restart.side > 0, scatter(scales, run.restart.fruitful + 7) * share, further
@@ -220,10 +219,14 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
         is_wanted = (tries == 0) | ((tries <= TRIES) & is_far)
         return is_wanted & (probes.left > 0)
 
-    left, size = task.limits.maxfev - run.nfev, xp.abs(origin.f) + run.trend.f_start - origin.f
-    first = Probes(left=left, cut_short=left <= 0, last=origin, lowest=run.seen.lowest)
+    size, first = xp.abs(origin.f) + run.trend.f_start - origin.f, _no_probes(task, run)
     probes = while_loop(going, lambda carry: attempt(*carry), (xp.int32(0), first))[1]
     return probes.last, probes
+
+
+def _no_probes(task: Task, run: Run) -> Probes:
+    left = task.limits.maxfev - run.nfev
+    return Probes(left=left, cut_short=left <= 0, last=run.point, lowest=run.seen.lowest)
 
 
 def _is_in_basin(origin: Point, point: Point) -> Array:
@@ -264,7 +267,7 @@ def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Array,
         rise = point.f - origin.f
         deviation = xp.abs(rise - s @ (point.g + origin.g) / 2)
         is_odd = deviation > ODD * xp.abs(rise) + 4 * run.noise
-        lowest = select(all_finite(point.g) & (point.f < run.seen.lowest.f), point, run.seen.lowest)
+        lowest = evaluated(_no_probes(task, run), point).lowest
         state, seen = run.state._replace(nfev=run.nfev + 1), run.seen._replace(lowest=lowest)
         return is_firm, is_odd, run._replace(state=state, seen=seen)
 
