@@ -17,8 +17,6 @@ from jax.sharding import PartitionSpec
 from qnjax._backend.mesh import explicit_sharding
 from qnjax._backend.sums import reduce_together as reduce_together
 
-# Accelerators multiply float32 at reduced precision unless told otherwise.
-HIGHEST = lax.Precision.HIGHEST
 # A sum of this few terms is best written out: under vmap, a batch of tiny products is slow.
 SMALL = 6
 # Up to this size a row of a stack is chosen by selects: under vmap, indexing would be a gather.
@@ -39,8 +37,24 @@ map_in_turn = lax.map
 cholesky, inv, solve = jnp.linalg.cholesky, jnp.linalg.inv, jnp.linalg.solve
 eigh = functools.partial(jnp.linalg.eigh, symmetrize_input=False)
 svd = functools.partial(jnp.linalg.svd, full_matrices=False)
-matmul = functools.partial(jnp.matmul, precision=HIGHEST)
-tensordot = functools.partial(jnp.tensordot, precision=HIGHEST)
+
+
+def _in_full_precision(product: Any, left: Array, right: Array, **options: Any) -> Array:
+    """Accelerators round the factors unless told otherwise. A CPU never does, and from JAX 0.12 on
+    is eight times as slow if it is told."""
+    on_cpu, elsewhere = (
+        functools.partial(product, precision=precision, **options)
+        for precision in (lax.Precision.DEFAULT, lax.Precision.HIGHEST)
+    )
+    return lax.platform_dependent(left, right, cpu=on_cpu, default=elsewhere)
+
+
+matmul = jax.jit(functools.partial(_in_full_precision, jnp.matmul), inline=True)
+tensordot = jax.jit(
+    functools.partial(_in_full_precision, jnp.tensordot),
+    static_argnames=("axes", "out_sharding"),
+    inline=True,
+)
 
 
 def set_at(array: Array, index: Any, value: Any) -> Array:
@@ -95,7 +109,7 @@ def combine(weights: Array, rows: Array) -> Array:
     """The weighted sum of a stack of arrays."""
     if _is_bound_by_memory(rows):
         return functools.reduce(operator.add, map(operator.mul, weights, rows))
-    return tensordot(weights, rows, 1)
+    return tensordot(weights, rows, axes=1)
 
 
 def contract(rows: Array, block: Array) -> Array:
@@ -125,5 +139,4 @@ def _is_bound_by_memory(rows: Array) -> builtins.bool:
 def _over_axes(rows: Array, right: Array, axes: tuple[int, ...]) -> Array:
     sharding = explicit_sharding(right)
     whole = sharding and sharding.update(spec=PartitionSpec())
-    contracted = tuple(range(1, rows.ndim)), axes
-    return lax.dot_general(rows, right, (contracted, ((), ())), HIGHEST, out_sharding=whole)
+    return tensordot(rows, right, axes=(tuple(range(1, rows.ndim)), axes), out_sharding=whole)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._backend.on_jax import HIGHEST
+from qnjax._backend.on_jax import matmul
 from qnjax._derivative.implicit import Solved
 from qnjax._derivative.linear import Product, checked_solve, matrix_of
 from qnjax._function import modes
@@ -28,7 +28,7 @@ def solve(jacobian: Product, b: Vector, preconditioner: Any, eps: float, solved:
         # Rounding alone moves a singular value by a few eps times the largest.
         rtol = jnp.where(solved.regular, 0, 4 * eps).astype(J.dtype)
         inverse = jnp.linalg.pinv(J * rows[:, None] * columns[None], rtol=rtol)
-        z = Vector((columns * jnp.matmul(inverse, rows * b.blocks[0], precision=HIGHEST),))
+        z = Vector((columns * matmul(inverse, rows * b.blocks[0]),))
         left = length((b - product(z)) * rows)
         return z, solved.regular | (left <= eps ** (1 / 3) * length(b * rows))
 

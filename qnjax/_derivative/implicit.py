@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from qnjax._backend.on_jax import HIGHEST
+from qnjax._backend.on_jax import matmul
 from qnjax._derivative import linear, symmetry
 from qnjax._function import modes
 from qnjax._function.compiling import compiled
@@ -108,7 +108,7 @@ def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = Non
     valid = at.solved.valid
 
     def times(matrix: Array, v: Vector) -> Vector:
-        return Vector((jnp.matmul(matrix, v.blocks[0], precision=HIGHEST),))
+        return Vector((matmul(matrix, v.blocks[0]),))
 
     if basis is None:
         return linear.solve(hessian, b, preconditioner, solution, valid)

@@ -16,7 +16,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select, while_loop
 from qnjax._backend.mesh import varying, varying_axes
-from qnjax._backend.on_jax import HIGHEST
+from qnjax._backend.on_jax import matmul
 from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
 from qnjax._types import Flag, Scalar
 
@@ -136,10 +136,8 @@ def spectrum(G: Array, solution: Solution) -> Spectrum:
 def direct(product: Product, b: Vector, solution: Solution, slack: Array) -> tuple[Vector, Array]:
     flat = joined(b)
     values, vectors, resolution, sizes = spectrum(matrix_of(product, b), solution)
-    parts, curved = jnp.matmul(flat, vectors, precision=HIGHEST), values > resolution
-    z = jnp.matmul(
-        vectors, jnp.where(curved, parts / jnp.where(curved, values, 1), 0), precision=HIGHEST
-    )
+    parts, curved = matmul(flat, vectors), values > resolution
+    z = matmul(vectors, jnp.where(curved, parts / jnp.where(curved, values, 1), 0))
     allowed = (
         slack * jnp.linalg.norm(flat * sizes) * jnp.linalg.norm(vectors / sizes[:, None], axis=0)
     )

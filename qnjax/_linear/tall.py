@@ -76,7 +76,7 @@ def _by_gram_matrices(A: Vector, r: Vector) -> tuple[Array, Array]:
     def whiten(carry: tuple) -> tuple:
         rounds, columns, R, (values, there, back) = carry
         roots = xp.sqrt(xp.maximum(values, eps))[:, None]
-        columns = each(lambda b: xp.tensordot(back / roots, b, 1), columns)
+        columns = each(lambda b: xp.tensordot(back / roots, b, axes=1), columns)
         return rounds + 1, columns, xp.matmat(there * roots, R), spectrum(columns)
 
     start = xp.int32(0), A, xp.eye(n, dtype=r.dtype), spectrum(A)

@@ -59,7 +59,7 @@ def sandwich(fit: Fit, data: tuple[Data, Data], x: Array, held: Array) -> tuple[
     found = axes.of_jacobian(_as_solved(points.J, out.r), held, fit.system.eps)
     basis = xp.where(found.flat[None] | held[:, None], 0, found.vectors)
     Q, along = (
-        each(lambda block: xp.tensordot(basis.T, block, 1), stack)
+        each(lambda block: xp.tensordot(basis.T, block, axes=1), stack)
         for stack in (points.J, points.along)
     )
     stiffened = xp.vmap(lambda column: column * points.excess)(along)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._backend import numpy_backend
-from qnjax._backend.on_jax import HIGHEST
+from qnjax._backend.on_jax import matmul
 from qnjax._function import modes
 from qnjax._function.program import is_traced, trace
 from qnjax._linear.lengths import length
@@ -163,10 +163,10 @@ def _is_known(leaf: Any) -> bool:
 
 
 def _errors(J: Array, spread: Spread, eps: float) -> Array:
-    errors = jax.vmap(length)(jnp.matmul(J, spread.roots, precision=HIGHEST))
-    change = jnp.abs(jnp.matmul(J, spread.loose, precision=HIGHEST))
+    errors = jax.vmap(length)(matmul(J, spread.roots))
+    change = jnp.abs(matmul(J, spread.loose))
     # Terms that cancel along a loose direction do so only to the accuracy of that direction.
-    terms = jnp.matmul(jnp.abs(J), jnp.abs(spread.loose), precision=HIGHEST)
+    terms = matmul(jnp.abs(J), jnp.abs(spread.loose))
     is_loose = jnp.any(change > eps**0.4 * terms, axis=1) & ~jnp.isnan(errors)
     return jnp.where(is_loose, jnp.inf, errors)
 
