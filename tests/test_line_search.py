@@ -38,8 +38,10 @@ def search(rule, phi, noise=0.0):
     line = Line(value, slope, noise, shortest=1e-16, longest=1e10, squared_length=1.0)
 
     def attempt(carry):
-        alpha = carry[0].alpha
-        return _bracket.advance(rule, line, carry[0], *both(alpha)), alpha
+        old = carry[0]._replace(trials=carry[0].trials + 1)
+        accepted, is_short = _bracket.judge(rule, line, old, *both(old.alpha))
+        new = _bracket.narrowed(rule, line, old, *both(old.alpha), is_short)
+        return new._replace(done=new.done | accepted), old.alpha
 
     def one(first):
         start = _bracket.begin(line, first), first

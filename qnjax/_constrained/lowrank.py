@@ -77,7 +77,7 @@ def after_step(
 
     A row of U is dropped once it misses the `change` in √ρ c by more than its `rounding`.
     """
-    model, window = state.model, state.window.window(state.window.at())
+    model, window = state.model, state.window.window()
     assert isinstance(model, Stiffened)
     U, x, D = model.rows, window.x[-1], before.model.diagonal
     s = x - before.window.at()[0]

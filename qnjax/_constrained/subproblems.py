@@ -123,7 +123,7 @@ def _take_step(search: loop.Search, run: Run, task: Task) -> Run:
     if isinstance(descent.state.model, lowrank.Stiffened):
         roots, (new, old) = (
             run.outer.subproblem.roots,
-            (d.aux.sample.c for d in (descent, run.descent)),
+            (d.point.aux.sample.c for d in (descent, run.descent)),
         )
         change, rounding = roots * (new - old), roots * run.here.magnitudes * estimate.aim(task)
         state = lowrank.after_step(
@@ -296,7 +296,7 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
 
 def _slope(run: Run) -> Array:
     """The length of the subproblem's gradient in the free variables, each times its scale."""
-    x, _, g = run.descent.state.window.at()
+    x, _, g = run.descent.point[:3]
     return length(run.outer.region.restrict(x, -g) * stopping.scales(x, run.units.floor))
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._function.objective import Point
-from qnjax._iteration import retry, separable, stopping
+from qnjax._iteration import separable, stopping
 from qnjax._iteration.learn import PairCounts, is_positive, learn, when_due
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
@@ -23,7 +23,23 @@ LEAST_TRIAL = 0.05
 def take_step(
     problem: Problem, state: State, direction: Direction, step: Step, noise: Scalar = 0.0
 ) -> tuple[State, PairCounts]:
-    """The state after a line search, with its status. `noise` is that of f, if measured."""
+    """The state after a line search, with the model that has learnt from it."""
+    end, new = step.end, after_search(problem, state, direction, step, noise)
+    window = _window(new, direction, step)
+    stiffness = _stiffness(window, direction)
+    update = functools.partial(_updated, problem, window, stiffness)
+    model, counts = when_due(problem.plan, new.nit, update, state.model, step.moved)
+    # A model that is still blank has not learnt the scale of f, but its last step length has.
+    guess = xp.where(direction.multiple == 0, 0, end.alpha)
+    trial = xp.where(model.pairs > 0, _next_trial(problem, state, end.alpha, stiffness), guess)
+    trial = xp.where(step.moved, trial, state.first_trial)
+    return new._replace(model=model, first_trial=trial), counts
+
+
+def after_search(
+    problem: Problem, state: State, direction: Direction, step: Step, noise: Scalar = 0.0
+) -> State:
+    """At the end of the `step`, with its status. `noise` is that of f, if measured."""
     end, moved = step.end, step.moved
     new = state._replace(
         window=state.window.pushed(end.point[:3], moved),
@@ -31,22 +47,7 @@ def take_step(
         nit=state.nit + moved.astype(xp.int32),
         nfev=state.nfev + step.search.trials,
     )
-    new = stopping.check(problem, new, direction.line.value, step, direction.per_size, noise)
-
-    window = _window(new, direction, step)
-    stiffness = _stiffness(window, direction)
-    # A run that has settled keeps its model, for the result, unless it makes progress again.
-    telling = moved & (~state.monitor.probing | (new.monitor.idle == 0))
-    update = functools.partial(_updated, problem, window, stiffness)
-    model, counts = when_due(problem.plan, new.nit, update, state.model, telling)
-    # A model that is still blank has not learnt the scale of f, but its last step length has.
-    guess = xp.where(direction.multiple == 0, 0, end.alpha)
-    trial = xp.where(model.pairs > 0, _next_trial(problem, state, end.alpha, stiffness), guess)
-    new = new._replace(model=model, first_trial=xp.where(moved, trial, state.first_trial))
-
-    if problem.limits.gtol is not None:
-        new = retry.conclude(problem, new, direction.line, step, retried=state.monitor.probing)
-    return new, counts
+    return stopping.check(problem, new, direction.line.value, step, direction.per_size, noise)
 
 
 def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> State:
@@ -76,7 +77,7 @@ def _updated(
 
 
 def _window(state: State, direction: Direction, step: Step) -> Window:
-    window, alpha = state.window.window(step.end.point[:3]), step.end.alpha
+    window, alpha = state.window.window(direction.start[:3], step.end.point[:3]), step.end.alpha
     # Where B s is not known, y in its place tells the rules that the model was right.
     Bs = select(direction.multiple == 0, window.y, window.g[-2] * (-direction.multiple * alpha))
     return window._replace(alpha=alpha, Bs=Bs, sums=products(window))

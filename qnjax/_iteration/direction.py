@@ -3,8 +3,9 @@
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select, when
-from qnjax._iteration import retry, stopping
+from qnjax._backend.control import select
+from qnjax._function.objective import Point
+from qnjax._iteration import stopping
 from qnjax._iteration.learn import is_positive, pairs_of, usable
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction
@@ -25,26 +26,26 @@ TRUSTED = (0.1, 0.01)
 DOWNHILL = 1e-3
 
 
-def choose(problem: Problem, state: State, noise: Scalar = 0.0) -> Direction:
-    """The quasi-Newton direction; or that of a retry, if the descent has settled short of gtol.
+def choose(problem: Problem, state: State, here: Point, noise: Scalar = 0.0) -> Direction:
+    """The quasi-Newton direction from `here`, where the `state` stands. `noise` is that of f."""
+    d, multiple = _quasi_newton(problem, state, here)
+    if problem.plan.direction is None:
+        return along(problem, state, here, d, noise)._replace(multiple=multiple)
+    d, is_changed = _changed(problem, state, d)
+    direction, is_blank = along(problem, state, here, d, noise), state.model.pairs == 0
+    as_before = _last_fall(state) / direction.line.slope
+    return direction._replace(
+        first=xp.where(is_changed & is_blank, as_before, direction.first),
+        multiple=xp.where(is_changed, 0, multiple),
+    )
 
-    `noise` is that of f, if measured.
-    """
-    (x, f, g), floor = state.window.at(), state.monitor.floor
-    d, multiple = _quasi_newton(problem, state)
-    if problem.plan.direction is not None:
-        d, is_changed = _changed(problem, state, d)
-        multiple = xp.where(is_changed, 0, multiple)
-    retrying = problem.limits.gtol is not None and state.monitor.probing
-    if problem.limits.gtol is not None:
-        d = when(state.monitor.probing, lambda _: retry.direction(problem, state), d)
 
+def along(problem: Problem, state: State, here: Point, d: Vector, noise: Scalar = 0.0) -> Direction:
+    """For any `d` that leads downhill."""
+    (x, f, g), floor = here[:3], state.monitor.floor
     slope, per_size, per_scale, length, size = totals(
         [g * d], [d / stopping.sizes(x, floor), d / stopping.scales(x, floor), d, x]
     )
-    first = xp.where(state.first_trial > 0, state.first_trial, first_trial(size, length))
-    if problem.plan.direction is not None:
-        first = xp.where(is_changed & (state.model.pairs == 0), _last_fall(state) / slope, first)
     trusted = xp.where(state.model.pairs > 0, *TRUSTED).astype(f.dtype) / per_scale
     noise = stopping.allowed_noise(problem, f, noise)
     line = Line(
@@ -54,14 +55,15 @@ def choose(problem: Problem, state: State, noise: Scalar = 0.0) -> Direction:
         shortest=problem.layout.eps / per_size,
         longest=stopping.far(f.dtype) / stopping.NEAR_ZERO / per_size,  # just past the horizon
         squared_length=d @ d if isinstance(problem.plan.line_search, YuanWeiLu) else 0 * f,
-        trusted=xp.where(retrying | (not problem.plan.adaptive), xp.inf, trusted),
+        trusted=trusted if problem.plan.adaptive else xp.full_like(f, xp.inf),
         ceiling=state.monitor.f_mark + 2 * noise,  # so that rises within the noise do not add up
     )
     return Direction(
+        start=here,
         d=d,
         line=line,
-        first=xp.where(retrying, retry.first_step(problem.eps) / per_size, first),
-        multiple=xp.where(retrying, 0, multiple),
+        first=xp.where(state.first_trial > 0, state.first_trial, first_trial(size, length)),
+        multiple=xp.zeros_like(f),
         per_size=per_size,
         per_scale=per_scale,
     )
@@ -73,8 +75,8 @@ def first_trial(size: Array, length: Array) -> Array:
     return xp.where(xp.isfinite(trial), trial, 1)
 
 
-def _quasi_newton(problem: Problem, state: State) -> tuple[Vector, Array]:
-    x, f, g = state.window.at()
+def _quasi_newton(problem: Problem, state: State, here: Point) -> tuple[Vector, Array]:
+    x, f, g = here[:3]
     d = problem.region.direction(state.model, x, g)
     multiple = xp.ones_like(f)
     if isinstance(problem.plan.update, SR1):  # an indefinite model may point uphill
@@ -85,8 +87,8 @@ def _quasi_newton(problem: Problem, state: State) -> tuple[Vector, Array]:
 def _changed(problem: Problem, state: State, d: Vector) -> tuple[Vector, Array]:
     """What the method's rule makes of `d`, if that leads downhill; and whether it does."""
     assert problem.plan.direction is not None
-    x, _, g = here = state.window.at()
-    window = state.window.window(here)
+    window = state.window.window()
+    x, g = window.x[-1], window.g[-1]
     # The state keeps neither, so these say that the model was right along the last step.
     window = window._replace(Bs=window.y, alpha=-(window.s @ window.y) / _last_fall(state))
     pair, _ = usable(problem, window, pairs_of(problem.plan.secant, window)[-1])

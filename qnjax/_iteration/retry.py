@@ -1,22 +1,21 @@
 """What becomes of a descent that has settled short of gtol: it tries the gradient, or gives up.
 
 In a narrow valley the gradient is mostly rounding from the walls, and so is its last change y.
-So the first try is at right angles to y, that is along the valley, and the model learns from it.
+So the first try is at right angles to y, that is along the valley.
 
 The others scale the gradient by the sizes of the variables, and every second time by sizes of at
-least one, for variables that sit at zero. If that makes progress, the model forgets its
-pairs.
+least one, for variables that sit at zero. If that makes progress, the model forgets its pairs.
 """
-
-from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._driver.status import Status, first_of
+from qnjax._function.objective import Point
 from qnjax._iteration import stopping
+from qnjax._iteration.direction import along
 from qnjax._iteration.problem import Problem
-from qnjax._iteration.search import Step
-from qnjax._iteration.state import State
+from qnjax._iteration.search import Direction, Step
+from qnjax._iteration.state import Monitor, State
 from qnjax._space.vector import Vector, each, scatter, totals
 from qnjax.linesearch._conditions import Line
 
@@ -27,37 +26,28 @@ TRIES = 3
 CLOSE, CLOSE_TRIES = 100, 48
 
 
-def direction(problem: Problem, state: State) -> Vector:
-    (x, f, g), tries, diagonal = state.window.at(), state.monitor.probes, state.model.diagonal
-    g, y = g / state.gnorm, (g - state.window.at(1)[2]) / state.gnorm
-    gDy, yDy, most = totals([g * (diagonal * y), y * (diagonal * y)], [diagonal])
-    valley = diagonal / most * (g - y * xp.where(xp.isfinite(gDy / yDy), gDy / yDy, 0))
-    dither = scatter(x, tries) * (tries >= TRIES).astype(f.dtype) + 1
-    return problem.region.restrict(x, -select(tries == 0, valley, _metric(state, x) * g * dither))
+def direction(problem: Problem, state: State, here: Point) -> Direction:
+    """From `here`, where the `state` stands."""
+    new = along(problem, state, here, _vector(problem, state))
+    first = problem.eps**0.25 / new.per_size  # far above rounding, but near enough for a parabola
+    return new._replace(first=first, line=new.line._replace(trusted=xp.full_like(first, xp.inf)))
 
 
-def first_step(eps: float) -> float:
-    """Relative to the sizes of x: far above rounding, but near enough for a parabola."""
-    return eps**0.25
-
-
-def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Array) -> State:
-    """`state`, which has taken the `step`, with what follows if that was `retried`."""
-    monitor, by_gradient = state.monitor, state.monitor.probes > 0
-    fruitful = retried & step.moved & (monitor.idle == 0)
-    fruitless = retried & ~fruitful
+def conclude(problem: Problem, old: Monitor, state: State, line: Line, step: Step) -> State:
+    """`state`, which has taken the `step` of a try. It stays settled unless x has moved."""
+    fruitful, by_gradient = step.moved & (state.monitor.idle == 0), old.probes > 0
     # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
-    near = by_gradient & (step.steepest > -line.slope * problem.eps**-0.125)
-    monitor = monitor._replace(
-        probes=xp.where(fruitful, 0, monitor.probes + fruitless.astype(xp.int32)),
-        probing=monitor.probing & ~(retried & step.moved),
-        stationary=monitor.stationary | (fruitless & near),
+    is_near = by_gradient & (step.steepest > -line.slope * problem.eps**-0.125)
+    monitor = state.monitor._replace(
+        probes=xp.where(fruitful, 0, old.probes + 1),
+        probing=~step.moved,
+        stationary=~fruitful & (old.stationary | is_near),
     )
-    tries = xp.where(monitor.g_mark < CLOSE * problem.limits.gtol, CLOSE_TRIES, TRIES)
-    spent = fruitless & (monitor.probes >= tries) & (state.status == Status.RUNNING.value)
+    tries = xp.where(old.g_mark < CLOSE * problem.limits.gtol, CLOSE_TRIES, TRIES)
+    is_spent = (monitor.probes >= tries) & (state.status == Status.RUNNING.value)
     status = first_of(
-        (spent & monitor.stationary, Status.GTOL_NOT_MET),
-        (spent, Status.STALLED),
+        (is_spent & monitor.stationary, Status.GTOL_NOT_MET),
+        (is_spent, Status.STALLED),
         default=state.status,
     )
     anew = fruitful & by_gradient
@@ -69,7 +59,12 @@ def conclude(problem: Problem, state: State, line: Line, step: Step, retried: Ar
     )
 
 
-def _metric(state: State, x: Vector) -> Vector:
-    least = (1 - state.monitor.probes % 2).astype(x.dtype)
+def _vector(problem: Problem, state: State) -> Vector:
+    (x, _, g), tries, diagonal = state.window.at(), state.monitor.probes, state.model.diagonal
+    g, y = g / state.gnorm, (g - state.window.at(1)[2]) / state.gnorm
+    gDy, yDy, most = totals([g * (diagonal * y), y * (diagonal * y)], [diagonal])
+    valley = diagonal / most * (g - y * xp.where(xp.isfinite(gDy / yDy), gDy / yDy, 0))
+    least = (1 - tries % 2).astype(x.dtype)
     sizes = each(xp.maximum, stopping.sizes(x, state.monitor.floor), least)
-    return sizes * sizes
+    dither = scatter(x, tries) * (tries >= TRIES).astype(x.dtype) + 1
+    return problem.region.restrict(x, -select(tries == 0, valley, sizes * sizes * g * dither))

@@ -33,9 +33,10 @@ class Ring(NamedTuple):
         row = self._row(-age) if age else self.newest
         return jax.tree.map(lambda rows: xp.get_row(rows, row), self[:3])
 
-    def window(self, newest: Entry) -> Window:
-        """The points in order. The caller has the newest at hand, which saves copying it out."""
-        x, f, g = zip(*(self.at(age) for age in range(len(self.f) - 1, 0, -1)), newest)
+    def window(self, *newest: Entry) -> Window:
+        """The points in order. Those that the caller has at hand need not be copied out."""
+        ages = range(len(self.f) - 1, len(newest) - 1, -1)
+        x, f, g = zip(*map(self.at, ages), *newest)
         return Window(x, f, g, self.steps)
 
     def pushed(self, entry: Entry, moved: Array) -> "Ring":

@@ -125,11 +125,11 @@ def check(
         f_mark=xp.where(progress, xp.minimum(f, old.f_mark), old.f_mark),
         g_mark=xp.where(progress, state.gnorm, old.g_mark),
         idle=xp.where(step.search.done | progress, idle, old.idle),
-        probes=xp.where(progress & ~old.probing, 0, old.probes),  # a retry keeps its own count
-        probing=old.probing | settled,
+        probes=xp.where(progress, 0, old.probes),
+        probing=settled,
         stationary=old.stationary & ~progress,
     )
-    requested = small_by_request(problem.limits, before, f, length) & accepted & ~old.probing
+    requested = small_by_request(problem.limits, before, f, length) & accepted
     status = first_of(
         (meets_gtol(problem, state.gnorm), Status.CONVERGED),
         (has_run_away(step.end.size, f, old.horizon), Status.UNBOUNDED),

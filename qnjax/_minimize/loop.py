@@ -9,14 +9,21 @@ from qnjax._backend.control import select, when
 from qnjax._backend.crews import Inner
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._driver.finding import no_finding
-from qnjax._driver.limits import within_budgets
+from qnjax._driver.limits import Limits, within_budgets
 from qnjax._driver.loop import Loop, Snapshot, Solver
 from qnjax._driver.status import Status, first_of, has_derivative
 from qnjax._function.objective import Point
-from qnjax._iteration import stopping, trend
-from qnjax._iteration.descent import move_to, take_step
+from qnjax._iteration import retry, stopping, trend
+from qnjax._iteration.descent import after_search, move_to, take_step
 from qnjax._iteration.direction import choose
-from qnjax._iteration.search import Direction, Step, is_searching, open_search, try_length
+from qnjax._iteration.search import (
+    Direction,
+    Step,
+    is_searching,
+    line_search,
+    open_search,
+    try_length,
+)
 from qnjax._iteration.start import begin, resume
 from qnjax._iteration.state import State, blank
 from qnjax._iteration.trend import Stop
@@ -41,11 +48,11 @@ def started_at(task: Task, state: State, point: Point) -> Run:
 
 
 def is_descending(run: Run, task: Task) -> Array:
-    return _is_running(run) & ~(has_settled(run) & (_knows_better(run, task) | _has_verdict(run)))
+    return _is_running(run) & ~has_settled(run)
 
 
 def _choose_direction(run: Run, task: Task) -> Search:
-    direction = choose(task.problem, run.state, run.noise)
+    direction = choose(task.problem, run.state, run.point, run.noise)
     highest = xp.where(run.is_restarting, xp.inf, run.seen.ceiling(task.problem.eps))
     ceiling = xp.minimum(direction.line.ceiling, highest)
     line = direction.line._replace(ceiling=ceiling)
@@ -53,7 +60,7 @@ def _choose_direction(run: Run, task: Task) -> Search:
         longest = restart.longest_step(run, direction.per_scale)
         line = line._replace(longest=xp.minimum(line.longest, longest))
     direction = direction._replace(line=line)
-    return direction, open_search(run.point, direction, run.seen.lowest)
+    return direction, open_search(direction, run.seen.lowest)
 
 
 def _is_searching(search: Search, run: Run, task: Task) -> Array:
@@ -61,7 +68,7 @@ def _is_searching(search: Search, run: Run, task: Task) -> Array:
 
 
 def _try_length(search: Search, run: Run, task: Task) -> Search:
-    return search[0], try_length(task.problem, task.evaluate, run.point, *search)
+    return search[0], try_length(task.problem, task.evaluate, *search)
 
 
 def _take_step(search: Search, run: Run, task: Task) -> Run:
@@ -72,15 +79,15 @@ def _take_step(search: Search, run: Run, task: Task) -> Run:
     is_over = (seen.wasted > run.seen.wasted) & seen.is_hopeless(state.nfev)
     run = run._replace(
         state=state,
-        fun=step.end.point.fun,
-        aux=step.end.point.aux,
+        point=step.end.point,
         seen=seen,
         pairs=select(run.is_restarting, run.pairs, run.pairs.plus(*counts)),
         trend=run.trend and trend.follow(problem, run.trend, state, direction, step),
     )
     if _has_verdict(run):
         is_over = when(run.is_restarting, lambda _: restart.is_over(task, run), is_over)
-    return _checked(select(is_over, _given_up(run), run), task)
+    run = select(is_over, _given_up(run), run)
+    return _within_budgets(run, task, excused=has_settled(run))
 
 
 def _given_up(run: Run) -> Run:
@@ -90,12 +97,31 @@ def _given_up(run: Run) -> Run:
 
 
 def judge(run: Run, task: Task) -> Run:
-    """A descent that has settled gets a verdict, or goes on from a lower point that is known."""
+    """A descent that has settled goes on from a lower point, if one is known.
+
+    Otherwise it gets a verdict; or with gtol, another try.
+    """
+    run = _checked(run, task)
     if _has_verdict(run):
         run = when(run.is_restarting, lambda run: _checked(restart.conclude(task, run), task), run)
         run = when(_awaits_verdict(run, task), functools.partial(_examine, task), run)
         run = when(restart.is_due(run), functools.partial(restart.start, task), run)
+    else:
+        wanted = _has_own_stop(run) & ~_knows_better(run, task)
+        run = when(wanted, functools.partial(_retry, task, wanted), run)
     return _go_to_lowest(run, task)
+
+
+def _retry(task: Task, wanted: Array, run: Run) -> Run:
+    budget = xp.where(wanted, task.limits.maxfev - run.nfev, 0)
+    problem = task.problem._replace(limits=Limits(gtol=task.limits.gtol))  # a try meets no xtol
+    direction = retry.direction(problem, run.state, run.point)
+    # The lowest point so far is lower only by noise, and would keep a failed search from moving.
+    step = line_search(problem, task.evaluate, direction, run.point, budget)
+    state = after_search(problem, run.state, direction, step)
+    state = retry.conclude(problem, run.state.monitor, state, direction.line, step)
+    run = run._replace(state=state, point=step.end.point, seen=run.seen.after(step, state))
+    return _checked(run, task)
 
 
 def _examine(task: Task, run: Run) -> Run:
@@ -113,8 +139,7 @@ def _go_to_lowest(run: Run, task: Task) -> Run:
     met = wanted & stopping.meets_gtol(task.problem, state.gnorm)
     state = state._replace(status=first_of((met, Status.CONVERGED), default=state.status))
     moved = run._replace(
-        fun=lowest.fun,
-        aux=lowest.aux,
+        point=lowest,
         seen=run.seen.off_a_saddle(state.gnorm),
         trend=run.trend and trend.resumed(run.trend, run.trend.noise),
     )
@@ -131,9 +156,13 @@ def _checked(run: Run, task: Task) -> Run:
     )
     run = run._replace(state=state)
     # A verdict takes no iteration, and keeps to the evaluations by itself.
+    return _within_budgets(run, task, excused=_awaits_verdict(run, task))
+
+
+def _within_budgets(run: Run, task: Task, excused: Array) -> Run:
     nit = xp.where(run.is_restarting, -1, run.nit)
     status = within_budgets(task.limits, run.status, nit, run.nfev)
-    return run.with_status(xp.where(_awaits_verdict(run, task), run.status, status))
+    return run.with_status(xp.where(excused, run.status, status))
 
 
 def has_settled(run: Run) -> Array:
@@ -147,7 +176,7 @@ def _knows_better(run: Run, task: Task) -> Array:
 
 
 def _has_verdict(run: Run) -> bool:
-    """With gtol there is none: a descent that has settled tries other directions."""
+    """With gtol there is none."""
     return run.trend is not None
 
 

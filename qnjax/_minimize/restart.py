@@ -142,7 +142,8 @@ def conclude(task: Task, run: Run) -> Run:
 
     # On a floor that slopes, or beside an odd power, the other side may be the lower one.
     is_open = ((reason != Reason.DETERMINED.value) | is_odd) & (is_whole | has_settled)
-    found_lower = run.seen.lowest.f < restart.lower
+    lowest = select(end.f < run.seen.lowest.f, end, run.seen.lowest)
+    found_lower = lowest.f < restart.lower
     again = (restart.side > 0) & is_open & ~found_lower
     run = _placed(task, run, origin, is_settled=xp.bool_(True))
     status = first_of(
@@ -152,6 +153,7 @@ def conclude(task: Task, run: Run) -> Run:
     )
     return run._replace(
         state=run.state._replace(status=status, nit=restart.nit),
+        seen=run.seen._replace(lowest=lowest),
         trend=restart.trend,
         finding=select(is_spent, no_finding(origin.x), finding),
         restart=restart._replace(
@@ -284,4 +286,4 @@ def _placed(task: Task, run: Run, point: Point, is_settled: Array) -> Run:
     # A new ring would be six more vectors in memory.
     window = run.state.window.pushed(point[:3], xp.bool_(True))._replace(steps=xp.int32(0))
     state = state._replace(monitor=monitor, window=window)
-    return run._replace(state=state, fun=point.fun, aux=point.aux)
+    return run._replace(state=state, point=point)

@@ -78,8 +78,7 @@ class Restart(NamedTuple):
 
 class Run(NamedTuple):
     state: State
-    fun: Array  # what the objective returned at the state's newest point
-    aux: PyTree
+    point: Point  # the state's newest, with all that the objective returned there
     seen: Seen
     pairs: PairCounts
     trend: Trend | None  # None with gtol, as are the next two
@@ -99,11 +98,6 @@ class Run(NamedTuple):
     @property
     def nfev(self) -> Array:
         return self.state.nfev
-
-    @property
-    def point(self) -> Point:
-        x, f, g = self.state.window.at()
-        return Point(x=x, f=f, g=g, fun=self.fun, aux=self.aux)
 
     @property
     def iterate(self) -> Point:
@@ -129,8 +123,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
     point = Point(*state.window.at(), fun=fun, aux=aux)
     run = Run(
         state=state,
-        fun=fun,
-        aux=aux,
+        point=point,
         seen=Seen.at_start(point, state.gnorm),
         pairs=PairCounts.none(),
         trend=None,
@@ -162,7 +155,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
 
 def clearly_lower(problem: Problem, run: Run) -> Array:
     """The value that is below the run's present one by more than noise."""
-    f = run.state.window.at()[1]
+    f = run.point.f
     slack = 4 * stopping.allowed_noise(problem, f, run.noise)
     if run.trend is not None and run.finding is not None:
         weighed = xp.where(is_success(run.state.status), 2 * run.finding.gain, 0)  # by the verdict
@@ -171,7 +164,7 @@ def clearly_lower(problem: Problem, run: Run) -> Array:
 
 
 def has_seen_lower(problem: Problem, run: Run) -> Array:
-    is_too_high = run.state.window.at()[1] > run.seen.ceiling(problem.eps)
+    is_too_high = run.point.f > run.seen.ceiling(problem.eps)
     return (run.seen.lowest.f < clearly_lower(problem, run)) | is_too_high
 
 

@@ -15,7 +15,7 @@ MOST_WASTED = 300
 
 
 class Seen(NamedTuple):
-    lowest: Point  # of all finite evaluations
+    lowest: Point  # of all finite evaluations, but for iterates, which never rise beyond the noise
     f_start: Array
     flattest: tuple[Array, Array]  # the least gradient norm of any iterate, and its value
     wasted: Array  # evaluations in line searches that made progress, but found no acceptable step
@@ -31,7 +31,7 @@ class Seen(NamedTuple):
         flattest = select(
             state.gnorm < self.flattest[0], (state.gnorm, step.end.point.f), self.flattest
         )
-        return self._replace(lowest=step.lowest or self.lowest, flattest=flattest, wasted=wasted)
+        return self._replace(lowest=step.lowest, flattest=flattest, wasted=wasted)
 
     def off_a_saddle(self, gnorm: Array) -> "Seen":
         """At the `lowest` point, which no line search has led to. The gradient may then grow."""

@@ -11,7 +11,7 @@ from qnjax._backend.control import select, when
 from qnjax._driver.limits import Limits
 from qnjax._driver.status import Status
 from qnjax._function.objective import Objective, Point
-from qnjax._iteration import start
+from qnjax._iteration import retry, start
 from qnjax._iteration.descent import take_step
 from qnjax._iteration.direction import choose
 from qnjax._iteration.learn import is_positive
@@ -79,17 +79,20 @@ def update(
     state, shift, penalty, here, same = _resume(
         problem, state, last, _without(frozen, point), heading
     )
-    direction = _direction(problem, state, here.g + (shift - penalty.slope), call.rate, same)
+    direction = _direction(problem, state, here, here.g + (shift - penalty.slope), call.rate, same)
+    is_settled = state.monitor.probing
+    direction = when(is_settled, lambda _: retry.direction(problem, state, here), direction)
     direction = direction._replace(d=where(still, 0, direction.d))
     running = state.status == Status.RUNNING.value
     step = line_search(
         problem,
         lambda x: penalty.added_to(_without(frozen, evaluate(x))),
-        here,
         direction,
+        lowest=here,
         budget=jnp.where(running, plan.line_search.max_evaluations, 0),
     )
     new, _ = take_step(problem, state, direction, step)
+    new = select(is_settled, retry.conclude(problem, state.monitor, new, direction.line, step), new)
     # A solver that has stopped has made no search, and so it stays as it is.
     status, monitor = select(running, (new.status, new.monitor), (state.status, state.monitor))
     end = step.end.point
@@ -171,15 +174,15 @@ def _resume(
 
 
 def _direction(
-    problem: Problem, state: State, heading: Vector, rate: Any, same: Array
+    problem: Problem, state: State, here: Point, heading: Vector, rate: Any, same: Array
 ) -> Direction:
     """Its first trial is shortened as much as the `heading` is, against the gradient."""
-    direction, retrying, g = choose(problem, state), state.monitor.probing, state.window.at()[2]
+    direction, g = choose(problem, state, here), here.g
     share = (heading @ g) / (g @ g)
     share = jnp.where(is_positive(share) & (state.model.pairs > 0), share, 1)
-    first = direction.first * jnp.where(retrying, 1, share * jnp.asarray(rate, g.dtype))
+    first = direction.first * share * jnp.asarray(rate, g.dtype)
     # Going on to the minimum of one minibatch would only fit its noise.
-    longest = jnp.where(same | retrying | (state.model.pairs == 0), direction.line.longest, first)
+    longest = jnp.where(same | (state.model.pairs == 0), direction.line.longest, first)
     return direction._replace(first=first, line=direction.line._replace(longest=longest))
 
 

@@ -50,15 +50,15 @@ def begin(line: Line, alpha: Array) -> Search:
     )
 
 
-def advance(
+def judge(
     rule: LineSearch,
     line: Line,
     search: Search,
     value: Array,
     slope: Array,
     promise: Array | None = None,
-) -> Search:
-    """Take in φ and φ' at `search.alpha`, and accept that step or choose the next.
+) -> tuple[Array, Array]:
+    """From φ and φ' at `search.alpha`: whether that step is acceptable, and whether too short.
 
     `promise` is the change in φ that the first gradient foretells, if the path is not straight.
     """
@@ -69,10 +69,16 @@ def advance(
     delivers = value - line.value <= DELIVERED * promise + line.noise
     low_enough &= delivers | (trial.alpha <= line.trusted)
     short = low_enough & (slope < 0) & (value <= search.low.value + line.noise)
-    accepted = (low_enough & flat) | (short & (trial.alpha >= line.longest))
+    return (low_enough & flat) | (short & (trial.alpha >= line.longest)), short
 
-    low, high = select(short, (trial, search.high), (search.low, trial))
-    width, trials = high.alpha - low.alpha, search.trials + 1
+
+def narrowed(
+    rule: LineSearch, line: Line, search: Search, value: Array, slope: Array, is_short: Array
+) -> Search:
+    """With the step to try next, after `search.alpha` has been counted and refused."""
+    trial = Trial(search.alpha, value, slope)
+    low, high = select(is_short, (trial, search.high), (search.low, trial))
+    width, trials = high.alpha - low.alpha, search.trials
     # Each further miss in one direction makes the next move bolder: 2, 4, 8, ...
     boldness = xp.exp2(trials.astype(value.dtype))
     if rule.doubling:
@@ -89,15 +95,12 @@ def advance(
     alpha = xp.where(xp.isinf(width), xp.minimum(longer, line.longest), inside)
 
     collapsed = width <= line.shortest + xp.finfo(value.dtype).eps * low.alpha
-    done = accepted | collapsed | (trials >= rule.max_evaluations)
-    return Search(
+    return search._replace(
         alpha=alpha,
         low=low,
         high=high,
         width=search.high.alpha - search.low.alpha,
-        trials=trials,
-        accepted=accepted,
-        done=done,
+        done=collapsed | (trials >= rule.max_evaluations),
     )
 
 
