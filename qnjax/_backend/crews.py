@@ -22,7 +22,7 @@ Going = Callable[[Any, Any], Array]
 
 # On a CPU, one in so many members runs at a time, so that the last few leave few places idle. But
 # enough to hide the cost of starting a kernel, and few enough for their arrays to stay in cache.
-SHIFTS, LEAST_CREW, MOST_CREW = 8, 64, 512
+SHIFTS, LEAST_CREW, MOST_CREW = 5, 64, 2048
 # A crew is filled up when only this share still goes. Half left too many places idle.
 STAYING = 0.75
 

@@ -34,8 +34,12 @@ SHORTER, TRIES = 1 / 8, 4
 POWERS = 1.5, 8.5
 # A move that raises f by this many times its size and its fall is too long to find the way back.
 CLIMB = 100
-# A descent has stuck if it settles on the wall, with this share of the move's rise left.
-STUCK = 1e-3
+# An end is level with the origin within this share of what is clearly lower: twice the noise that
+# a line search allows for.
+LEVEL = 0.5
+# A floor that has led this often to a lower point slopes, however flat it looks where the run ends.
+SLOPED = 3
+ZERO = 1
 # A parabola meets the trapezoid rule, and a cubic misses it by half of its rise.
 ODD = 0.25
 # The descent is back when this share is left of a move along the weakest direction. Where that is
@@ -47,7 +51,8 @@ def requested(run: Run, wanted: Array) -> Run:
     """After a verdict of success that is in doubt, if `wanted`."""
     assert run.restart is not None
     side = xp.where(wanted, 1, 0).astype(xp.int32)
-    return run._replace(restart=run.restart._replace(side=side, returns=0 * side, misses=0 * side))
+    restart = run.restart._replace(side=side, returns=0 * side, has_missed=xp.bool_(False))
+    return run._replace(restart=restart)
 
 
 def is_due(run: Run) -> Array:
@@ -62,9 +67,8 @@ def start(task: Task, run: Run) -> Run:
     scales = stopping.scales(origin.x, state.monitor.floor)
     point, probes = _moved(task, run, scales)
     step, nfev = (point.x - origin.x) / scales, task.limits.maxfev - probes.left
-    # As in a verdict, a small problem gets a few steps for each variable. A large one has no
-    # other evidence, and gets what the run has taken, or what conjugate gradients would.
-    budget = 30 + 5 * n if n <= WHOLE_UP_TO else xp.maximum(nfev, min(5 * n, 2000)) + 100
+    # It gets what the run has taken, or what conjugate gradients would.
+    budget = xp.maximum(nfev, min(5 * n, 2000)) + 100
     negligible = xp.maximum(run.trend.negligible, trend.zero_level(run.trend.f_start - origin.f))
     run = run._replace(trend=run.trend._replace(negligible=negligible))
     assert run.restart is not None and run.trend is not None
@@ -76,8 +80,6 @@ def start(task: Task, run: Run) -> Run:
         trend=run.trend,
         lower=clearly_lower(task.problem, run),
         length=largest(step),
-        slope=(point.x - origin.x) @ origin.g,
-        rise=point.f - origin.f,
         curvature=(point.x - origin.x) @ (point.g - origin.g) / (step @ step),
         last=nfev + budget,
     )
@@ -112,7 +114,8 @@ def conclude(task: Task, run: Run) -> Run:
     restart, finding, end, is_whole = run.restart, run.finding, run.point, _is_whole(task)
     origin, is_back = restart.origin, _is_back(task, run)
     away = (end.x - origin.x) / stopping.scales(origin.x, run.state.monitor.floor)
-    is_level = end.f - origin.f <= 2 * (origin.f - restart.lower)
+    clearly = origin.f - restart.lower
+    is_level = end.f - origin.f <= LEVEL * clearly
     is_spent = run.status == Status.MAX_EVALUATIONS.value
     has_settled = run.nfev < restart.last
     if is_whole:
@@ -126,11 +129,14 @@ def conclude(task: Task, run: Run) -> Run:
         away = select(is_downhill, away, -away)
 
     returns = restart.returns + is_back.astype(xp.int32)
-    misses = restart.misses + (_misses(run, is_back, is_level) if is_whole else 0)
+    has_missed = restart.has_missed | (~is_back & ~is_level)
+    # A flat floor must show itself. But where f is zero, a slope is only the error of a close fit.
+    slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
+    slopes &= (xp.abs(origin.f) > ZERO * clearly) & (restart.side < 0) & is_whole
     is_isolated = (returns == 2) & (not task.is_surrogate)
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(
-        (~was_determined & (restart.side < 0) & (misses >= 2), Reason.SLOPING),
+        (~was_determined & slopes, Reason.SLOPING),
         (was_determined & is_loose, Reason.ELSEWHERE),
         ((finding.reason == Reason.FLAT.value) & is_isolated, Reason.DETERMINED),
         default=finding.reason,
@@ -160,24 +166,10 @@ def conclude(task: Task, run: Run) -> Run:
             going=xp.bool_(False),
             side=-again.astype(xp.int32),
             returns=returns,
-            misses=misses,
+            has_missed=has_missed,
             fruitful=restart.fruitful + found_lower.astype(xp.int32),
         ),
     )
-
-
-def _misses(run: Run, is_back: Array, is_level: Array) -> Array:
-    """What this descent says against a flat floor. Two, from both sides together, refute it."""
-    assert run.restart is not None
-    restart, origin, end = run.restart, run.restart.origin, run.point
-    least, is_above = origin.f - restart.lower, ~is_back & ~is_level
-    is_promising = xp.abs(restart.slope) > least
-    is_stuck = is_above & _is_in_basin(origin, end) & (end.f - origin.f > STUCK * restart.rise)
-    is_stuck &= run.nfev < restart.last
-    has_sloped = is_promising & (restart.fruitful >= 2)
-    misses = xp.where(is_stuck | has_sloped, 2, (is_promising & is_above).astype(xp.int32))
-    is_zero = xp.abs(origin.f) <= 4 * least  # then a slope is only the error of a close fit
-    return xp.where(is_back | is_zero, -2, misses)
 
 
 def _is_whole(task: Task) -> bool:

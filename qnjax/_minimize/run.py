@@ -61,7 +61,7 @@ class Restart(NamedTuple):
     side: Array  # 1 for a move, -1 for its opposite, and 0 if neither is due
     going: Array
     returns: Array  # how many of the two have come back
-    misses: Array  # their evidence that the floor is not flat
+    has_missed: Array  # whether one has ended elsewhere, and higher
     fruitful: Array  # how many in this call have found a lower point
     # The run as it was at the verdict.
     origin: Point
@@ -70,8 +70,6 @@ class Restart(NamedTuple):
     trend: Trend
     lower: Array  # the value below which f is clearly lower than there
     length: Array  # of the move, relative to the scales
-    slope: Array  # the change in f that the gradient at the origin foretells for it
-    rise: Array  # and the true one
     curvature: Array  # along it
     last: Array  # the `nfev` at which the descent is given up
 
@@ -137,7 +135,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
         side=none,
         going=xp.bool_(False),
         returns=none,
-        misses=none,
+        has_missed=xp.bool_(False),
         fruitful=none,
         origin=point,
         status=state.status,
@@ -145,8 +143,6 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
         trend=watched,
         lower=zero,
         length=zero,
-        slope=zero,
-        rise=zero,
         curvature=zero,
         last=none,
     )

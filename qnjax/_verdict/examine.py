@@ -99,7 +99,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
         of_note=lower & (at.point.f - probes.last.f > least_of_note(at, noise)),
         in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~(is_proven & whole),
         inverse=curvature.spectrum
-        and spectrum.inverse(at, curvature.spectrum, stencil, noise.level),
+        and spectrum.inverse(at, curvature.spectrum, stencil, noise.level, lower),
     )
     return verdict, probes
 

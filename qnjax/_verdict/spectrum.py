@@ -16,6 +16,8 @@ from qnjax._verdict.hessian import CLIMB, UNRESOLVED, Hessian, first_true, reach
 
 # `inverse` raises each eigenvalue to at least this many times eps: rounding moves it by a few.
 FLAT = 12
+# And a flat one to this, for a second descent, which would leap along a floor that curves away.
+FLAT_FLOOR = 1e-5
 # One below this many times eps cannot be told from zero. Compiled code whose gradient is noisy
 # along the valley moved one by 100 eps on NIST's Bennett5.
 PROVEN = 192
@@ -82,11 +84,15 @@ def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: 
     )
 
 
-def inverse(at: Candidate, spectrum: Spectrum, stencil: Stencil, noise: Array) -> Array:
-    """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess."""
+def inverse(at: Candidate, spectrum: Spectrum, stencil: Stencil, noise: Array, lower: Array) -> Array:
+    """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess.
+
+    It is for going on from a `lower` point, or else for a second descent.
+    """
     basis, values, extent = spectrum.hessian.basis, spectrum.hessian.values, spectrum.extent
     slope = xp.abs(xp.matvec(basis, joined(stencil.g))) * extent * VICINITY
     least = xp.maximum(xp.maximum(slope, noise * extent**2), FLAT * at.gradient_eps)
+    least = xp.where(~lower & (spectrum.margins <= 1), xp.maximum(least, FLAT_FLOOR), least)
     root = basis / xp.sqrt(xp.maximum(xp.abs(values), least))[:, None]
     return xp.matmat(root.T, root) + xp.diag(joined(at.diagonal) * (1 - joined(stencil.free)))
 
