@@ -106,8 +106,8 @@ def test_a_curved_valley_is_determined_only_if_its_floor_rises(dtype, rng):
         each(functools.partial(minimize, fun, args=tilt), starts) for tilt in (0.0, 0.5)
     )
     assert level.success.all() and not level.determined.any()
-    assert tilted.determined.mean() >= (0.5 if dtype == np.float32 else 1)
-    assert tilted.success.mean() >= 0.9
+    assert tilted.determined.mean() >= (0.8 if dtype == np.float32 else 1)
+    assert tilted.success.mean() >= 0.95
     assert_allclose(tilted.x[tilted.determined], 0.5**0.5, atol=1e-3)
 
 

@@ -110,6 +110,32 @@ def test_under_jit_in_float32(rng):
             assert res.success and not res.determined and res.fun < 1e-12
 
 
+@pytest.mark.parametrize("terms", [4, 5])
+def test_no_success_on_the_sloping_floor_of_a_polynomial_fit(terms):
+    def error(c, T):
+        return jnp.mean((jnp.polyval(c, T) - jnp.sin((T - T[0]) / 4)) ** 2)
+
+    t = np.arange(21.0)
+    least = np.polyfit(t, np.sin(t / 4), terms - 1, full=True)[1][0] / len(t)
+    with jax.enable_x64(False):
+        for first in np.geomspace(30, 3000, 70)[[27, 32, 33, 37, 65, 66]]:
+            res = minimize(error, np.zeros(terms), first + t)
+            assert not res.success or res.fun - least < 30 * res._finding.noise
+
+
+def test_a_fit_with_two_flat_directions_of_which_one_curves(dtype, rng):
+    t = np.linspace(0, 2, 30)
+
+    def error(p, y):
+        return jnp.sum((p[0] * p[1] * jnp.exp(-(p[2] + p[3]) * t) - y) ** 2)
+
+    for _ in range(8):
+        res = minimize(error, rng.uniform(0.5, 2, 4), 3 * np.exp(-t))
+        noisy = minimize(error, rng.uniform(0.5, 2, 4), 3 * np.exp(-t) + rng.normal(0, 0.05, 30))
+        assert res.success and noisy.success and not (res.determined or noisy.determined)
+        assert_allclose([res.x[0] * res.x[1], res.x[2] + res.x[3]], [3, 1], rtol=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_wrong_gradient_beside_a_large_constant(seed, dtype):
     rng = np.random.default_rng(seed)

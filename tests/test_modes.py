@@ -73,8 +73,8 @@ def test_nothing_that_release_3_solved_is_lost(dtype, name):
     assert sum(row[3] for *_, row in solved) <= allowed
 
 
-CALLS = {
-    "minimize": lambda c, **way: qnjax.minimize(lambda x: jnp.cosh(x - c), 0.0, **way),
+CALLS = {  # of functions that no other test has compiled
+    "minimize": lambda c, **way: qnjax.minimize(lambda x: jnp.log1p(jnp.cosh(x - c)), 0.0, **way),
     "fit": lambda c, **way: qnjax.least_squares(lambda x: jnp.tanh(x - c), 0.0, **way),
     "constraints": lambda c, **way: qnjax.minimize(
         jnp.exp, 1.0, constraints=qnjax.Constraint(lambda x: jnp.sinh(x - c), 0), **way

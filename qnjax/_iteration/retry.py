@@ -4,7 +4,7 @@ In a narrow valley the gradient is mostly rounding from the walls, and so is its
 So the first try is at right angles to y, that is along the valley.
 
 The others scale the gradient by the sizes of the variables, and every second time by sizes of at
-least one, for variables that sit at zero. If that makes progress, the model forgets its pairs.
+least one, for variables that sit at zero. If a try makes progress, the model forgets its pairs.
 """
 
 from qnjax._backend import xp
@@ -50,11 +50,10 @@ def conclude(problem: Problem, old: Monitor, state: State, line: Line, step: Ste
         (is_spent, Status.STALLED),
         default=state.status,
     )
-    anew = fruitful & by_gradient
     return state._replace(
         monitor=monitor,
-        model=state.model._replace(pairs=xp.where(anew, 0, state.model.pairs)),
-        first_trial=xp.where(anew, 0, state.first_trial),
+        model=state.model._replace(pairs=xp.where(fruitful, 0, state.model.pairs)),
+        first_trial=xp.where(fruitful, 0, state.first_trial),
         status=status,
     )
 

@@ -24,10 +24,13 @@ from qnjax._verdict.candidate import VICINITY, vicinity_of
 from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax._verdict.krylov import resolution_of
 from qnjax._verdict.probes import Probes, evaluated
+from qnjax._verdict.trials import REAL
 
 # A drawn move is this share of each variable's scale at `WHOLE_UP_TO` variables. It grows as √n, up
 # to `VICINITY`, since one direction holds a share 1/√n of it.
 MOVE = 0.01
+# No move spans more scales: the last digits of x would then be too coarse to find the floor.
+FURTHEST = 100
 # A move that leaves the basin is shortened by this factor, up to so many times.
 SHORTER, TRIES = 1 / 8, 4
 # Within the basin f rises as a power of the move, between these: 2 is regular, and 4 degenerate.
@@ -39,7 +42,6 @@ CLIMB = 100
 LEVEL = 0.5
 # A floor that has led this often to a lower point slopes, however flat it looks where the run ends.
 SLOPED = 3
-ZERO = 1
 # A parabola meets the trapezoid rule, and a cubic misses it by half of its rise.
 ODD = 0.25
 # The descent is back when this share is left of a move along the weakest direction. Where that is
@@ -67,8 +69,9 @@ def start(task: Task, run: Run) -> Run:
     scales = stopping.scales(origin.x, state.monitor.floor)
     point, probes = _moved(task, run, scales)
     step, nfev = (point.x - origin.x) / scales, task.limits.maxfev - probes.left
-    # It gets what the run has taken, or what conjugate gradients would.
-    budget = xp.maximum(nfev, min(5 * n, 2000)) + 100
+    # As in a verdict, a small problem gets a few steps for each variable. A large one has no
+    # other evidence, and gets what the run has taken, or what conjugate gradients would.
+    budget = 100 + (5 * n if n <= WHOLE_UP_TO else xp.maximum(nfev, min(5 * n, 2000)))
     negligible = xp.maximum(run.trend.negligible, trend.zero_level(run.trend.f_start - origin.f))
     run = run._replace(trend=run.trend._replace(negligible=negligible))
     assert run.restart is not None and run.trend is not None
@@ -132,8 +135,10 @@ def conclude(task: Task, run: Run) -> Run:
     has_missed = restart.has_missed | (~is_back & ~is_level)
     # A flat floor must show itself. But where f is zero, a slope is only the error of a close fit.
     slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
-    slopes &= (xp.abs(origin.f) > ZERO * clearly) & (restart.side < 0) & is_whole
-    is_isolated = (returns == 2) & (not task.is_surrogate)
+    slopes &= (xp.abs(origin.f) > clearly) & (restart.side < 0) & is_whole
+    # Coming back does not place x if Newton's step has promised a real fall, and not delivered it.
+    is_placed = finding.gain <= 2 * REAL * finding.noise
+    is_isolated = (returns == 2) & is_placed & (not task.is_surrogate)
     was_determined = finding.reason == Reason.DETERMINED.value
     reason = first_of(
         (~was_determined & slopes, Reason.SLOPING),
@@ -186,7 +191,7 @@ def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
     if _is_whole(task):
         is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
         move = run.finding.direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
-        move *= run.restart.side.astype(scales.dtype)
+        move *= run.restart.side.astype(scales.dtype) * xp.minimum(FURTHEST / largest(move), 1)
         # A variable whose slope is exactly zero may lie on a plane that no descent would leave.
         nudge = where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
         move = select(run.restart.side < 0, move + nudge, move)

@@ -84,7 +84,9 @@ def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: 
     )
 
 
-def inverse(at: Candidate, spectrum: Spectrum, stencil: Stencil, noise: Array, lower: Array) -> Array:
+def inverse(
+    at: Candidate, spectrum: Spectrum, stencil: Stencil, noise: Array, lower: Array
+) -> Array:
     """|G|⁻¹, bounded so that no step leaves the size of x. Held variables keep their guess.
 
     It is for going on from a `lower` point, or else for a second descent.
