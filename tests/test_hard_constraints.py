@@ -136,6 +136,15 @@ def test_collocation_from_zeros_and_then_from_its_solution(dtype):
     assert again.fun == pytest.approx(150.55294, abs=1e-3)
 
 
+def test_a_warm_start_whose_multipliers_dwarf_the_gradient():
+    swing = functools.partial(
+        minimize, programs.effort, constraints=Constraint(programs.pendulum, 0, 0)
+    )
+    res = swing(np.zeros((141, 3)))
+    again = swing(res.x, multipliers=res.multipliers)
+    assert res.nfev < 100 and again.success and again.nit <= 3
+
+
 @pytest.mark.slow
 def test_a_predictive_controller_under_scan():
     """A double integrator, whose inputs alone are the variables of the reference."""

@@ -56,9 +56,11 @@ class Plane(NamedTuple):
 
     def reduced(self, H: Array, held: Array) -> Array:
         """The inverse Hessian in the entries of z that are not `held`, from that in x."""
-        Z = xp.eye(len(H), dtype=H.dtype) + self.shear
-        B = xp.matmat(Z.T, xp.solve(H, Z))
-        return xp.inv(xp.where(held[None] | held[:, None], xp.diag(xp.diagonal(B)), B))
+        identity = xp.eye(len(H), dtype=H.dtype)
+        root = xp.solve_triangular(xp.cholesky(H), identity + self.shear, lower=True)
+        B = xp.matmat(root.T, root)
+        B = xp.where(held[None] | held[:, None], xp.diag(xp.diagonal(B)), B)
+        return xp.cho_solve((xp.cholesky(B), True), identity)
 
     def box(self, own: Box, limits: Range) -> Box:
         """The bounds on z."""

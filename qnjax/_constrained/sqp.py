@@ -201,7 +201,7 @@ def _learnt(
     plan = task.plan
     problem = task.problem._replace(plan=dataclasses.replace(plan, secant=_damped(plan.secant)))
     stiffness = xp.where(is_positive(stiffness), stiffness, 1)
-    return learn(problem, model, window._replace(Bs=Bs), stiffness, wanted)
+    return learn(problem, window._replace(Bs=Bs), stiffness, model, wanted)
 
 
 def _damped(rule: Rule) -> Rule:

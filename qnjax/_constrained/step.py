@@ -62,6 +62,8 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     factor = xp.minimum(FIRST_WEIGHT * 10 ** sqp.elastic.astype(x.dtype), 1 / eps)
     weights = factor * sqp.f_scale / xp.where(scales > 0, scales, 1)
+    # A multiplier that is known, as in a warm start, is no sign of a conflict.
+    weights = xp.maximum(weights, xp.where(sqp.elastic == 0, 2 * xp.abs(here.multipliers), 0))
     (low,), (high,) = (side.blocks for side in task.sides(here.x))
 
     terms = xp.abs(c) + xp.matvec(xp.abs(J), xp.abs(x))

@@ -7,13 +7,12 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._function.objective import Point
-from qnjax._iteration import separable, stopping
+from qnjax._iteration import stopping
 from qnjax._iteration.learn import PairCounts, is_positive, learn, when_due
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
 from qnjax._types import Scalar
-from qnjax.hessian._model import Model
 from qnjax.secant._window import Window, products
 
 # A first trial much shorter than this would fail the curvature condition if the model is right.
@@ -27,7 +26,7 @@ def take_step(
     end, new = step.end, after_search(problem, state, direction, step, noise)
     window = _window(new, direction, step)
     stiffness = _stiffness(window, direction)
-    update = functools.partial(_updated, problem, window, stiffness)
+    update = functools.partial(learn, problem, window, stiffness)
     model, counts = when_due(problem.plan, new.nit, update, state.model, step.moved)
     # A model that is still blank has not learnt the scale of f, but its last step length has.
     guess = xp.where(direction.multiple == 0, 0, end.alpha)
@@ -65,15 +64,6 @@ def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> Stat
     # The three-point rules must not take this step for part of a smooth path.
     steps = xp.where(wanted, 0, state.window.steps)
     return moved._replace(window=state.window.pushed(point[:3], wanted)._replace(steps=steps))
-
-
-def _updated(
-    problem: Problem, window: Window, stiffness: Array, model: Model, wanted: Array
-) -> tuple[Model, PairCounts]:
-    model, counts = learn(problem, model, window, stiffness, wanted)
-    if problem.plan.adaptive and problem.plan.scaling == "diagonal":
-        model = model._replace(diagonal=separable.repaired(model.diagonal, window, wanted))
-    return model, counts
 
 
 def _window(state: State, direction: Direction, step: Step) -> Window:

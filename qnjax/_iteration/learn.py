@@ -8,6 +8,7 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import any_member, branch, select, stored
+from qnjax._iteration import separable
 from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Problem
 from qnjax._space.vector import Vector, totals
@@ -34,7 +35,7 @@ class PairCounts(NamedTuple):
 
 
 def learn(
-    problem: Problem, model: Model, window: Window, stiffness: Array, wanted: Array
+    problem: Problem, window: Window, stiffness: Array, model: Model, wanted: Array
 ) -> tuple[Model, PairCounts]:
     """If `wanted`, update `model` with each pair of the rule that has positive curvature.
 
@@ -51,6 +52,8 @@ def learn(
         model = model.update(plan.update, scaling, pair, is_used)
         counts = counts.plus(replaced=is_used & ~serves, skipped=wanted & ~is_used)
         scaling = "none"  # extra updates refine the model; the first has scaled it
+    if plan.adaptive and plan.scaling == "diagonal":
+        model = model._replace(diagonal=separable.repaired(model.diagonal, window, wanted))
     return model, counts
 
 

@@ -130,7 +130,7 @@ def _apply(
         window = window._replace(f=tuple(jnp.nan * entry for entry in window.f))
 
     def update(model: Model, wanted: Array) -> tuple[Model, PairCounts]:
-        return learn(problem, model, window._replace(Bs=window.y), jnp.ones_like(f), wanted)
+        return learn(problem, window._replace(Bs=window.y), jnp.ones_like(f), model, wanted)
 
     model, _ = when_due(plan, state.nfev, update, state.model, ~first)
     state = state._replace(window=ring, model=model)
