@@ -50,6 +50,7 @@ SECTIONS = {
     "many-starts": analysis.many_starts,
     "profiles": analysis.profiles,
     "first-answer": first_answer.comparison,
+    "under-jit": first_answer.under_jit,
     "compiling": first_call.compiling,
     "leaves": first_call.leaves,
     "fits": equations.fits,

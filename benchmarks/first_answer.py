@@ -3,6 +3,7 @@
 Run as a script, this file times one case with whichever qnjax is on the path, in float32.
 """
 
+import contextlib
 import io
 import json
 import os
@@ -81,7 +82,29 @@ def _time(case: str, way: dict) -> list[float]:
     return [seconds(1.0), seconds(1.1), min(seconds(1.0) for _ in range(REPEATS))]
 
 
-def _in_new_processes(folder: Path | str, case: str, way: dict) -> np.ndarray:
+def _time_under_jit(case: str) -> list[float]:
+    """Seconds to compile, and the least for a solve."""
+    start = time.process_time()
+    solve = jax.jit(lambda c: CASES[case](c).x).lower(1.0).compile()
+    compiling, times = time.process_time() - start, []
+    for _ in range(20 * REPEATS):
+        start = time.perf_counter()
+        jax.block_until_ready(solve(1.0))
+        times.append(time.perf_counter() - start)
+    return [compiling, min(times)]
+
+
+@contextlib.contextmanager
+def _release():
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "qnjax"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        yield folder
+
+
+def _in_new_processes(folder: Path | str, case: str, way: dict | None) -> np.ndarray:
+    """The `way` None is under `jit`."""
     command = [sys.executable, "-P", __file__, case, json.dumps(way)]
     env = {**os.environ, "PYTHONPATH": str(folder)}
     return np.min([json.loads(subprocess.check_output(command, env=env)) for _ in range(ROUNDS)], 0)
@@ -91,10 +114,7 @@ def comparison() -> str:
     from benchmarks.timing import table
 
     rows = []
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "qnjax"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(release, filter="data")
+    with _release() as release:
         for case in CASES:
             before = _in_new_processes(release, case, {})
             now = [_in_new_processes(ROOT, case, way) for way in ({}, {"jit": False})]
@@ -103,5 +123,17 @@ def comparison() -> str:
     return table([f"JAX {jax.__version__}", "0.3.0", "Default", "`jit=False`"], rows)
 
 
+def under_jit() -> str:
+    from benchmarks.timing import table
+
+    rows = []
+    with _release() as release:
+        for case in [*CASES][:2]:
+            old, new = (_in_new_processes(at, case, None) * [1, 1e3] for at in (release, ROOT))
+            rows.append([case, *(f"{b:.3g} ({b / a:.2g})" for a, b in zip(old, new))])
+    return table([f"JAX {jax.__version__}", "Compiling, s", "A solve, ms"], rows)
+
+
 if __name__ == "__main__":
-    print(json.dumps(_time(sys.argv[1], json.loads(sys.argv[2]))))
+    case, way = sys.argv[1], json.loads(sys.argv[2])
+    print(json.dumps(_time_under_jit(case) if way is None else _time(case, way)))

@@ -16,7 +16,7 @@ from qnjax._driver.finding import Reason, no_finding
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
-from qnjax._iteration.start import begin
+from qnjax._iteration.descent import move_to
 from qnjax._minimize.run import Run, Task, clearly_lower
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each, largest, scatter, where
@@ -276,11 +276,10 @@ def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Array,
 
 def _placed(task: Task, run: Run, point: Point, is_settled: Array) -> Run:
     """At another `point`. The model stays, and so do the scales of the run."""
-    old, state = run.state.monitor, begin(task.problem, run.state, point)
-    monitor = state.monitor._replace(
-        floor=old.floor, horizon=old.horizon, probing=state.monitor.probing | is_settled
+    state = move_to(task.problem, run.state, point, xp.bool_(True))
+    state = state._replace(
+        monitor=state.monitor._replace(probing=is_settled | (state.gnorm == 0)),
+        first_trial=(state.model.pairs > 0).astype(point.f.dtype),
+        nit=run.state.nit,
     )
-    # A new ring would be six more vectors in memory.
-    window = run.state.window.pushed(point[:3], xp.bool_(True))._replace(steps=xp.int32(0))
-    state = state._replace(monitor=monitor, window=window)
     return run._replace(state=state, point=point)
