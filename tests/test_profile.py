@@ -29,6 +29,14 @@ def profiled(fun, x0, of=None, **options):
     return qnjax.profile(fun, qnjax.minimize(fun, x0, jit=False, **options), of=of, jit=False)
 
 
+def test_float64_can_be_switched_on_after_a_profile():
+    """JAX reuses its float32 copy of a NumPy array for as long as anything holds that."""
+    for dtype in (np.float32, np.float64):
+        with jax.enable_x64(dtype == np.float64):
+            res = qnjax.least_squares(line, {"a": 0, "b": 0}, jit=False)
+            assert qnjax.profile(line, res, of="a", jit=False).lower["a"].dtype == dtype
+
+
 @pytest.mark.everywhere
 def test_a_linear_model_gets_students_interval(dtype):
     res = qnjax.least_squares(line, {"a": 0, "b": 0})

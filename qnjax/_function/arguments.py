@@ -68,11 +68,14 @@ def _trace_with_args(
             filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
             return fn(x, jax.tree.unflatten(treedef, filled))
 
-        program, data = trace(call, x, {i: leaves[i] for i in chosen})
-        # A number that seems unused may have met `isinstance`, or an error that was caught.
-        places = enumerate(chosen, len(data) - len(chosen))
-        used = tuple(i for place, i in places if is_array(leaves[i]) or program.reads(place))
-        return (program, data) if used == chosen else attempt(used)
+        while True:
+            program, data = trace(call, x, {i: leaves[i] for i in chosen})
+            # A number that seems unused may have met `isinstance`, or an error that was caught.
+            places = enumerate(chosen, len(data) - len(chosen))
+            used = tuple(i for place, i in places if is_array(leaves[i]) or program.reads(place))
+            if used == chosen:
+                return program, data
+            chosen = used
 
     def those(test: Callable[[Any], bool]) -> tuple[int, ...]:
         return tuple(i for i, leaf in enumerate(leaves) if test(leaf))
