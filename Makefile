@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# The files whose slow tests to run. The default is all.
+# Further arguments of pytest, for the slow tests.
 SLOW ?=
+# The workers fill the cores already, and threads of NumPy's would only spin beside them.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow lint notebooks study benchmarks
 
@@ -10,10 +12,10 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow $(SLOW)
+	$(PYTEST) -m slow $(SLOW)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

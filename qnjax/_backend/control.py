@@ -75,7 +75,13 @@ def stored(tree: T) -> T:
 
 
 def _tree_where(condition: Flag, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    def leaf(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # `jnp.where` is a nested jit, which takes far longer to trace, batch and lower.
+        return (jax.lax.select if jax.typeof(a) == jax.typeof(b) else jnp.where)(condition, a, b)
+
+    return jax.tree.map(leaf, if_true, if_false)
 
 
 @custom_vmap
