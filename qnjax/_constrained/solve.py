@@ -43,7 +43,7 @@ from qnjax._minimize.run import Accuracy
 from qnjax._region.parse import Sides
 from qnjax._space.layout import Layout
 from qnjax._types import PyTree
-from qnjax.hessian import BFGS, SR1
+from qnjax.hessian import SR1
 
 
 def refuse(state: Any = None, line_search: Any = None) -> None:
@@ -113,10 +113,7 @@ def arrange(method: Method, layout: Layout, m: int) -> tuple[Plan, Layout]:
         )
     if method.memory is None and layout.size > DENSE_UP_TO and suits_sqp(layout.size, m):
         method = choose(method, memory="dense")
-    plan, layout = options.arrange(method, layout)
-    if plan.adaptive and plan.update == BFGS and is_small(layout, m):
-        plan = dataclasses.replace(plan, scaling="diagonal")  # cheap beside the factorisations
-    return plan, layout
+    return options.arrange(method, layout)
 
 
 def is_small(layout: Layout, m: int) -> bool:
