@@ -22,7 +22,7 @@ Going = Callable[[Any, Any], Array]
 
 # On a CPU, one in so many members runs at a time, so that the last few leave few places idle. But
 # enough to hide the cost of starting a kernel, and few enough for their arrays to stay in cache.
-SHIFTS, LEAST_CREW, MOST_CREW = 5, 64, 2048
+SHIFTS, LEAST_CREW, CACHE_BYTES = 5, 64, 3_500_000
 # A crew is filled up when only this share still goes. Half left too many places idle.
 STAYING = 0.75
 
@@ -168,7 +168,8 @@ class _Roster(NamedTuple):
 
 def _by_crews(going: Any, body: Any, carry: T, fixed: Any, axes: Any) -> T:
     is_going = going(carry, fixed)
-    places = min(max(len(is_going) // SHIFTS, LEAST_CREW), MOST_CREW)
+    size, weight = len(is_going), sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(carry))
+    places = max(min(size // SHIFTS, size * CACHE_BYTES // weight), LEAST_CREW)
     queue = jnp.argsort(~is_going, stable=True).astype(jnp.int32)
     length = jnp.sum(is_going, dtype=jnp.int32)
 
