@@ -135,7 +135,7 @@ def conclude(task: Task, run: Run) -> Run:
     has_missed = restart.has_missed | (~is_back & ~is_level)
     # A flat floor must show itself. But where f is zero, a slope is only the error of a close fit.
     slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
-    slopes &= (xp.abs(origin.f) > LEVEL * clearly) & (restart.side < 0) & is_whole
+    slopes &= (xp.abs(origin.f) > clearly) & (restart.side < 0) & is_whole
     # Coming back does not place x if Newton's step has promised a real fall, and not delivered it.
     is_placed = finding.gain <= 2 * REAL * finding.noise
     is_isolated = (returns == 2) & is_placed & (not task.is_surrogate)
