@@ -9,7 +9,7 @@ import pytest
 from qnjax._function.compiling import _quick_options
 
 # The tests spend their time compiling, which the older CPU code generator of this release does
-# three times as fast. The notebooks and the newest release get no flags, as with users.
+# three times as fast. The newest release gets no flags, as with users.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS",
