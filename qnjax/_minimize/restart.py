@@ -8,11 +8,13 @@ The second descent runs in the loop of the first. Its steps are no iterations, a
 a lower point the run returns to the *origin*, where the verdict was given.
 """
 
+import enum
+
 from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select, when, while_loop
-from qnjax._driver.finding import Reason, no_finding
+from qnjax._driver.finding import Finding, Reason, no_finding
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
@@ -22,7 +24,6 @@ from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each, largest, scatter, where
 from qnjax._verdict.candidate import VICINITY, vicinity_of
 from qnjax._verdict.examine import WHOLE_UP_TO
-from qnjax._verdict.krylov import resolution_of
 from qnjax._verdict.probes import Probes, evaluated
 from qnjax._verdict.trials import REAL
 
@@ -49,17 +50,37 @@ ODD = 0.25
 BACK, BACK_IN_ANY = 0.03, 1e-3
 
 
-def requested(run: Run, wanted: Array) -> Run:
+class Move(enum.IntEnum):
+    """In their order. The first two find the weakest direction, if the verdict has not.
+
+    They are a power iteration: a descent removes all of a move but its flat part.
+    """
+
+    NONE = 0
+    DRAWN = 1
+    LEFT_OVER = 2  # what the last descent has left of its move, made as long again
+    ALONG = 3  # the weakest direction
+    AGAINST = 4
+
+
+def requested(task: Task, run: Run, wanted: Array) -> Run:
     """After a verdict of success that is in doubt, if `wanted`."""
     assert run.restart is not None
-    side = xp.where(wanted, 1, 0).astype(xp.int32)
-    restart = run.restart._replace(side=side, returns=0 * side, has_missed=xp.bool_(False))
+    first, back = Move.ALONG, BACK
+    if not _is_whole(task):
+        first, back = Move.DRAWN, BACK_IN_ANY / task.layout.size**0.5
+    restart = run.restart._replace(
+        move=first_of((wanted, first), default=Move.NONE),
+        returns=xp.int32(0),
+        has_missed=xp.bool_(False),
+        back=xp.full_like(run.restart.back, back),
+    )
     return run._replace(restart=restart)
 
 
 def is_due(run: Run) -> Array:
     assert run.restart is not None
-    return (run.restart.side != 0) & ~run.restart.going & is_success(run.status)
+    return (run.restart.move != Move.NONE.value) & ~run.restart.going & is_success(run.status)
 
 
 def start(task: Task, run: Run) -> Run:
@@ -83,7 +104,6 @@ def start(task: Task, run: Run) -> Run:
         trend=run.trend,
         lower=clearly_lower(task.problem, run),
         length=largest(step),
-        curvature=(point.x - origin.x) @ (point.g - origin.g) / (step @ step),
         last=nfev + budget,
     )
     # A move that has found no basin ends the descent at once, with no evidence.
@@ -105,104 +125,145 @@ def longest_step(run: Run, per_scale: Array) -> Array:
     return xp.where(run.restart.going, longest / per_scale, xp.inf)
 
 
-def is_over(task: Task, run: Run) -> Array:
+def is_over(run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
-    return _is_back(task, run) | (run.point.f < run.restart.lower) | (run.nfev >= run.restart.last)
+    return _is_back(run) | (run.point.f < run.restart.lower) | (run.nfev >= run.restart.last)
 
 
 def conclude(task: Task, run: Run) -> Run:
     """The run at its origin again, with what the second descent has shown."""
+    assert run.restart is not None
+    end, is_spent = run.point, run.status == Status.MAX_EVALUATIONS.value
+    run = _after_side(task, run) if _is_whole(task) else _after_search(task, run, ~is_spent)
     assert run.restart is not None and run.finding is not None
-    restart, finding, end, is_whole = run.restart, run.finding, run.point, _is_whole(task)
-    origin, is_back = restart.origin, _is_back(task, run)
-    away = (end.x - origin.x) / stopping.scales(origin.x, run.state.monitor.floor)
-    clearly = origin.f - restart.lower
-    is_level = end.f - origin.f <= LEVEL * clearly
-    is_spent = run.status == Status.MAX_EVALUATIONS.value
-    has_settled = run.nfev < restart.last
-    if is_whole:
-        is_loose, is_odd = ~is_back & is_level, xp.bool_(False)
-    else:
-        is_near = largest(away) <= BACK * restart.length
-        is_probed = is_near & (largest(away) > 0) & ~is_spent
-        is_firm, is_odd, run = _probe_left_over(task, run, is_probed)
-        is_loose = ~is_firm & (is_probed | ~is_back)
-        is_downhill = (end.x - origin.x) @ (end.g + origin.g) < 0
-        away = select(is_downhill, away, -away)
-
-    returns = restart.returns + is_back.astype(xp.int32)
-    has_missed = restart.has_missed | (~is_back & ~is_level)
-    # A flat floor must show itself. But where f is zero, a slope is only the error of a close fit.
-    slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
-    slopes &= (xp.abs(origin.f) > clearly) & (restart.side < 0) & is_whole
-    # Coming back does not place x if Newton's step has promised a real fall, and not delivered it.
-    is_placed = finding.gain <= 2 * REAL * finding.noise
-    is_isolated = (returns == 2) & is_placed & (not task.is_surrogate)
-    was_determined = finding.reason == Reason.DETERMINED.value
-    reason = first_of(
-        (~was_determined & slopes, Reason.SLOPING),
-        (was_determined & is_loose, Reason.ELSEWHERE),
-        ((finding.reason == Reason.FLAT.value) & is_isolated, Reason.DETERMINED),
-        default=finding.reason,
-    )
-    elsewhere = finding._replace(measured=largest(away), threshold=end.f - origin.f, direction=away)
-    finding = select(was_determined & is_loose, elsewhere, finding)._replace(reason=reason)
-    if not is_whole:
-        finding = finding._replace(direction=select(is_loose | is_odd, away, finding.direction))
-
-    # On a floor that slopes, or beside an odd power, the other side may be the lower one.
-    is_open = ((reason != Reason.DETERMINED.value) | is_odd) & (is_whole | has_settled)
+    restart, finding = run.restart, run.finding
     lowest = select(end.f < run.seen.lowest.f, end, run.seen.lowest)
     found_lower = lowest.f < restart.lower
-    again = (restart.side > 0) & is_open & ~found_lower
-    run = _placed(task, run, origin, is_settled=xp.bool_(True))
+    run = _placed(task, run, restart.origin, is_settled=xp.bool_(True))
     status = first_of(
         (is_spent & ~found_lower, Status.MAX_EVALUATIONS),
-        ((reason == Reason.SLOPING.value) & ~found_lower, Status.STALLED),
+        ((finding.reason == Reason.SLOPING.value) & ~found_lower, Status.STALLED),
         default=restart.status,
     )
     return run._replace(
         state=run.state._replace(status=status, nit=restart.nit),
         seen=run.seen._replace(lowest=lowest),
         trend=restart.trend,
-        finding=select(is_spent, no_finding(origin.x), finding),
+        finding=select(is_spent, no_finding(end.x), finding),
         restart=restart._replace(
             going=xp.bool_(False),
-            side=-again.astype(xp.int32),
-            returns=returns,
-            has_missed=has_missed,
+            move=first_of((found_lower, Move.NONE), default=restart.move),
             fruitful=restart.fruitful + found_lower.astype(xp.int32),
         ),
     )
+
+
+def _after_side(task: Task, run: Run) -> Run:
+    """The finding and the next move, where the verdict has measured the whole Hessian."""
+    assert run.restart is not None and run.finding is not None
+    restart, origin, is_back = run.restart, run.restart.origin, _is_back(run)
+    clearly = origin.f - restart.lower
+    is_level = run.point.f - origin.f <= LEVEL * clearly
+    returns = restart.returns + is_back.astype(xp.int32)
+    has_missed = restart.has_missed | (~is_back & ~is_level)
+    # A flat floor must show itself. But where f is zero, a slope is only the error of a close fit.
+    slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
+    slopes &= (xp.abs(origin.f) > clearly) & (restart.move == Move.AGAINST.value)
+    slopes &= run.finding.reason != Reason.DETERMINED.value
+    finding = _finding(task, run, returns, is_loose=~is_back & is_level)
+    finding = finding._replace(reason=first_of((slopes, Reason.SLOPING), default=finding.reason))
+    # On a floor that slopes, or beside an odd power, the other side may be the lower one.
+    again = (restart.move == Move.ALONG.value) & (finding.reason != Reason.DETERMINED.value)
+    move = first_of((again, Move.AGAINST), default=Move.NONE)
+    restart = restart._replace(move=move, returns=returns, has_missed=has_missed)
+    return run._replace(finding=finding, restart=restart)
+
+
+def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
+    """Likewise where the verdict has only sampled the curvature."""
+    assert run.restart is not None and run.finding is not None
+    restart, origin, end = run.restart, run.restart.origin, run.point
+    away, is_back, is_side = _away(run), _is_back(run), restart.move >= Move.ALONG.value
+    left = largest(away) / restart.length
+    was_determined = run.finding.reason == Reason.DETERMINED.value
+    is_near, has_settled = is_back | (left <= BACK), run.nfev < restart.last
+    is_odd, run = _probe_left_over(task, run, ~is_side & is_near & (left > 0) & may_probe)
+    is_regular = ~is_side & is_near & ~is_odd & was_determined
+    move = first_of(
+        (is_regular & is_back, Move.NONE),
+        (is_regular, Move.LEFT_OVER),
+        (~is_side & (is_near | has_settled), Move.ALONG),
+        ((restart.move == Move.ALONG.value) & is_back, Move.AGAINST),
+        default=Move.NONE,
+    )
+    returns = restart.returns + (is_side & is_back).astype(xp.int32)
+    finding = _finding(task, run, returns, is_loose=~is_back & (move == Move.NONE.value))
+    downhill = select((end.x - origin.x) @ (end.g + origin.g) < 0, away, -away)
+    direction = select(~is_side & (is_odd | ~is_back), downhill, finding.direction)
+    # The next descent makes up for what this one has fallen short.
+    back = xp.where(is_regular, restart.back / left, xp.fmin(restart.back / left, BACK))
+    back = xp.where(is_side, restart.back, back)
+    restart = restart._replace(move=move, returns=returns, back=back)
+    return run._replace(finding=finding._replace(direction=direction), restart=restart)
+
+
+def _finding(task: Task, run: Run, returns: Array, is_loose: Array) -> Finding:
+    """The verdict's, unless the descents have shown otherwise whether x is determined."""
+    assert run.restart is not None and run.finding is not None
+    finding, away = run.finding, _away(run)
+    # Coming back does not place x if Newton's step has promised a real fall, and not delivered it.
+    is_placed = finding.gain <= 2 * REAL * finding.noise
+    is_isolated = (returns == 2) & is_placed & (not task.is_surrogate)
+    is_isolated &= finding.reason == Reason.FLAT.value
+    elsewhere = finding._replace(
+        reason=xp.int32(Reason.ELSEWHERE.value),
+        measured=largest(away),
+        threshold=run.point.f - run.restart.origin.f,
+        direction=away,
+    )
+    reason = first_of((is_isolated, Reason.DETERMINED), default=finding.reason)
+    is_loose &= finding.reason == Reason.DETERMINED.value
+    return select(is_loose, elsewhere, finding._replace(reason=reason))
 
 
 def _is_whole(task: Task) -> bool:
     return task.layout.size <= WHOLE_UP_TO
 
 
-def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
-    """Along the weakest direction if the verdict knows that, and then the opposite way.
+def _away(run: Run) -> Vector:
+    """The way from the origin, relative to the scales."""
+    assert run.restart is not None
+    x = run.restart.origin.x
+    return (run.point.x - x) / stopping.scales(x, run.state.monitor.floor)
 
-    Otherwise by a seeded draw, and then along what the descent has left of that, downhill.
-    """
-    assert run.restart is not None and run.finding is not None and run.trend is not None
-    origin, n = run.point, task.layout.size
+
+def _move(task: Task, run: Run, scales: Vector) -> Vector:
+    """Relative to the `scales`."""
+    assert run.restart is not None and run.finding is not None
+    origin, kind, direction = run.point, run.restart.move, run.finding.direction
+    is_against = kind == Move.AGAINST.value
+    direction = select(is_against, -direction, direction)
     if _is_whole(task):
         is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
-        move = run.finding.direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
-        move *= run.restart.side.astype(scales.dtype) * xp.minimum(FURTHEST / largest(move), 1)
+        move = direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
+        move *= xp.minimum(FURTHEST / largest(move), 1)
         # A variable whose slope is exactly zero may lie on a plane that no descent would leave.
         nudge = where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
-        move = select(run.restart.side < 0, move + nudge, move)
-    else:
-        share = min(MOVE * (n / WHOLE_UP_TO) ** 0.5, VICINITY)
-        left_over, vicinity = run.finding.direction, each(vicinity_of, origin.x)
-        further = left_over * (2 * xp.maximum(1 / largest(left_over * scales / vicinity), 1))
-        move = select(
-            run.restart.side > 0, scatter(scales, run.restart.fruitful + 7) * share, further
-        )
-    move *= scales
+        return select(is_against, move + nudge, move)
+    share = min(MOVE * (task.layout.size / WHOLE_UP_TO) ** 0.5, VICINITY)
+    spans = largest(direction * scales / each(vicinity_of, origin.x))
+    factor = xp.where(
+        kind == Move.LEFT_OVER.value, share / largest(direction), 2 * xp.maximum(1 / spans, 1)
+    )
+    drawn = scatter(scales, run.restart.fruitful + 7) * share
+    return select(kind == Move.DRAWN.value, drawn, direction * factor)
+
+
+def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
+    """The end of the move, or of as much of it as stays in the basin."""
+    assert run.trend is not None
+    origin, move = run.point, _move(task, run, scales) * scales
     if isinstance(task.region, Box):  # a move that a bound stops is reflected
         move = task.region.restrict(origin.x, move) * 2 - move
         move = where(task.region.held(origin.x, origin.g), 0, move)
@@ -237,41 +298,31 @@ def _is_in_basin(origin: Point, point: Point) -> Array:
     return xp.isfinite(rise + slope_change) & (is_power | (rise <= hardly))
 
 
-def _is_back(task: Task, run: Run) -> Array:
+def _is_back(run: Run) -> Array:
     assert run.restart is not None
-    x, share = (
-        run.restart.origin.x,
-        BACK if _is_whole(task) else BACK_IN_ANY / task.layout.size**0.5,
-    )
-    distance = largest((run.point.x - x) / stopping.scales(x, run.state.monitor.floor))
-    return distance <= share * xp.minimum(run.restart.length, 2 * VICINITY)
+    return largest(_away(run)) <= run.restart.back * xp.minimum(run.restart.length, 2 * VICINITY)
 
 
-def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Array, Run]:
-    """Whether what is left of the move is only the error of the descents: f curves along it.
+def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
+    """Whether f is far from quadratic along what is left of the move.
 
-    And whether f is far from quadratic there. The probe goes the way that an odd power would fall.
+    A descent comes back to an inflection too, from above. So the probe goes the other way.
     """
     assert run.restart is not None
     restart, origin = run.restart, run.restart.origin
     scales = stopping.scales(origin.x, run.state.monitor.floor)
 
-    def probe(old: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
+    def probe(old: tuple[Array, Run]) -> tuple[Array, Run]:
         left = run.point.x - origin.x
         step = left * (restart.length / largest(left / scales))
         point = task.evaluate(task.region.project(origin.x - step))
-        s = point.x - origin.x
-        curvature = s @ (point.g - origin.g) / ((s / scales) @ (s / scales))
-        is_firm = curvature > resolution_of(task.accuracy.gradient_eps) * restart.curvature
         rise = point.f - origin.f
-        deviation = xp.abs(rise - s @ (point.g + origin.g) / 2)
-        is_odd = deviation > ODD * xp.abs(rise) + 4 * run.noise
+        deviation = xp.abs(rise - (point.x - origin.x) @ (point.g + origin.g) / 2)
         lowest = evaluated(_no_probes(task, run), point).lowest
         state, seen = run.state._replace(nfev=run.nfev + 1), run.seen._replace(lowest=lowest)
-        return is_firm, is_odd, run._replace(state=state, seen=seen)
+        return deviation > ODD * xp.abs(rise) + 4 * run.noise, run._replace(state=state, seen=seen)
 
-    no = xp.bool_(False)
-    return when(wanted & (run.nfev < task.limits.maxfev), probe, (no, no, run))
+    return when(wanted & (run.nfev < task.limits.maxfev), probe, (xp.bool_(False), run))
 
 
 def _placed(task: Task, run: Run, point: Point, is_settled: Array) -> Run:

@@ -54,7 +54,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
     is_lowest = moves & (probes.last.f <= probes.lowest.f + 2 * noise)
-    run = restart.requested(run, judged & verdict.in_doubt)
+    run = restart.requested(task, run, judged & verdict.in_doubt)
     return run._replace(
         state=state,
         seen=run.seen._replace(lowest=select(is_lowest, probes.last, probes.lowest)),

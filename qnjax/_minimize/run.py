@@ -58,9 +58,9 @@ class Task(driver.Task):
 class Restart(NamedTuple):
     """Of a second descent. `restart.py` has its rules."""
 
-    side: Array  # 1 for a move, -1 for its opposite, and 0 if neither is due
+    move: Array  # a `restart.Move`: the one that is due or under way
     going: Array
-    returns: Array  # how many of the two have come back
+    returns: Array  # from how many sides of the weakest direction one has come back
     has_missed: Array  # whether one has ended elsewhere, and higher
     fruitful: Array  # how many in this call have found a lower point
     # The run as it was at the verdict.
@@ -70,7 +70,7 @@ class Restart(NamedTuple):
     trend: Trend
     lower: Array  # the value below which f is clearly lower than there
     length: Array  # of the move, relative to the scales
-    curvature: Array  # along it
+    back: Array  # the share of it that is left when the descent is back
     last: Array  # the `nfev` at which the descent is given up
 
 
@@ -132,7 +132,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
         return run
     watched, none, zero = trend.begin(state), xp.int32(0), xp.zeros_like(point.f)
     restart = Restart(
-        side=none,
+        move=none,
         going=xp.bool_(False),
         returns=none,
         has_missed=xp.bool_(False),
@@ -143,7 +143,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
         trend=watched,
         lower=zero,
         length=zero,
-        curvature=zero,
+        back=zero + 1,
         last=none,
     )
     return run._replace(trend=watched, finding=no_finding(point.x), restart=restart)

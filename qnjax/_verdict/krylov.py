@@ -25,6 +25,8 @@ from qnjax._verdict.probes import Probes, probe_while
 STEPS = (6, 3)
 # A run has converged when the square of its residual has fallen so far.
 CONVERGED = 1e-3
+# A curvature below this share of a typical one is not told from zero, nor one below 100 eps.
+RESOLUTION = 1e-8
 
 
 class _Sample(NamedTuple):
@@ -100,11 +102,6 @@ def sample_curvature(
     return found, probes
 
 
-def resolution_of(eps: float) -> float:
-    """A curvature below this share of a typical one is not told from zero."""
-    return max(1e-8, 100 * eps)
-
-
 def _turned(at: Candidate, stencil: Stencil, weight: Array, old: _Iterate) -> _Iterate:
     """With the next conjugate direction."""
     r, scales, first = old.sample.r, stencil.lengths * at.gradient_eps**-0.5, old.steps == 0
@@ -143,7 +140,7 @@ def _step(
     )
     stiff = xp.where(by_model, xp.minimum(stiffest[0] * old.norm, stiffest[1] * square), 0)
     resolution = xp.where(stiff > 0, at.gradient_rounding * reach / xp.sqrt(stiff), 0)
-    resolution = xp.clip(resolution, resolution_of(eps), eps**0.33)
+    resolution = xp.clip(resolution, max(RESOLUTION, 100 * eps), eps**0.33)
     margin = d2f / xp.maximum(resolution * stiff, 2 * noise.level * extent**2)
     # Once the residual has run out, p may be so short that its curvature underflows.
     margin = xp.where(extent**2 > 0, xp.where(d2f == 0, 0, margin), xp.inf)
