@@ -60,20 +60,32 @@ def planted(kind):
     return fun
 
 
+def check_planted(kind, n, case, rng):
+    fun = planted(kind)
+    Q, c = np.linalg.qr(rng.standard_normal((n, n)))[0], rng.standard_normal(n)
+    args = Q, c, np.geomspace(0.1, 10, n - 2), float(case % 2)
+    # On the special point, or on a path that leads straight to it.
+    start = c + Q[2:].T @ rng.standard_normal(n - 2) * (case // 2)
+    res = minimize(fun, start, args)
+    assert res.success and res.fun - args[3] < 1e-5
+    assert res.determined == (kind not in ("flat", "curve"))
+    if res.determined and case == 0:
+        assert np.all(qnjax.uncertainty(fun, res, args).determined)
+
+
 @pytest.mark.parametrize("n", [5, 40, *slow(30, 120)])
 @pytest.mark.parametrize("kind", ["regular", "saddle", "curved saddle", "flat", "curve"])
 def test_planted_answers(kind, n, dtype, rng):
-    fun = planted(kind)
     for case in range(4):
-        Q, c = np.linalg.qr(rng.standard_normal((n, n)))[0], rng.standard_normal(n)
-        args = Q, c, np.geomspace(0.1, 10, n - 2), float(case % 2)
-        # On the special point, or on a path that leads straight to it.
-        start = c + Q[2:].T @ rng.standard_normal(n - 2) * (case // 2)
-        res = minimize(fun, start, args)
-        assert res.success and res.fun - args[3] < 1e-5
-        assert res.determined == (kind not in ("flat", "curve"))
-        if res.determined and case == 0:
-            assert np.all(qnjax.uncertainty(fun, res, args).determined)
+        check_planted(kind, n, case, rng)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "x64"), [("flat", 3, False), ("flat", 23, False), ("curved saddle", 21, True)]
+)
+def test_a_drawn_move_that_all_but_misses_the_special_direction(kind, seed, x64):
+    with jax.enable_x64(x64):
+        check_planted(kind, 80, seed % 4, np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize("copied", [True, False])
@@ -96,12 +108,14 @@ def test_a_fine_grid(periodic):
     assert res.success and res.determined != periodic
 
 
-def test_under_jit_in_float32(rng):
-    def error(c, T):
-        return jnp.mean((jnp.polyval(c, T) - jnp.sin((T - T[0]) / 4)) ** 2)
+def misfit(c, T):
+    return jnp.mean((jnp.polyval(c, T) - jnp.sin((T - T[0]) / 4)) ** 2)
 
+
+@pytest.mark.slow
+def test_under_jit_in_float32(rng):
     with jax.enable_x64(False):
-        cubic = jax.jit(lambda T: qnjax.minimize(error, jnp.zeros(4), T))
+        cubic = jax.jit(lambda T: qnjax.minimize(misfit, jnp.zeros(4), T))
         for first in (200, 280, 290, 300, 500):
             res = cubic(first + jnp.arange(21.0))
             assert not res.success or res.fun < 0.005
@@ -112,14 +126,11 @@ def test_under_jit_in_float32(rng):
 
 @pytest.mark.parametrize("terms", [4, 5])
 def test_no_success_on_the_sloping_floor_of_a_polynomial_fit(terms):
-    def error(c, T):
-        return jnp.mean((jnp.polyval(c, T) - jnp.sin((T - T[0]) / 4)) ** 2)
-
     t = np.arange(21.0)
     least = np.polyfit(t, np.sin(t / 4), terms - 1, full=True)[1][0] / len(t)
     with jax.enable_x64(False):
         for first in np.geomspace(30, 3000, 70)[[27, 32, 33, 37, 65, 66]]:
-            res = minimize(error, np.zeros(terms), first + t)
+            res = minimize(misfit, np.zeros(terms), first + t)
             assert not res.success or res.fun - least < 30 * res._finding.noise
 
 
@@ -182,6 +193,25 @@ def test_a_parameter_that_breaks_a_symmetry(solver):
         found = jacobian(np.array([0.0, 1.0, 1.0]), np.array(start))
         assert np.all(np.isnan(found[:, 0]))
         assert_allclose(found[:, 1:], [[1, 0], [0, solver == "least_squares"]], atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", slow("root", "constraints"))
+def test_a_symmetry_that_is_broken_in_equations_or_beside_a_row(solver):
+    def total(θ, start):
+        def gaps(p):
+            return (p[0] + 2 * p[1] - θ[1]) * np.array([1, 3]) + θ[0] * p
+
+        if solver == "root":
+            p = qnjax.root(gaps, start[:2]).x
+        else:
+            row = qnjax.Constraint(lambda p: p[2] - p[0] - 2 * p[1], θ[2])
+            fun = lambda p: (p[0] + 2 * p[1] - θ[1]) ** 2 + p[2] + θ[0] * p[:2] @ p[:2]  # noqa: E731
+            p = qnjax.minimize(fun, start, constraints=row).x
+        return p[0] + 2 * p[1]
+
+    slope = jax.jit(jax.grad(total))
+    for start in ([3.0, 1.0, 0.0], [-2.0, 0.5, 4.0]):
+        assert_allclose(slope(np.array([0.0, 1, 1]), np.array(start)), [np.nan, 1, 0], atol=1e-7)
 
 
 def test_error_bars_after_a_robust_loss(rng):

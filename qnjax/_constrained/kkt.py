@@ -20,7 +20,7 @@ from qnjax._constrained.constraint import Range
 from qnjax._constrained.estimate import EQUALITY, WEAK, Estimate, Units, active_limits
 from qnjax._constrained.tableau import Tableau, eliminate
 from qnjax._constrained.task import MOST_VARIABLES, Functions, Task
-from qnjax._derivative import implicit, linear
+from qnjax._derivative import implicit, linear, symmetry
 from qnjax._derivative.linear import Product
 from qnjax._function import modes
 from qnjax._function.objective import Point
@@ -106,10 +106,16 @@ def differentiable(
         x=_join(end.x, end.multipliers), g=_join(end.gradient, 0 * end.multipliers)
     )
     active = _Active(scales=stopping.scales(end.x, units.floor), precedence=precedence)
+    flat = symmetry.flat_unless(regular, active.scales)
+    flat = flat._replace(
+        guess=_join(flat.guess, 0 * end.multipliers),  # so that redundant rows are no symmetry
+        scales=_join(flat.scales, jnp.abs(end.multipliers)),
+    )
+    solved = implicit.Solved(point=both, valid=valid, regular=regular, model=active)
     found = implicit.differentiable(
         _Lagrangian(task.functions, task.accuracy.eps),
         implicit.Inputs(data=(inputs.data, limits), box=box),
-        implicit.Solved(point=both, valid=valid, regular=regular, model=active),
+        solved._replace(flat=flat) if task.limits.gtol is None else solved,
         _solve,
         _choose_active,
     )

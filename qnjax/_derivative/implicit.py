@@ -46,7 +46,7 @@ class Solved(NamedTuple):
     valid: Array  # whether the point is a minimiser
     regular: Array  # whether it is known to have no flat direction
     model: Any  # an inverse Hessian with `apply`, or None
-    flat: symmetry.Flat | None = None  # of a minimiser without constraints that had a verdict
+    flat: symmetry.Flat | None = None  # None with gtol
     sides: Vector | None = None  # -1 or 1 where a bound holds a variable, if g does not tell
 
 
@@ -89,23 +89,14 @@ def hessian_of(objective: Condition, at: Tangent) -> linear.Product:
     return hessian
 
 
-def _system(
-    objective: Condition, at: Tangent
-) -> tuple[linear.Product, linear.Product, linear.Solution]:
-    """The Hessian, a preconditioner, and where they are taken."""
-    free, (point, _, regular, model, *_) = at.free, at.solved
+def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
+    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
+    point, valid, regular, model, *_ = at.solved
+    hessian, free = hessian_of(objective, at), at.free
+    solution = linear.Solution(x=point.x, g=free(point.g), eps=objective.eps, regular=regular)
 
     def preconditioner(v: Vector) -> Vector:
         return v if model is None else free(model.apply(free(v)), v)
-
-    solution = linear.Solution(x=point.x, g=free(point.g), eps=objective.eps, regular=regular)
-    return hessian_of(objective, at), preconditioner, solution
-
-
-def solve_hessian(objective: Condition, at: Tangent, b: Vector, basis: Any = None) -> Vector:
-    """The `Solve` for a gradient. In the columns of a `basis` the Hessian is better conditioned."""
-    hessian, preconditioner, solution = _system(objective, at)
-    valid = at.solved.valid
 
     def times(matrix: Array, v: Vector) -> Vector:
         return Vector((matmul(matrix, v.blocks[0]),))
@@ -183,7 +174,9 @@ def _tangent(
             return jax.jvp(lambda moved: part(evaluate(x, moved)), (moved,), (moving,))[1]
         return jax.jvp(lambda *both: part(evaluate(*both)), (x, moved), (x_dot, moving))[1]
 
-    broken = {} if solved.flat is None else _breaking(objective, inputs, solved, [*moving])
+    # The value of a program with tied solutions keeps its derivative from one side.
+    is_guarded = solved.flat is not None and (name != "fun" or system.prepare is None)
+    broken = _breaking(objective, system, inputs, solved, [*moving]) if is_guarded else {}
     if broken:
         moving = symmetry.guarded(moving, broken, in_forward_mode=name == "fun")
 
@@ -201,7 +194,7 @@ def _tangent(
 
 
 def _breaking(
-    objective: Condition, inputs: Inputs, solved: Solved, moving: list[int]
+    objective: Condition, system: Linear, inputs: Inputs, solved: Solved, moving: list[int]
 ) -> symmetry.Entries:
     """None, if the objective has no reverse mode to find them."""
     assert solved.flat is not None
@@ -211,12 +204,13 @@ def _breaking(
 
     def gradient(x: Vector, moved: symmetry.Entries) -> Vector:
         data, _ = jax.tree.unflatten(treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return at.free(objective(data, x).g)
+        return at.free(objective(data, at.free(x, at.x)).g)
 
     data = {i: leaves[i] for i in moving}
-    if not modes.has_reverse_mode(objective.program, functools.partial(gradient, x), data):
+    if not modes.has_reverse_mode(objective.program, lambda both: gradient(*both), (x, data)):
         return {}
-    return symmetry.breaking(gradient, *_system(objective, at), solved.flat, data)
+    solve = functools.partial(system.solve, objective, at)
+    return symmetry.breaking(gradient, solve, x, objective.eps, solved.flat, data)
 
 
 def _free(box: Box | None, solved: Solved) -> Callable[..., Vector]:

@@ -1,7 +1,8 @@
 """Data that break a symmetry: they tilt a flat direction n, so that the solution jumps along it.
 
-Such an entry θ has n·∂g/∂θ ≠ 0, and nothing has a derivative by it. In forward mode the linear
-solve shows that for x. But reverse mode solves before it meets θ, and the value needs no solve.
+Such an entry θ has n·∂g/∂θ ≠ 0, where n·∂g/∂x = 0, and nothing has a derivative by it. In
+forward mode the linear solve shows that for x. But reverse mode solves before it meets θ, and the
+value needs no solve.
 """
 
 import math
@@ -15,7 +16,6 @@ from jax.typing import DTypeLike
 
 from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
-from qnjax._derivative import linear
 from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import is_among
 from qnjax._space.vector import Vector, largest, scatter
@@ -29,45 +29,51 @@ BLUR = 0.01
 
 
 class Flat(NamedTuple):
-    """What the verdict has found."""
+    """What is known of n."""
 
-    exists: Array
-    direction: Vector  # roughly, and relative to the scales
-    scales: Vector
+    may_exist: Array
+    guess: Vector  # any vector with a fair part along it
+    scales: Vector  # of the variables
 
 
 def flat_of(finding: Finding, scales: Vector) -> Flat:
-    exists = is_among(finding.reason, (Reason.FLAT, Reason.ELSEWHERE, Reason.UNPROVEN))
-    return Flat(exists=exists, direction=finding.direction, scales=scales)
+    """From the verdict on a minimiser without constraints."""
+    found = is_among(finding.reason, (Reason.FLAT, Reason.ELSEWHERE, Reason.UNPROVEN))
+    guess = finding.direction / largest(finding.direction) + scatter(scales, 2) * BLUR
+    return Flat(may_exist=found, guess=guess * scales, scales=scales)
+
+
+def flat_unless(regular: Array, scales: Vector) -> Flat:
+    """Where no direction is known."""
+    return Flat(may_exist=~regular, guess=scatter(scales, 2) * scales, scales=scales)
 
 
 def breaking(
-    gradient: Callable[[Vector, Entries], Vector],
-    hessian: linear.Product,
-    preconditioner: linear.Product,
-    solution: linear.Solution,
+    condition: Callable[[Vector, Entries], Vector],
+    solve: Callable[[Vector], Vector],
+    x: Vector,
+    eps: float,
     flat: Flat,
     data: Entries,
 ) -> Entries:
-    """Which entries of the `data` break a symmetry."""
+    """Which entries of the `data` break a symmetry. `solve` inverts ∂g/∂x, as far as it can."""
 
-    def tilts(x: Vector, direction: Vector) -> Entries:
-        return jax.vjp(lambda data: direction @ gradient(x, data), data)[1](one)[0]
+    def pulled(x: Vector, direction: Vector) -> tuple[Vector, Entries]:
+        return jax.vjp(lambda *both: direction @ condition(*both), x, data)[1](one)
 
     def examine(_: Entries) -> Entries:
-        x, vicinity = solution.x, flat.scales * VICINITY
-        drawn = scatter(x, 2) * vicinity
-        n = flat.direction / largest(flat.direction) * vicinity + drawn * BLUR
-        n -= linear.conjugate_gradients(hessian, hessian(n), preconditioner, solution, 1.0)[0]
+        n = flat.guess - jax.linear_transpose(solve, x)(pulled(x, flat.guess)[0])[0]
         # At x itself, all that some data make of the gradient may be rounding.
-        typical = tilts(x + drawn, drawn)
+        drawn = scatter(x, 2) * flat.scales
+        typical = pulled(x + drawn * VICINITY, drawn)[1]
         return {
-            i: jnp.abs(tilt) > solution.eps**0.3 * jnp.max(jnp.abs(typical[i]), initial=0)
-            for i, tilt in tilts(x, n).items()
+            i: jnp.abs(tilt) > eps**0.3 * jnp.max(jnp.abs(typical[i]), initial=0)
+            for i, tilt in pulled(x, n)[1].items()
         }
 
-    one = varying(jnp.ones((), solution.x.dtype), varying_axes(solution.x))
-    return when(flat.exists, examine, {i: jnp.zeros_like(leaf, bool) for i, leaf in data.items()})
+    one = varying(jnp.ones((), x.dtype), varying_axes(x))
+    none = {i: jnp.zeros_like(leaf, bool) for i, leaf in data.items()}
+    return when(flat.may_exist, examine, none)
 
 
 def guarded(tangents: Entries, broken: Entries, in_forward_mode: bool) -> Entries:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._derivative.implicit import Inputs, Solved, differentiable
-from qnjax._derivative.symmetry import flat_of
+from qnjax._derivative.symmetry import flat_of, flat_unless
 from qnjax._driver import stretches
 from qnjax._driver.call import Call, Placed, place, report
 from qnjax._driver.finding import is_determined
@@ -104,6 +104,7 @@ def _with_derivatives(task: Task, placed: Placed, run: Run, point: Point) -> Poi
     )
     if task.method.square:
         inputs = Inputs(placed.data, None)
+        solved = solved._replace(flat=flat_unless(solved.regular, Vector((run.scales,))))
         return differentiable(Equations(task.system), inputs, solved, Equations.solve)
     if task.limits.gtol is None:
         finding = run.finding._replace(direction=Vector((run.finding.direction,)))
