@@ -11,6 +11,7 @@ from qnjax._constrained.plane import Plane
 from qnjax._constrained.run import SQP, Outer, Run
 from qnjax._constrained.sqp import without_aux
 from qnjax._constrained.subproblems import GROWTH
+from qnjax._constrained.tableau import Places
 from qnjax._constrained.task import Task
 from qnjax._driver.limits import Limits
 from qnjax._iteration.state import blank
@@ -29,7 +30,8 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
         plane = Plane(
             origin=x.blocks[0],
             shear=xp.zeros((n, n), x.dtype),
-            slopes=xp.zeros_like(jacobian),
+            places=Places.none(m, n),
+            slopes=c,
             limits=c,
         )
         sqp = SQP(

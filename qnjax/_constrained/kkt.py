@@ -158,8 +158,8 @@ def _choose_active(
 
         J = jnp.where(counts[:, None], _jacobian(lagrangian.functions, inputs.data[0][1], x), 0)
         tableau = eliminate(J, scales, active.precedence, merits, eps)
-        sides = where(parted(tableau.basic, x.blocks), 0, sides)
-        counts = tableau.placed | (active.precedence == EQUALITY)
+        sides = where(parted(tableau.places.basic, x.blocks), 0, sides)
+        counts = tableau.places.placed | (active.precedence == EQUALITY)
         active = active._replace(jacobian=J, tableau=tableau)
     return solved._replace(model=active, sides=_join(sides, -(~counts).astype(jnp.int32)))
 

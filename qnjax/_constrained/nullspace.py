@@ -29,14 +29,14 @@ class Spaces(NamedTuple):
 
 def by_elimination(tableau: Tableau, J: Array, scales: Vector, free: Vector) -> Spaces:
     """The variables count in units of their `scales`, as everywhere here."""
-    T, unit = tableau.entries, joined(scales)
-    is_read = (joined(free) > 0) & ~tableau.basic
+    T, places, unit = tableau.entries, tableau.places, joined(scales)
+    is_read = (joined(free) > 0) & ~places.basic
 
     def basics(columns: Array) -> Array:
-        return tableau.to_columns(xp.matvec(T, columns)) / unit
+        return places.to_columns(xp.matvec(T, columns)) / unit
 
     def transposed(v: Vector) -> Array:
-        return xp.matvec(T.T, tableau.to_rows(joined(v) / unit))
+        return xp.matvec(T.T, places.to_rows(joined(v) / unit))
 
     def read(flat: Array) -> Vector:
         return parted(jnp.where(is_read, flat, 0), scales.blocks)
@@ -49,8 +49,8 @@ def by_elimination(tableau: Tableau, J: Array, scales: Vector, free: Vector) -> 
         along=along,
         reduce=lambda v: read(joined(v) + transposed(v) * unit),
         inside=lambda v: read(joined(v)),
-        onto=lambda w: parted(basics(tableau.to_columns(w)), scales.blocks),
-        back=lambda v: tableau.to_rows(transposed(v)),
+        onto=lambda w: parted(basics(places.to_columns(w)), scales.blocks),
+        back=lambda v: places.to_rows(transposed(v)),
         lengths=row_lengths(J * unit[None]),
     )
 

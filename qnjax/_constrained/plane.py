@@ -14,7 +14,7 @@ from qnjax._backend import xp
 from qnjax._constrained import estimate
 from qnjax._constrained.constraint import Range
 from qnjax._constrained.estimate import Estimate
-from qnjax._constrained.tableau import eliminate
+from qnjax._constrained.tableau import Places, eliminate
 from qnjax._constrained.task import Task
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector
@@ -30,46 +30,45 @@ class Plane(NamedTuple):
 
     origin: Array
     shear: Array
-    slopes: Array  # one entry in each row that has a place, and otherwise none
+    places: Places
+    slopes: Array  # of each row, in the entry of z that stands for it
     limits: Array
 
     @property
     def placed(self) -> Array:
-        return xp.any(self.slopes != 0, axis=1)
+        return self.places.placed
 
     def x(self, z: Vector) -> Vector:
         return Vector((z.blocks[0] + xp.matvec(self.shear, z.blocks[0] - self.origin),))
 
     def range(self, z: Vector, own: Range) -> Range:
         """A row that has a place must equal its linearisation."""
-        linear = self.limits + xp.matvec(self.slopes, z.blocks[0] - self.origin)
+        linear = self.limits + self.slopes * self.places.to_rows(z.blocks[0] - self.origin)
         return Range(*(xp.where(self.placed, linear, side) for side in own))
 
     def gradient(self, g: Vector, multipliers: Array) -> Vector:
         """In z, of a Lagrangian with those limits whose gradient in x is `g`."""
-        (g_x,) = g.blocks
-        return Vector((g_x + xp.matvec(self.shear.T, g_x) - xp.matvec(self.slopes.T, multipliers),))
+        (g_x,), of_limits = g.blocks, self.places.to_columns(self.slopes * multipliers)
+        return Vector((g_x + xp.combine(g_x, self.shear) - of_limits,))
 
     def multipliers(self, g: Vector) -> Array:
         """Of the rows that have a place, from the gradient `g` in z."""
-        return -xp.sum(xp.where(self.slopes != 0, g.blocks[0][None] / self.slopes, 0), axis=1)
+        return xp.where(self.placed, -self.places.to_rows(g.blocks[0]) / self.slopes, 0)
 
-    def reduced(self, H: Array, held: Array) -> Array:
-        """The inverse Hessian in the entries of z that are not `held`, from that in x."""
-        identity = xp.eye(len(H), dtype=H.dtype)
-        root = xp.solve_triangular(xp.cholesky(H), identity + self.shear, lower=True)
-        B = xp.matmat(root.T, root)
+    def reduced(self, root: Array, held: Array) -> Array:
+        """The inverse Hessian in the entries of z that are not `held`, from the `root` in x."""
+        identity = xp.eye(len(root), dtype=root.dtype)
+        half = xp.solve_triangular(root, identity + self.shear, lower=True)
+        B = xp.matmat(half.T, half)
         B = xp.where(held[None] | held[:, None], xp.diag(xp.diagonal(B)), B)
         return xp.cho_solve((xp.cholesky(B), True), identity)
 
     def box(self, own: Box, limits: Range) -> Box:
         """The bounds on z."""
-        ends = [self.origin[None] + (side - self.limits)[:, None] / self.slopes for side in limits]
-        basic = xp.any(self.slopes != 0, axis=0)
+        ends = [self.places.to_columns((side - self.limits) / self.slopes) for side in limits]
 
         def side(end: Array, bound: Vector) -> Vector:
-            entry = xp.sum(xp.where(self.slopes != 0, end, 0), axis=0)
-            return Vector((xp.where(basic, entry, bound.blocks[0]),))
+            return Vector((xp.where(self.places.basic, self.origin + end, bound.blocks[0]),))
 
         return Box(side(xp.minimum(*ends), own.lower), side(xp.maximum(*ends), own.upper))
 
@@ -95,10 +94,11 @@ def tangent_plane(task: Task, at: Estimate, scales: Vector, held: Array, wanted:
         return xp.where(sizes * clearance > least, sizes * clearance, 0)
 
     found = eliminate(J, scale, xp.where(wanted, precedence, 0), merits, task.accuracy.eps)
-    moves = (found.entries * found.pivots[None])[xp.argmax(found.places, axis=0)]
+    places, moves = found.places, (found.entries * found.pivots[None])[found.places.rows]
     return Plane(
         origin=x,
-        shear=xp.where(found.basic[:, None], moves - xp.eye(len(x), dtype=x.dtype), 0),
-        slopes=xp.where(found.places, found.pivots[None], 0),
+        shear=xp.where(places.basic[:, None], moves - xp.eye(len(x), dtype=x.dtype), 0),
+        places=places,
+        slopes=places.to_rows(found.pivots),
         limits=xp.where(precedence > 0, limits, 0),
     )

@@ -137,8 +137,7 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
         idle=xp.where(progress, 0, sqp.idle + 1),
     )
     update = functools.partial(_learnt, task, sqp, local, multipliers, found.alpha)
-    model = restart(sqp.model, Vector((xp.diagonal(local.root) ** 2,)), ~local.definite)
-    model, _ = when_due(task.plan, run.nit, update, model, moved)
+    model, _ = when_due(task.plan, run.nit, update, sqp.model, moved)
     # A long step that no search can use is the model's fault, so that starts afresh.
     is_misled = wanted & ~moved & (model.pairs > 0) & (length > SHORT**0.5) & ~direction.gave_way
     model = restart(model, model.diagonal, is_misled)

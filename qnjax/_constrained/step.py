@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
+from qnjax._backend.control import while_loop
 from qnjax._constrained import estimate, qp
 from qnjax._constrained.run import SQP, Run
 from qnjax._constrained.task import Task
@@ -15,13 +16,14 @@ from qnjax.hessian._model import Model
 # A row gives way at a multiplier this many times that which would balance the gradient of f. Each
 # step in which one does makes that ten times as much, so that only a true conflict lasts.
 FIRST_WEIGHT = 100.0
+# What is added to an indefinite H grows by this factor: in float32, a few tries span all sizes.
+RAISE = 16
 
 
 class Local(NamedTuple):
     """The QP at a point. Its rows are those of c, and then the variables."""
 
     root: Array  # L, with H = L Lᵀ. The step is L u
-    definite: Array  # whether H was; otherwise its diagonal stands in
     lengths: Array  # of the normals, before they were made one
     weights: Array  # of the rows of c
     program: qp.QP
@@ -42,6 +44,21 @@ def matrix_of(model: Model) -> Array:
     return xp.where(model.pairs == 0, xp.diag(D), H)
 
 
+def root_of(model: Model) -> Array:
+    """Cholesky's factor of H. If rounding has left that indefinite, its diagonal is raised as far
+    as it must be (Nocedal and Wright 2006, algorithm 3.3)."""
+    H = matrix_of(model)
+    diagonal, eps = xp.diag(xp.abs(xp.diagonal(H))), xp.finfo(H.dtype).eps
+
+    def attempt(old: tuple[Array, Array]) -> tuple[Array, Array]:
+        return RAISE * xp.maximum(old[0], eps), xp.cholesky(H + old[0] * diagonal)
+
+    def has_failed(old: tuple[Array, Array]) -> Array:
+        return ~xp.isfinite(old[1][-1, -1]) & (old[0] < RAISE * len(H))
+
+    return while_loop(has_failed, attempt, (xp.zeros((), H.dtype), xp.full_like(H, xp.nan)))[1]
+
+
 def linearise(run: Run, sqp: SQP, task: Task) -> Local:
     here, eps = run.here, task.accuracy.eps
     (x,), (g,), c, J = (
@@ -51,10 +68,7 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
         here.sample.jacobian,
     )
     assert J is not None
-    H = matrix_of(sqp.model)
-    root = xp.cholesky(H)
-    definite = xp.isfinite(root).all()
-    root = xp.where(definite, root, xp.diag(xp.sqrt(xp.abs(xp.diagonal(H)))))
+    root = root_of(sqp.model)
 
     normals = xp.concatenate([xp.matmat(J, root), root])
     lengths = row_lengths(normals)
@@ -79,7 +93,7 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
         weights=xp.concatenate([weights, xp.full_like(x, xp.inf)]) * lengths,
         slack=per_length(estimate.aim(task) / 2 * terms, 4 * eps * xp.abs(x)),
     )
-    return Local(root=root, definite=definite, lengths=lengths, weights=weights, program=program)
+    return Local(root=root, lengths=lengths, weights=weights, program=program)
 
 
 def direction_of(run: Run, task: Task, local: Local, solution: qp.Solution) -> Direction:

@@ -20,26 +20,37 @@ CANCELLED = 50
 Merits = Callable[[Array, Array], Array]
 
 
+class Places(NamedTuple):
+    """Which row has the place of which variable. None is -1."""
+
+    rows: Array  # of the variables
+    columns: Array  # of the rows
+
+    @staticmethod
+    def none(m: int, n: int) -> "Places":
+        return Places(rows=xp.full(n, -1, xp.int32), columns=xp.full(m, -1, xp.int32))
+
+    @property
+    def basic(self) -> Array:
+        return self.rows >= 0
+
+    @property
+    def placed(self) -> Array:
+        return self.columns >= 0
+
+    def to_columns(self, of_rows: Array) -> Array:
+        return xp.where(self.basic, of_rows[self.rows], 0)
+
+    def to_rows(self, of_columns: Array) -> Array:
+        return xp.where(self.placed, of_columns[self.columns], 0)
+
+
 class Tableau(NamedTuple):
     """Column j stands for variable j, or if that is basic, for the row that has its place."""
 
     entries: Array  # row i gives the change in its basic variable, if it has one
-    places: Array  # true at (i, j) if row i has the place of variable j
+    places: Places
     pivots: Array  # of the columns; one for a variable that is not basic
-
-    @property
-    def basic(self) -> Array:
-        return xp.any(self.places, axis=0)
-
-    @property
-    def placed(self) -> Array:
-        return xp.any(self.places, axis=1)
-
-    def to_columns(self, of_rows: Array) -> Array:
-        return xp.sum(xp.where(self.places, of_rows[:, None], 0), axis=0)
-
-    def to_rows(self, of_columns: Array) -> Array:
-        return xp.sum(xp.where(self.places, of_columns[None], 0), axis=1)
 
 
 def eliminate(J: Array, scales: Array, precedence: Array, merits: Merits, eps: float) -> Tableau:
@@ -50,9 +61,9 @@ def eliminate(J: Array, scales: Array, precedence: Array, merits: Merits, eps: f
         old, left, _ = carry
         i, own = xp.argmax(left), xp.abs(J[xp.argmax(left)])
         sizes = xp.abs(old.entries[i])
-        terms = own + xp.matvec(xp.abs(old.entries).T, old.to_rows(own))
+        terms = own + xp.combine(old.places.to_rows(own), xp.abs(old.entries))
         is_real = (sizes > CANCELLED * eps * terms) & (sizes * scales > eps * xp.max(own * scales))
-        merit = merits(i, xp.where(is_real & ~old.basic, sizes, 0))
+        merit = merits(i, xp.where(is_real & ~old.places.basic, sizes, 0))
         j = xp.argmax(merit)
         row, column = np.arange(m, dtype=i.dtype) == i, np.arange(n, dtype=j.dtype) == j
 
@@ -60,16 +71,20 @@ def eliminate(J: Array, scales: Array, precedence: Array, merits: Merits, eps: f
             pivot = old.entries[i, j]
             solved = xp.where(column, 1, -old.entries[i]) / pivot
             others = xp.where(column[None], 0, old.entries) + xp.outer(old.entries[:, j], solved)
+            places = Places(
+                rows=xp.where(column, i.astype(xp.int32), old.places.rows),
+                columns=xp.where(row, j.astype(xp.int32), old.places.columns),
+            )
             return Tableau(
                 entries=xp.where(row[:, None], solved[None], others),
-                places=old.places | (row[:, None] & column[None]),
+                places=places,
                 pivots=xp.where(column, pivot, old.pivots),
             )
 
         new, left = when(merit[j] > 0, exchanged, old), xp.where(row, 0, left)
-        return new, left, xp.any(left > 0) & ~xp.all(new.basic)
+        return new, left, xp.any(left > 0) & ~xp.all(new.places.basic)
 
     entries = xp.where((precedence > 0)[:, None], J, 0)
-    blank = Tableau(entries=entries, places=xp.zeros((m, n), bool), pivots=xp.ones_like(scales))
+    blank = Tableau(entries=entries, places=Places.none(m, n), pivots=xp.ones_like(scales))
     start = blank, precedence, xp.any(precedence > 0)
     return while_loop(lambda carry: carry[2], next_row, start)[0]

@@ -27,5 +27,5 @@ def reciprocal(size: Array) -> Array:
 
 
 def row_lengths(matrix: Array) -> Array:
-    units = unit_of(xp.max(xp.abs(matrix), axis=1))
+    units = unit_of(xp.sum(xp.abs(matrix), axis=1))
     return units * xp.linalg.norm(matrix / units[:, None], axis=1)
