@@ -16,7 +16,6 @@ from benchmarks.timing import compile_timed, race, table
 from tests import programs
 
 HORIZON, PERIODS = 66, 20  # of the controller, which has three variables for each period ahead
-MOST_TORQUE = 12.0
 
 
 def _problem(name, fun, rows, x0, bounds=(-np.inf, np.inf)):
@@ -85,34 +84,18 @@ def _is_solved(end, least, tolerance):
     return is_near and end["violation"] <= tolerance * constrained.FEASIBLE
 
 
-def _cost(z):
-    return jnp.sum((z[:, 0] - np.pi) ** 2 + 0.1 * z[:, 1] ** 2 + 0.01 * z[:, 2] ** 2)
-
-
-def _dynamics(z, now):
-    """A pendulum, by Euler's steps. Each row of z has the state after a period, and its torque."""
-    angle, speed = jnp.vstack([now, z[:-1, :2]]).T
-    return z[:, :2] - jnp.stack(
-        [angle + 0.03 * speed, speed + 0.03 * (z[:, 2] - 9.81 * jnp.sin(angle))], 1
-    )
-
-
-def _shifted(plan):
-    return np.vstack([plan[1:], plan[-1:]])
-
-
 def predictive() -> str:
     """Each solver plans again after each period, from its last plan. The plant is disturbed."""
-    limits = np.array([np.inf, np.inf, MOST_TORQUE])
+    limits = np.array([np.inf, np.inf, programs.MOST_TORQUE])
     pushes = np.random.default_rng(0).normal(0, 0.01, (PERIODS, 2))
 
     def plan(gtol, z, now, multipliers):
         res = qnjax.minimize(
-            lambda z, now: _cost(z),
+            lambda z, now: programs.plan_cost(z),
             z,
             (now,),
             bounds=(-limits, limits),
-            constraints=qnjax.Constraint(_dynamics, 0, 0),
+            constraints=qnjax.Constraint(programs.plan_defects, 0, 0),
             multipliers=multipliers,
             gtol=gtol,
         )
@@ -121,8 +104,8 @@ def predictive() -> str:
     start = np.zeros((HORIZON, 3)), np.zeros(2), np.zeros((HORIZON, 2))
     ours, loose = (compile_timed(functools.partial(plan, g), *start)[0] for g in (None, 1e-2))
     first = ours(*start)
-    cost = jax.jit(jax.value_and_grad(lambda z: _cost(z.reshape(-1, 3))))
-    rows = jax.jit(lambda z, now: _dynamics(z.reshape(-1, 3), now).ravel())
+    cost = jax.jit(jax.value_and_grad(lambda z: programs.plan_cost(z.reshape(-1, 3))))
+    rows = jax.jit(lambda z, now: programs.plan_defects(z.reshape(-1, 3), now).ravel())
     jacobian = jax.jit(jax.jacfwd(rows))
 
     def by_slsqp(z, now, multipliers):
@@ -139,8 +122,9 @@ def predictive() -> str:
     def control(solver):
         (z, multipliers), total = first, 0.0
         for push in pushes:
-            z, multipliers = solver(_shifted(z), np.asarray(z[0, :2]) + push, _shifted(multipliers))
-            total += float(_cost(z))
+            now = np.asarray(z[0, :2]) + push
+            z, multipliers = solver(programs.shifted(z), now, programs.shifted(multipliers))
+            total += float(programs.plan_cost(z))
         return total / PERIODS
 
     solvers = {"qnjax": ours, "qnjax, `gtol=0.01`": loose, "SLSQP": by_slsqp}

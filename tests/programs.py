@@ -23,6 +23,8 @@ KINDS = (
     "homogeneous",
 )
 
+MOST_TORQUE = 12.0  # in a controller's plan
+
 
 class Program(NamedTuple):
     """Minimise ½ x·Gx + g·x with lower ≤ A x ≤ upper."""
@@ -105,6 +107,22 @@ def defects(states, rates, duration):
 
 def effort(x):
     return jnp.sum(x[:, -1] ** 2) / (len(x) - 1)
+
+
+def plan_cost(z):
+    return jnp.sum((z[:, 0] - np.pi) ** 2 + 0.1 * z[:, 1] ** 2 + 0.01 * z[:, 2] ** 2)
+
+
+def plan_defects(z, now):
+    """A pendulum, by Euler's steps. Each row of z has the state after a period, and its torque."""
+    angle, speed = jnp.vstack([now, z[:-1, :2]]).T
+    return z[:, :2] - jnp.stack(
+        [angle + 0.03 * speed, speed + 0.03 * (z[:, 2] - 9.81 * jnp.sin(angle))], 1
+    )
+
+
+def shifted(plan):
+    return np.vstack([plan[1:], plan[-1:]])
 
 
 def entropy(n):

@@ -12,6 +12,9 @@ from scipy import optimize
 
 import qnjax
 from qnjax import Constraint, Status
+from qnjax._constrained.step import root_of
+from qnjax._space.vector import Vector
+from qnjax.hessian._dense import Dense
 from tests import programs
 from tests.common import close, constrained, minimize
 from tests.marks import only_float32
@@ -96,6 +99,16 @@ def test_a_start_at_zero_on_the_bounds(dtype):
         assert_allclose(res.x, x, rtol=10 * close(dtype))
 
 
+@pytest.mark.parametrize("wide", [100, 1e6, 1e10])
+def test_a_subproblem_that_gives_up_its_rows_is_begun_again(wide, dtype):
+    """In so wide a box, the corners are far lower than any modest penalty makes up for."""
+    res = constrained(
+        lambda p: -p.prod(), [0.1, 0.1, 2], jnp.sum, upper=3, bounds=(0, wide), memory=5
+    )
+    assert res.success and res.nfev < 150
+    assert_allclose(res.x, 1, rtol=10 * close(dtype))
+
+
 def test_very_many_rows(dtype, rng):
     t = np.linspace(-1, 1, 20_000)
     V, y = np.polynomial.chebyshev.chebvander(t, 5), np.abs(t - 0.2) ** 1.5
@@ -134,6 +147,39 @@ def test_collocation_from_zeros_and_then_from_its_solution(dtype):
     again = swing(res.x, multipliers=res.multipliers)
     assert again.success and again.nfev <= 150 and (again.nit <= 3 or dtype == np.float32)
     assert again.fun == pytest.approx(150.55294, abs=1e-3)
+
+
+@only_float32
+@pytest.mark.parametrize(("duration", "least"), [(1.5, 55.5034), (2.5, 17.9763)])
+def test_sqp_outlasts_the_rounding_of_its_model_and_its_rows(dtype, duration, least):
+    rows = functools.partial(programs.cart_and_pole, duration=duration)
+    res = constrained(programs.effort, np.zeros((41, 5)), rows, 0, 0, maxfev=500)
+    assert res.success and res.fun == pytest.approx(least, abs=2e-3)
+
+
+def test_a_model_that_rounding_has_left_indefinite_keeps_what_it_knows(rng):
+    Q = np.linalg.qr(rng.standard_normal((5, 5)))[0]
+    H = Q * [-1e-13, 1e-3, 1, 1, 1] @ Q.T
+    root = root_of(Dense(pairs=1, diagonal=Vector((np.ones(5),)), matrix=H))
+    assert_allclose(root @ root.T, H, atol=1e-11)
+
+
+def test_a_warm_step_of_a_controller_takes_few_iterations():
+    def plan(z, now, multipliers):
+        limits = np.array([np.inf, np.inf, programs.MOST_TORQUE])
+        return minimize(
+            lambda z, now: programs.plan_cost(z),
+            z,
+            (now,),
+            bounds=(-limits, limits),
+            constraints=Constraint(programs.plan_defects, 0, 0),
+            multipliers=multipliers,
+        )
+
+    first = plan(np.zeros((66, 3)), np.zeros(2), None)
+    z, multipliers = map(programs.shifted, (first.x, *first.multipliers))
+    res = plan(z, first.x[0, :2] + 0.01, multipliers)
+    assert res.determined and res.nit <= 10 and res.nfev <= 30
 
 
 def test_a_warm_start_whose_multipliers_dwarf_the_gradient():

@@ -23,6 +23,8 @@ from qnjax._types import Flag
 GRACE = 16
 # A violation is well above rounding from this many times what is acceptable.
 CLEARLY = 4
+# By this factor x and a violation grow only if the penalty is too soft to hold them.
+STRAYED = 3
 # The violation has a minimum if its slope promises less than this share of it.
 LEVEL = 1e-3
 # f falls linearly if its slope keeps this share while x grows by half: the mean slope since the
@@ -53,6 +55,16 @@ def better(task: Task, units: Units, old: Estimate, new: Estimate, restored: Fla
 
 def is_clearly_violated(task: Task, at: Estimate) -> Array:
     return estimate.infeasibility(task, at) > CLEARLY * estimate.acceptable(task)
+
+
+def has_strayed(task: Task, units: Units, start: Estimate, end: Estimate, scales: Array) -> Array:
+    """Whether a subproblem has run off, and traded its rows of these `scales` for a fall in f.
+
+    Its stiffness aims at gaps of a tenth of them.
+    """
+    before, after = (task.range.violation(at.sample.c) for at in (start, end))
+    has_grown = largest(end.x) > STRAYED * largest(stopping.scales(start.x, units.floor))
+    return has_grown & xp.any(after > STRAYED * (before + scales) + LEVEL * end.magnitudes)
 
 
 def is_level(task: Task, units: Units, violation: Point) -> Array:
@@ -87,6 +99,11 @@ def recession(
     is_ray = is_linear & is_open & _is_far(task, units, new) & ~is_clearly_violated(task, new)
     now = Recession(began=is_ray | known.began, lasts=is_ray & ~is_stopped)
     return select(_growth(units, new.x) > GROWN * _growth(units, old.x), now, known)
+
+
+def shows_f(units: Units, at: Estimate, f_scale: Array, noise: Array) -> Array:
+    """Whether the `noise` in Φ leaves digits of f. Stiff rows can make any feasible point level."""
+    return noise <= LEVEL * (xp.abs(at.f) + xp.abs(units.f - at.f) + f_scale)
 
 
 def is_drowned(task: Task, units: Units, at: Estimate, noise: Array) -> Array:

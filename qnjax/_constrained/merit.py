@@ -11,10 +11,10 @@ from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select, while_loop
-from qnjax._constrained import estimate
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.step import Direction
 from qnjax._constrained.task import Sample, Task
+from qnjax._linear.lengths import length
 from qnjax._space.vector import Vector, all_finite
 from qnjax.secant._window import ROUNDING
 
@@ -45,14 +45,16 @@ class Search(NamedTuple):
 
 
 def merit_of(task: Task, here: Estimate, direction: Direction, penalties: Array) -> Merit:
-    (g,), c = here.sample.point.g.blocks, here.sample.c
+    (x,), (g,), c = here.x.blocks, here.sample.point.g.blocks, here.sample.c
     before, after = task.range.violation(c), task.range.violation(_linear(here, direction.d))
-    counted = xp.where((direction.multipliers != 0) | (before > 0), penalties, 0)
+    rows = xp.where((direction.multipliers != 0) | (before > 0), penalties, 0) * here.magnitudes
+    # Each row is off by a rounding unit or so. They are not all off by many at once.
+    terms = ROUNDING * (xp.abs(here.f) + xp.sum(xp.abs(g * x)) + length(rows)) + xp.sum(rows)
     return Merit(
         penalties=penalties,
         value=here.f + xp.sum(penalties * before),
         fall=xp.sum(penalties * (before - after)) - xp.sum(g * direction.d),
-        noise=ROUNDING * task.accuracy.eps * (xp.abs(here.f) + estimate.terms(here, counted)),
+        noise=task.accuracy.eps * terms,
     )
 
 

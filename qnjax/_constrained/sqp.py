@@ -32,19 +32,22 @@ Planned = tuple[Local, qp.Solution]
 
 # It gives up after so many steps in which the rows conflict, or so many and ten for each variable.
 MOST_ELASTIC, MOST_STEPS = 25, 200
-# Or after so many that neither lower the merit function nor are shorter than those before.
-MOST_IDLE = 3
+# Or after so many that neither lower the merit function nor are shorter than those before: if
+# the rows hold, and if not. To end just off them would lose the point and its multipliers.
+MOST_IDLE = 3, 12
 # A first trial moves x by at most this many times its size.
 LONGEST = 10.0
 # A step that gains less than the rounding of f is not taken if it is shorter than this, relatively.
 SHORT = 1e-6
+# A search that shortens a step this much has crawled, and so would the next hundreds.
+CRAWL = 5e-3
 # A step's own pair is used if it shows this share of the model's curvature. Powell's 0.2 costs
 # 6% more evaluations on CUTEst, since a model that is too stiff then softens only fivefold a step.
 CURVED = 1e-6
 
 
 def begin(run: Run, task: Task) -> Run:
-    """SQP goes on from here with a new model, whose first step is a modest one."""
+    """SQP goes on from here. Unless only a verdict lies between, with a new and modest model."""
     assert run.sqp is not None
     x, g = run.here.x, run.here.sample.point.g
     diagonal = full_like(x, 1)
@@ -56,7 +59,7 @@ def begin(run: Run, task: Task) -> Run:
     on_bounds = where(box.held(x, run.here.gradient), box.side(x), 0)
     new = run.sqp._replace(
         going=xp.bool_(True),
-        model=restart(run.sqp.model, diagonal, xp.bool_(True)),
+        model=restart(run.sqp.model, diagonal, ~run.outer.judges_sqp),
         samples=(without_aux(run.here.sample),) * len(run.sqp.samples),
         steps=xp.int32(0),
         sides=xp.concatenate([xp.sign(run.here.multipliers), on_bounds.blocks[0].astype(x.dtype)]),
@@ -139,12 +142,14 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     update = functools.partial(_learnt, task, sqp, local, multipliers, found.alpha)
     model, _ = when_due(task.plan, run.nit, update, sqp.model, moved)
     # A long step that no search can use is the model's fault, so that starts afresh.
-    is_misled = wanted & ~moved & (model.pairs > 0) & (length > SHORT**0.5) & ~direction.gave_way
-    model = restart(model, model.diagonal, is_misled)
+    is_misled = wanted & (~moved | (found.alpha < CRAWL)) & ~direction.gave_way
+    is_misled &= (sqp.model.pairs > 0) & (length > SHORT**0.5)
+    model = restart(model, model.diagonal * xp.where(moved, found.alpha, 1), is_misled)
     sqp = sqp._replace(model=model)
     # Where rows have given way, heavier weights may yet move x.
     going = (moved | is_misled | (usable & direction.gave_way)) & (sqp.elastic < MOST_ELASTIC)
-    going &= (sqp.idle < MOST_IDLE) | direction.gave_way
+    is_feasible = estimate.error(task, there) <= estimate.acceptable(task)
+    going &= (sqp.idle < xp.where(is_feasible, *MOST_IDLE)) | direction.gave_way
     going &= sqp.steps < MOST_STEPS + 10 * d.size
     away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)
     is_unbounded = (away & estimate.is_feasible(task, there)) | (

@@ -173,6 +173,7 @@ def conclude(run: Run, task: Task) -> Run:
     # Multipliers that have since fallen away may have made Φ too noisy to show the slope of f.
     terms = _terms(run._replace(here=here), task) + xp.abs(here.f)
     arrived &= xp.abs(outer.subproblem.offset) <= OUTDATED * terms
+    arrived &= evidence.shows_f(run.units, here, outer.f_scale, finding.noise)
     away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
     # A violation that vanishes along with its curvature is on its way to zero.
     least = is_success(inner) & (finding.reason != Reason.VANISHING.value)
@@ -195,13 +196,14 @@ def conclude(run: Run, task: Task) -> Run:
         (nonfinite | (outer.number >= MOST_SUBPROBLEMS), Status.STALLED),
     )
 
-    gaps = estimate.gaps(task, here)
-    left = length(gaps / outer.subproblem.scales) / length(outer.gaps / outer.subproblem.scales)
+    has_fled = ~is_known & (feasible | away) & ~restoring
+    gaps, scales = estimate.gaps(task, here), outer.subproblem.scales
+    away |= ~restoring & evidence.has_strayed(task, run.units, outer.start, here, scales)
+    left = length(gaps / scales) / length(outer.gaps / scales)
     left = xp.where(xp.isfinite(outer.gaps).all(), left, FAST)
     slow = ~(left <= SLOW) | away
     stiffer = ~(left <= FAST) | away | (beaten & (error <= estimate.acceptable(task)))
     growth = xp.where(stiffer, GROWTH, xp.where(left < HASTY, GROWTH**-0.5, 1)).astype(left.dtype)
-    has_fled = ~is_known & (feasible | away) & ~restoring
     outer = outer._replace(
         going=xp.bool_(False),
         factor=outer.factor * xp.where(restoring | arrived, 1, growth),
