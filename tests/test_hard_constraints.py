@@ -51,7 +51,18 @@ def test_running_away_proves_nothing_under_jit(rng):
             found = solve(p, x0).status
             assert found in (status, Status.STALLED), kind
             stalls += found == Status.STALLED
+        for _ in range(300):  # nor does coming near zero
+            p, x0, x = programs.draw(rng, "tiny", 4, is_linear=False)
+            found = np.asarray(solve(p, x0).x, float)
+            excess = programs.objective(found, p) - programs.objective(x, p)
+            assert abs(excess) <= max(1e-3 * abs(p.g) @ abs(x), 1e-16)
     assert stalls <= 2
+
+
+@only_float32
+def test_a_ray_that_ends_in_noise_above_its_start_is_no_success(dtype):
+    p, x0, _ = programs.draw(np.random.default_rng(224), "unbounded", 6, is_linear=False)
+    assert programs.solve(p, x0, jit=False).status in (Status.UNBOUNDED, Status.STALLED)
 
 
 def test_multipliers_that_blow_up_at_a_cusp_hide_no_slope():

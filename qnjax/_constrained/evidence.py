@@ -106,9 +106,9 @@ def shows_f(units: Units, at: Estimate, f_scale: Array, noise: Array) -> Array:
     return noise <= LEVEL * (xp.abs(at.f) + xp.abs(units.f - at.f) + f_scale)
 
 
-def is_drowned(task: Task, units: Units, at: Estimate, noise: Array) -> Array:
+def is_drowned(task: Task, units: Units, at: Estimate, best: Estimate, noise: Array) -> Array:
     """Whether x has run so far that the `noise` rivals f and its fall, and so ends a ray."""
-    fall = units.f - at.f
+    fall = units.f - xp.minimum(at.f, best.f)
     return _is_far(task, units, at) & (fall > 0) & (noise > LEVEL * xp.maximum(fall, xp.abs(at.f)))
 
 

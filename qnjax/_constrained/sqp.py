@@ -126,6 +126,7 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     )
     is_stopped = xp.any((solution.sides != 0) & (sqp.sides == 0))
     progress = (found.alpha * line.fall > line.noise) | (length < sqp.shortest / 2)
+    progress |= found.alpha * _gain(task, here, direction) > ROUNDING
     sqp = sqp._replace(
         samples=(*sqp.samples[1:], without_aux(found.sample)),
         steps=sqp.steps + 1,
@@ -171,6 +172,12 @@ def _estimate(run: Run, task: Task, sample: Sample, multipliers: Array) -> Estim
     )
 
 
+def _gain(task: Task, here: Estimate, direction: Direction) -> Array:
+    """The fall in the Lagrangian, over its rounding. Old penalties may make the merit coarser."""
+    terms = xp.abs(here.f) + estimate.terms(here, here.multipliers)
+    return -(here.gradient @ Vector((direction.d,))) / (task.accuracy.eps * terms)
+
+
 def _has_settled(
     run: Run, task: Task, here: Estimate, direction: Direction, line: merit.Merit, length: Array
 ) -> Array:
@@ -178,7 +185,7 @@ def _has_settled(
     arrived = estimate.error(task, here) <= estimate.aim(task)
     arrived &= xp.all(xp.isnan(direction.bound) | (direction.d == 0))
     nothing = xp.abs(here.f) + line.fall <= zero_level(run)
-    gains = -(here.gradient @ Vector((direction.d,))) > line.noise / ROUNDING
+    gains = _gain(task, here, direction) > 1
     short = length <= xp.where(gains, estimate.aim(task), max(estimate.aim(task), SHORT))
     return (length == 0) | (arrived & (short | nothing))
 

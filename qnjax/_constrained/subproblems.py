@@ -179,7 +179,8 @@ def conclude(run: Run, task: Task) -> Run:
     least = is_success(inner) & (finding.reason != Reason.VANISHING.value)
     least |= stalled & evidence.is_level(task, run.units, run.descent.point)
     nonfinite = (inner == Status.NONFINITE_VALUE.value) | (inner == Status.NONFINITE_GRADIENT.value)
-    is_drowned = ~restoring & is_known & evidence.is_drowned(task, run.units, here, finding.noise)
+    is_drowned = evidence.is_drowned(task, run.units, here, best, finding.noise)
+    is_drowned &= ~restoring & is_known
     status = first_of(
         (is_drowned & (run.sqp is not None and run.sqp.recession.began), Status.UNBOUNDED),
         (is_drowned, Status.STALLED),
