@@ -50,7 +50,7 @@ def after_search(
 
 
 def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> State:
-    """If `wanted`, the state after a step to a lower `point` that no line search has led to."""
+    """If `wanted`, the state at a `point` that no line search has led to."""
     gnorm = problem.gradient_norm(point.x, point.g)
     monitor = state.monitor._replace(
         f_mark=point.f,
@@ -60,7 +60,7 @@ def move_to(problem: Problem, state: State, point: Point, wanted: Array) -> Stat
         probing=xp.bool_(False),
         stationary=xp.bool_(False),
     )
-    moved = select(wanted, state._replace(monitor=monitor, gnorm=gnorm, nit=state.nit + 1), state)
+    moved = select(wanted, state._replace(monitor=monitor, gnorm=gnorm), state)
     # The three-point rules must not take this step for part of a smooth path.
     steps = xp.where(wanted, 0, state.window.steps)
     return moved._replace(window=state.window.pushed(point[:3], wanted)._replace(steps=steps))

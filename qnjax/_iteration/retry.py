@@ -28,7 +28,7 @@ CLOSE, CLOSE_TRIES = 100, 48
 
 def direction(problem: Problem, state: State, here: Point) -> Direction:
     """From `here`, where the `state` stands."""
-    new = along(problem, state, here, _vector(problem, state))
+    new = along(problem, state, here, _vector(problem, state, here))
     first = problem.eps**0.25 / new.per_size  # far above rounding, but near enough for a parabola
     return new._replace(first=first, line=new.line._replace(trusted=xp.full_like(first, xp.inf)))
 
@@ -58,8 +58,8 @@ def conclude(problem: Problem, old: Monitor, state: State, line: Line, step: Ste
     )
 
 
-def _vector(problem: Problem, state: State) -> Vector:
-    (x, _, g), tries, diagonal = state.window.at(), state.monitor.probes, state.model.diagonal
+def _vector(problem: Problem, state: State, here: Point) -> Vector:
+    (x, _, g), tries, diagonal = here[:3], state.monitor.probes, state.model.diagonal
     g, y = g / state.gnorm, (g - state.window.at(1)[2]) / state.gnorm
     gDy, yDy, most = totals([g * (diagonal * y), y * (diagonal * y)], [diagonal])
     valley = diagonal / most * (g - y * xp.where(xp.isfinite(gDy / yDy), gDy / yDy, 0))

@@ -137,7 +137,8 @@ def _go_to_lowest(run: Run, task: Task) -> Run:
     wanted, lowest = _has_own_stop(run) & _knows_better(run, task), run.seen.lowest
     state = move_to(task.problem, run.state, lowest, wanted)
     met = wanted & stopping.meets_gtol(task.problem, state.gnorm)
-    state = state._replace(status=first_of((met, Status.CONVERGED), default=state.status))
+    status = first_of((met, Status.CONVERGED), default=state.status)
+    state = state._replace(status=status, nit=state.nit + wanted.astype(xp.int32))
     moved = run._replace(
         point=lowest,
         seen=run.seen.off_a_saddle(state.gnorm),

@@ -331,6 +331,5 @@ def _placed(task: Task, run: Run, point: Point, is_settled: Array) -> Run:
     state = state._replace(
         monitor=state.monitor._replace(probing=is_settled | (state.gnorm == 0)),
         first_trial=(state.model.pairs > 0).astype(point.f.dtype),
-        nit=run.state.nit,
     )
     return run._replace(state=state, point=point)
