@@ -8,9 +8,9 @@ import pytest
 
 from qnjax._function.compiling import _quick_options
 
-# The tests spend their time compiling, which the older CPU code generator of this release does
+# The tests spend their time compiling, which the older CPU code generator of these releases does
 # three times as fast. The newest release gets no flags, as with users.
-if jax.__version__.startswith("0.10."):
+if jax.__version_info__ < (0, 11):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "

@@ -10,7 +10,7 @@ from sklearn.datasets import load_diabetes
 
 import qnjax
 from qnjax._driver.status import Status
-from tests.common import START, rosenbrock, train
+from tests.common import START, minimize, rosenbrock, train
 
 
 def squares(x, A, b):
@@ -31,7 +31,7 @@ def test_agrees_with_nnls_and_lsq_linear(rng, options):
         low, high = -rng.random(25), rng.random(25)
         answers = optimize.nnls(A, b)[0], optimize.lsq_linear(A, b, (low, high), "bvls").x
         for bounds, x in zip([(0 * low, high * np.inf), (low, high)], answers):
-            res = qnjax.minimize(squares, rng.standard_normal(25), (A, b), bounds=bounds, **options)
+            res = minimize(squares, rng.standard_normal(25), (A, b), bounds=bounds, **options)
             assert res.success
             assert_allclose(res.x, x, atol=1e-7)
             assert_array_equal(res.active, 1 * np.isclose(x, bounds[1]) - np.isclose(x, bounds[0]))
@@ -39,18 +39,18 @@ def test_agrees_with_nnls_and_lsq_linear(rng, options):
 
 def test_real_data(dtype):
     A, b = load_diabetes(return_X_y=True, scaled=False)
-    res = qnjax.minimize(squares, np.zeros(10), (A, b), bounds=(0, None))
+    res = minimize(squares, np.zeros(10), (A, b), bounds=(0, None))
     assert res.success
     assert_allclose(res.x, optimize.nnls(A, b)[0], atol=1e-3 if dtype == np.float32 else 1e-7)
 
 
 def test_an_unused_variable_is_untouched(dtype):
-    res = qnjax.minimize(lambda x: -x[0], [1.0, 0.0], bounds=(-1, 1))
+    res = minimize(lambda x: -x[0], [1.0, 0.0], bounds=(-1, 1))
     assert res.success and res.x.tolist() == [1, 0] and res.active.tolist() == [1, 0]
 
 
 def test_one_step_fixes_many_variables(rng):
-    res = qnjax.minimize(to_five, rng.random(1000), bounds=(0, 1))
+    res = minimize(to_five, rng.random(1000), bounds=(0, 1))
     assert res.success and res.nit <= 5 and np.all(res.x == 1)
 
 
@@ -60,7 +60,7 @@ def test_never_evaluates_outside_the_box():
         return rosenbrock(x)
 
     seen, low, high = [], np.array([0.01, 0.3, -1, 0.1]), np.array([0.6, 0.3, 0.05, 2])
-    res = qnjax.minimize(watched, np.full(4, 3.0), bounds=(low, high))
+    res = minimize(watched, np.full(4, 3.0), bounds=(low, high))
     jax.effects_barrier()
     assert res.success and len(seen) == res.nfev and res.x[1] == 0.3
     x, _ = train(qnjax.nmbfgs(bounds=(low, high)), watched, (low + high) / 2, 20)
@@ -80,26 +80,24 @@ def test_never_evaluates_outside_the_box():
     ],
 )
 def test_spellings(bounds, expected):
-    assert_allclose(qnjax.minimize(to_five, [0, 0, 0], bounds=bounds).x, expected)
+    assert_allclose(minimize(to_five, [0, 0, 0], bounds=bounds).x, expected)
 
 
 def test_pairs_with_a_start_that_is_a_tuple_or_a_number():
-    assert qnjax.minimize(to_five, (0, 0, 0), bounds=[(0, 1), (2, 3), (6, None)], gtol=0).x == (
+    assert minimize(to_five, (0, 0, 0), bounds=[(0, 1), (2, 3), (6, None)], gtol=0).x == (
         1,
         3,
         6,
     )
-    assert qnjax.minimize(to_five, 0, bounds=[(0, 1)], gtol=0).x == 1
+    assert minimize(to_five, 0, bounds=[(0, 1)], gtol=0).x == 1
     with pytest.raises(ValueError, match="two ways"):
-        qnjax.minimize(to_five, (2, 0), bounds=((0, None), (0, None)))
+        minimize(to_five, (2, 0), bounds=((0, None), (0, None)))
 
 
 def test_pytree_prefixes():
     x0 = {"a": (np.zeros(2), 0.0), "b": np.zeros(2), "z": 1j}
     upper = {"a": 2, "b": [1, None], "z": None}
-    x = qnjax.minimize(
-        lambda p: to_five([p["a"], p["b"]]) + abs(p["z"]) ** 2, x0, bounds=(None, upper)
-    ).x
+    x = minimize(lambda p: to_five([p["a"], p["b"]]) + abs(p["z"]) ** 2, x0, bounds=(None, upper)).x
     assert_allclose(np.hstack(jax.tree.leaves(x)), [2, 2, 2, 1, 5, 0], atol=1e-8)
 
 
@@ -111,8 +109,8 @@ def test_two_variables_are_never_misread():
         np.array([[0, 1], [2, 3]]),
     ):
         with pytest.raises(ValueError, match=r"\(\[0, 2\], \[1, 3\]\).*\(\[0, 1\], \[2, 3\]\)"):
-            qnjax.minimize(to_five, [0, 0], bounds=bounds)
-    assert qnjax.minimize(to_five, [0, 0], bounds=([0, 1], [2, 3]), gtol=0).x.tolist() == [2, 3]
+            minimize(to_five, [0, 0], bounds=bounds)
+    assert minimize(to_five, [0, 0], bounds=([0, 1], [2, 3]), gtol=0).x.tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -128,7 +126,7 @@ def test_two_variables_are_never_misread():
 )
 def test_bad_bounds_are_refused(x0, bounds, words):
     with pytest.raises(ValueError, match=words):
-        qnjax.minimize(to_five, x0, bounds=bounds)
+        minimize(to_five, x0, bounds=bounds)
 
 
 @pytest.mark.slow
@@ -173,6 +171,6 @@ def test_without_bounds_no_bound_logic_is_compiled():
 def test_a_step_that_bounds_cut_short_need_not_deliver_the_whole_slope():
     """The minimum is at a corner, and the variables reach their bounds one after another."""
     c = np.arange(1.0, 301)
-    res = qnjax.minimize(lambda x: -c @ x, np.zeros(300), bounds=(0, 10), gtol=1e-8)
+    res = minimize(lambda x: -c @ x, np.zeros(300), bounds=(0, 10), gtol=1e-8)
     assert res.success and res.nit <= 10
     assert_allclose(res.x, 10)

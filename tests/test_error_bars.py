@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
+from tests.common import least_squares, minimize
 
 T, GRID, SETS = np.linspace(0, 4, 80), np.linspace(0, 5, 6), 500
 
@@ -55,14 +56,14 @@ def test_the_sandwich_of_a_linear_fit_is_mackinnon_and_whites(rng):
     def gaps(w):
         return X @ w - y
 
-    res = qnjax.least_squares(gaps, np.zeros(3))
+    res = least_squares(gaps, np.zeros(3))
     inverse = np.linalg.pinv(X)
     weights = res.fun**2 / (1 - np.diag(X @ inverse))
     assert_allclose(
         qnjax.uncertainty(gaps, res, robust=True).covariance, inverse * weights @ inverse.T
     )
     with pytest.raises(ValueError, match="least_squares"):
-        qnjax.uncertainty(jnp.square, qnjax.minimize(jnp.square, 0.0, gtol=1), robust=True)
+        qnjax.uncertainty(jnp.square, minimize(jnp.square, 0.0, gtol=1), robust=True)
 
 
 def test_what_a_redundancy_leaves_determined_has_a_finite_error(rng):

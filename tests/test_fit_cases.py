@@ -12,6 +12,7 @@ from scipy import optimize
 
 import qnjax
 from qnjax._driver.status import Status
+from tests.common import least_squares
 
 TIMES, RATES = np.linspace(0, 10, 30), np.array([1.5, 1, 3, 1])
 
@@ -71,18 +72,18 @@ def test_a_zero_in_the_data():
     def gaps(p, y):
         return hill(p, x) - y
 
-    res = qnjax.least_squares(gaps, [0, 90, 1, 1], y)
+    res = least_squares(gaps, [0, 90, 1, 1], y)
     assert res.determined
     assert_allclose(res.x, [2.6115, 100.037, 1.3860, 0.8578], rtol=1e-4)
     covariance = optimize.curve_fit(lambda x, *p: hill(p, x), x, y, res.x)[1]
     assert_allclose(qnjax.uncertainty(gaps, res, y).covariance, covariance, rtol=1e-3)
-    slope = jax.grad(lambda y: qnjax.least_squares(gaps, [0, 90, 1, 1], y).x[0])(y)
-    moved = qnjax.least_squares(gaps, res.x, y + 1e-3 * np.cos(np.arange(12))).x[0]
+    slope = jax.grad(lambda y: least_squares(gaps, [0, 90, 1, 1], y).x[0])(y)
+    moved = least_squares(gaps, res.x, y + 1e-3 * np.cos(np.arange(12))).x[0]
     assert_allclose(slope @ np.cos(np.arange(12)), 1e3 * (moved - res.x[0]), rtol=1e-2)
 
 
 def test_a_derivative_that_differences_cannot_repair_is_named():
-    res = qnjax.least_squares(lambda x: [x - 1, x, jnp.sqrt(-(x**2))], 0.0)
+    res = least_squares(lambda x: [x - 1, x, jnp.sqrt(-(x**2))], 0.0)
     assert res.status == Status.NONFINITE_GRADIENT and "residual number 2" in res.message
 
 
@@ -110,7 +111,7 @@ def test_units_at_the_ends_of_float32():
         return p[0] * jnp.exp(-p[1] * t) - unit * (3 * np.exp(-t / 2) + 0.02 * np.cos(9 * t))
 
     def fit(unit):
-        res = qnjax.least_squares(gaps, [unit, 1], jnp.array(unit))
+        res = least_squares(gaps, [unit, 1], jnp.array(unit))
         assert res.determined, res.message
         return np.array([res.x, qnjax.uncertainty(gaps, res, jnp.array(unit)).stderr]) / [unit, 1]
 
@@ -127,7 +128,7 @@ def test_an_offset_in_float32(rng):
         return p[0] * jnp.exp(-(((jnp.asarray(t) - p[1]) / p[2]) ** 2)) - y
 
     with jax.enable_x64(False):
-        res = qnjax.least_squares(gaps, [0.8, 1.7e9 + 28_000, 8000])
+        res = least_squares(gaps, [0.8, 1.7e9 + 28_000, 8000])
         stderr = qnjax.uncertainty(gaps, res).stderr
     assert res.determined and stderr[1] == 128
     assert (abs(np.array(res.x, float) - [1, 1.7e9 + 30_500, 9000]) < 3 * stderr).all()
@@ -145,7 +146,7 @@ def decay(p, t, y):
 
 def test_missing_points_count_for_nothing(dtype):
     data = np.where(KEPT, T, np.nan), np.where(KEPT, Y, np.nan)
-    res = qnjax.least_squares(decay, [1, 1], data, mask=KEPT)
+    res = least_squares(decay, [1, 1], data, mask=KEPT)
     assert res.determined and (res.fun[~KEPT] == 0).all()
     assert_allclose(qnjax.uncertainty(decay, res, data).stderr, [0.0565, 0.0160], rtol=5e-3)
 
@@ -173,20 +174,20 @@ def test_a_ragged_batch_and_its_derivative():
 
 def test_a_mask_of_the_wrong_shape_or_kind():
     with pytest.raises(ValueError, match=r"\(60,\).*\(59,\)"):
-        qnjax.least_squares(decay, [1, 1], (T, Y), mask=KEPT[1:])
+        least_squares(decay, [1, 1], (T, Y), mask=KEPT[1:])
     with pytest.raises(TypeError, match="Booleans"):
-        qnjax.least_squares(decay, [1, 1], (T, Y), mask=np.arange(60))
+        least_squares(decay, [1, 1], (T, Y), mask=np.arange(60))
 
 
 def test_pandas_columns_are_arrays():
     frame = pd.DataFrame({"t": T, "y": Y}, index=np.arange(60) + 5)
-    best = qnjax.least_squares(decay, [1, 1], (T, Y)).x
+    best = least_squares(decay, [1, 1], (T, Y)).x
     for fun, args in [
         (decay, (frame["t"], frame["y"])),
         (lambda p, frame: decay(p, frame.t, frame["y"]), frame),
         (lambda p, t, y: decay(p, t.to_numpy(), y.values), (frame.t, frame.y)),
     ]:
-        assert_allclose(qnjax.least_squares(fun, [1, 1], args).x, best)
+        assert_allclose(least_squares(fun, [1, 1], args).x, best)
 
 
 @pytest.mark.slow
@@ -207,7 +208,7 @@ def test_a_loss_of_ones_own_is_traced_with_what_it_closes_over():
 
 def test_a_loss_that_is_not_zero_at_zero(dtype):
     data = np.array([0, 1, 2, 3, 10])
-    res = qnjax.least_squares(lambda m: m - data, 0.0, loss=lambda z: 2 * jnp.sqrt(1 + z))
+    res = least_squares(lambda m: m - data, 0.0, loss=lambda z: 2 * jnp.sqrt(1 + z))
     assert_allclose([res.x, res.cost], [2.054515, np.hypot(1, 2.054515 - data).sum()], rtol=1e-5)
 
 
@@ -215,7 +216,7 @@ def test_complex_residuals_under_a_robust_loss_have_finite_errors():
     def gaps(c):
         return c - 2 * np.exp(2j * np.pi * np.arange(8) / 8)
 
-    res = qnjax.least_squares(gaps, 0.3 + 0.1j, loss="huber")
+    res = least_squares(gaps, 0.3 + 0.1j, loss="huber")
     # Each residual is stiff only across itself, by 1/2; and twice the cost is 24.
     stderr = qnjax.uncertainty(gaps, res, robust=False).stderr
     assert_allclose(stderr, (24 / 14 / 2) ** 0.5 * (1 + 1j), rtol=1e-6)
@@ -223,7 +224,7 @@ def test_complex_residuals_under_a_robust_loss_have_finite_errors():
 
 def test_a_wrong_jac_is_named():
     for diagonal in ([1, 0], [0, 0], [1, -1]):
-        res = qnjax.least_squares(
+        res = least_squares(
             lambda x, _: x - np.array([1, 2]), [0, 0], np.diag(diagonal) * 1.0, jac=lambda x, J: J
         )
         assert np.allclose(res.x, [1, 2]) or (not res.success and "jac" in res.message)
@@ -234,7 +235,7 @@ def test_the_derivative_of_an_ill_conditioned_fit(dtype):
     t = np.arange(5) + (2020 if dtype == np.float32 else 1.7e9)
 
     def slope(y):
-        return qnjax.least_squares(lambda p: p[0] + p[1] * t - y, [0, 0]).x[1]
+        return least_squares(lambda p: p[0] + p[1] * t - y, [0, 0]).x[1]
 
     y = np.array([1, 2.1, 2.9, 4.2, 5])
     for mode in (jax.jacfwd, jax.jacrev):

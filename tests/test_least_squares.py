@@ -9,7 +9,7 @@ from scipy import optimize
 
 import qnjax
 from qnjax._driver.status import Status
-from tests.common import peak, slow
+from tests.common import least_squares, minimize, peak, slow
 from tests.marks import only_float32
 
 T = np.linspace(0, 4, 30)
@@ -44,7 +44,7 @@ def test_a_fit_and_its_errors_agree_with_curve_fit(dtype):
 def test_robust_losses_are_scipys(loss):
     y = Y + 4 * (np.arange(30) % 9 == 4)
     res, theirs = (
-        qnjax.least_squares(decay, P0, y, loss=loss, f_scale=0.3),
+        least_squares(decay, P0, y, loss=loss, f_scale=0.3),
         by_scipy(y, loss=loss, f_scale=0.3),
     )
     assert res.determined
@@ -64,7 +64,7 @@ def test_bounds_agree_with_lsq_linear(rng, n):
             -rng.random(n),
             rng.random(n),
         )
-        res = qnjax.least_squares(
+        res = least_squares(
             lambda x, A, b: A @ x - b, rng.standard_normal(n), (A, b), bounds=(low, high)
         )
         assert res.determined
@@ -77,7 +77,7 @@ def test_pytrees_complex_numbers_and_aux(rng):
     def fun(p):
         return {"data": A @ p["z"] - z, "prior": p["r"] - 2}, p["r"] * 2
 
-    res = qnjax.least_squares(fun, {"z": np.zeros(3, complex), "r": 0.0, "name": "a"}, has_aux=True)
+    res = least_squares(fun, {"z": np.zeros(3, complex), "r": 0.0, "name": "a"}, has_aux=True)
     assert_allclose([*res.x["z"], res.aux], [*np.linalg.lstsq(A, z)[0], 4])
     assert res.fun["data"].dtype == complex and res.x["name"] == "a"
     stderr = qnjax.uncertainty(fun, res, absolute_sigma=True).stderr
@@ -102,8 +102,8 @@ def test_every_way_to_a_jacobian():
         (lambda p, y: backward_only(decay(p, y)), None),
         (looped, None),
     ]:
-        assert_allclose(qnjax.least_squares(fun, P0, Y, jac=option).x, by_scipy().x, rtol=1e-6)
-    wrong = qnjax.least_squares(decay, P0, Y, jac=lambda p, y: jac(p * jnp.array([1, 1.5, 1]), y))
+        assert_allclose(least_squares(fun, P0, Y, jac=option).x, by_scipy().x, rtol=1e-6)
+    wrong = least_squares(decay, P0, Y, jac=lambda p, y: jac(p * jnp.array([1, 1.5, 1]), y))
     assert not wrong.success and "jac" in wrong.message
 
 
@@ -122,13 +122,13 @@ def test_large_residuals_converge_quickly():
 @pytest.mark.slow
 def test_the_derivative_uses_the_whole_hessian():
     def outputs(y):
-        res = qnjax.least_squares(decay, P0, y, bounds=(None, [None, None, 0.6]))
+        res = least_squares(decay, P0, y, bounds=(None, [None, None, 0.6]))
         return jnp.hstack([res.x, res.cost, res.fun[0]])
 
     y, e = Y + 0.5 * np.cos(7 * T), 1e-4 * np.cos(T)
-    run = jax.jit(outputs)
+    change = (outputs(y + e) - outputs(y - e)) / 2
     for mode in (jax.jacfwd, jax.jacrev):
-        assert_allclose(jax.jit(mode(outputs))(y) @ e, (run(y + e) - run(y - e)) / 2, atol=1e-7)
+        assert_allclose(mode(outputs)(y) @ e, change, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -195,7 +195,7 @@ def test_watching_and_budgets():
 )
 def test_misuse_names_cause_and_remedy(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
-        qnjax.least_squares(**{"residuals": lambda p: decay(p, Y), "x0": P0, **change})
+        least_squares(**{"residuals": lambda p: decay(p, Y), "x0": P0, **change})
 
 
 @pytest.mark.parametrize("solver", ["least_squares", "minimize"])
@@ -224,11 +224,11 @@ def test_uncertainty_refuses_what_it_cannot_give():
         return x @ x
 
     with pytest.raises(ValueError, match="limit is 5,000"):
-        qnjax.uncertainty(squares, qnjax.minimize(squares, np.zeros(5001), gtol=1))
+        qnjax.uncertainty(squares, minimize(squares, np.zeros(5001), gtol=1))
     with pytest.raises(TypeError, match="least_squares"):
         qnjax.uncertainty(squares, {})
     assert np.isnan(
-        qnjax.uncertainty(decay, qnjax.least_squares(decay, P0, Y, maxiter=1), Y).stderr
+        qnjax.uncertainty(decay, least_squares(decay, P0, Y, maxiter=1), Y).stderr
     ).all()
 
 
@@ -279,7 +279,7 @@ def test_a_step_that_rounding_leaves_no_fall_to_promise_is_not_corrected_for_eve
 
     @jax.jit
     def fit(start, y):
-        return qnjax.least_squares(lambda p: model(p) - y, start, maxiter=100, maxfev=600)
+        return least_squares(lambda p: model(p) - y, start, maxiter=100, maxfev=600)
 
     with jax.enable_x64(False):
         for _ in range(100):

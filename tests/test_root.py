@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import qnjax
 from qnjax._driver.status import Status
+from tests.common import root
 
 METHODS = ["hybrid", "broyden", "broyden-multistep"]
 
@@ -19,7 +20,7 @@ def circle(x, scale=1.0):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_root_at_any_scale(dtype, method):
     for scale in (1.0, 1e-6, 1e6):
-        res = qnjax.root(circle, [2, 0.5], scale, method=method)
+        res = root(circle, [2, 0.5], scale, method=method)
         assert res.success and (res.njev > 0) == (method == "hybrid") and res.njev < res.nfev / 2
         assert_allclose(abs(res.x), 1, rtol=1e-5 if dtype == np.float32 else 1e-9)
 
@@ -38,20 +39,20 @@ def test_far_starts_and_a_status_for_each_member():
 
 @pytest.mark.parametrize("fun", [lambda x: x**2 + 1, lambda x: x**2 + 1e-4, lambda x: jnp.exp(-x)])
 def test_a_minimum_of_the_norm_is_no_root(dtype, fun):
-    res = qnjax.root(fun, 3.0)
+    res = root(fun, 3.0)
     assert res.status == Status.NO_ROOT and not res.success and "No root" in res.message
 
 
 def test_broyden_finds_no_root_where_there_is_none(dtype):
     for fun in (lambda x: x**2 + 1, lambda x: jnp.exp(-x)):
-        assert not qnjax.root(fun, 3.0, method="broyden").success
+        assert not root(fun, 3.0, method="broyden").success
 
 
 def test_singular_roots_and_a_singular_start(dtype):
-    assert abs(qnjax.root(lambda x: x**2 - 4, 0.0).x) == pytest.approx(2)
-    res = qnjax.root(lambda x: x**3, 1.0)
+    assert abs(root(lambda x: x**2 - 4, 0.0).x) == pytest.approx(2)
+    res = root(lambda x: x**3, 1.0)
     assert res.success and abs(res.x) < 1e-4
-    res = qnjax.root(lambda x: jnp.array([1, 2]) * (x.sum() - 1), [3, 0])
+    res = root(lambda x: jnp.array([1, 2]) * (x.sum() - 1), [3, 0])
     assert res.success and not res.determined
 
 
@@ -76,15 +77,15 @@ def test_derivatives_of_a_system_that_is_not_symmetric(rng):
     A, b = rng.standard_normal((3, 3)) + 3 * np.eye(3), rng.standard_normal(3)
 
     def solution(b):
-        return qnjax.root(lambda p: {"all": A @ jnp.hstack(p) - b}, (0.0, np.zeros(2))).x[1]
+        return root(lambda p: {"all": A @ jnp.hstack(p) - b}, (0.0, np.zeros(2))).x[1]
 
     for mode in (jax.jacfwd, jax.jacrev):
         assert_allclose(mode(solution)(b), np.linalg.inv(A)[1:])
 
 
 def test_bounds_choose_the_root_and_tol_is_exact():
-    assert_allclose(qnjax.root(lambda x: x**2 - 4, 0.5, bounds=(None, 0)).x, -2)
-    res = qnjax.root(circle, [2, 0.5], tol=1e-2)
+    assert_allclose(root(lambda x: x**2 - 4, 0.5, bounds=(None, 0)).x, -2)
+    res = root(circle, [2, 0.5], tol=1e-2)
     assert res.success and res.determined is None and 1e-9 < abs(res.fun).max() <= 1e-2
 
 
@@ -98,7 +99,7 @@ def test_bounds_choose_the_root_and_tol_is_exact():
 )
 def test_misuse_names_cause_and_remedy(change, words):
     with pytest.raises(ValueError, match=words):
-        qnjax.root(**{"fun": circle, "x0": [1, 2], **change})
+        root(**{"fun": circle, "x0": [1, 2], **change})
 
 
 @pytest.mark.everywhere

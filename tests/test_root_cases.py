@@ -9,6 +9,7 @@ from scipy import sparse
 
 import qnjax
 from qnjax._driver.status import Status
+from tests.common import root
 from tests.marks import only_float32
 
 
@@ -16,14 +17,14 @@ def test_a_root_far_below_the_start(dtype):
     def charge(h):
         return h + 0.01 - 1e-14 / h - 1.8e-6 / (1.8e-5 + h)
 
-    res = qnjax.root(charge, 0.1, bounds=(1e-15, 1))
+    res = root(charge, 0.1, bounds=(1e-15, 1))
     assert res.determined
     assert_allclose(res.x, 1.5917966e-4, rtol=1e-5)
 
 
 def test_small_roots_and_roots_at_zero(dtype):
     def solve(power, value):
-        return qnjax.root(lambda x, p, v: x**p - v, 1.0, (jnp.array(power), jnp.array(value)))
+        return root(lambda x, p, v: x**p - v, 1.0, (jnp.array(power), jnp.array(value)))
 
     for power, value in ((1.0, 1e-25), (2.0, 1e-30), (3.0, 1e-27), (2.0, 0.0), (5.0, 0.0)):
         res = solve(power, value)
@@ -34,7 +35,7 @@ def test_small_roots_and_roots_at_zero(dtype):
 
 def test_an_infinite_slope_is_no_root(dtype):
     for power, edge in ((0.5, 0.0), (0.5, 1.0), (0.1, 1.0)):
-        res = qnjax.root(lambda x, p, e: (x - e) ** p + 1, 4.0, (power, edge), bounds=(edge, 10))
+        res = root(lambda x, p, e: (x - e) ** p + 1, 4.0, (power, edge), bounds=(edge, 10))
         assert res.status == Status.NO_ROOT
 
 
@@ -43,11 +44,11 @@ def test_equations_of_unlike_scale():
         a, b, c, d = z
         return [a * b - 1e-14, a * d - 1.77e-5 * c, c + d - 0.1, a - b - d]
 
-    res = qnjax.root(acid, [1e-7, 1e-7, 0.1, 0])
+    res = root(acid, [1e-7, 1e-7, 0.1, 0])
     assert res.success
     assert_allclose(res.x[:2], [1.3215929e-3, 7.566627e-12], rtol=1e-6)
     with jax.enable_x64(False):
-        res = qnjax.root(lambda z: [z[0] + z[1] - 3, 1e-9 * (z[0] ** 2 - z[1])], [1, 1])
+        res = root(lambda z: [z[0] + z[1] - 3, 1e-9 * (z[0] ** 2 - z[1])], [1, 1])
     assert res.success
     assert_allclose(res.x, [1.3028, 1.6972], atol=1e-4)
 
@@ -59,7 +60,7 @@ def test_a_root_at_zero_where_terms_cancel(dtype, method, rng):
 
     for _ in range(10):
         A = rng.standard_normal((5, 5)) + 5 * np.eye(5)
-        res = qnjax.root(fun, rng.uniform(-0.5, 0.5, 5), A, method=method)
+        res = root(fun, rng.uniform(-0.5, 0.5, 5), A, method=method)
         assert res.success and res.nfev < 400
         assert_allclose(res.x, 0, atol=100 * np.finfo(dtype).eps)
 
@@ -99,7 +100,7 @@ def test_a_preconditioner_and_the_derivative_of_a_system_that_is_not_symmetric()
         return sines @ (sines @ v @ sines / (waves[:, None] + waves)) @ sines
 
     def total(heat, preconditioner):
-        res = qnjax.root(bratu, np.zeros((n, n)), (heat, 10.0), preconditioner=preconditioner)
+        res = root(bratu, np.zeros((n, n)), (heat, 10.0), preconditioner=preconditioner)
         return res.x.sum(), res.x
 
     line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n)) * (n + 1) ** 2
@@ -114,9 +115,9 @@ def test_a_preconditioner_and_the_derivative_of_a_system_that_is_not_symmetric()
 
 def test_a_preconditioner_of_the_wrong_shape():
     with pytest.raises(ValueError, match=r"\(300,\).*\(299,\)"):
-        qnjax.root(poisson, np.zeros(300), preconditioner=lambda v: v[1:])
+        root(poisson, np.zeros(300), preconditioner=lambda v: v[1:])
     with pytest.raises(ValueError, match="no linear system"):
-        qnjax.root(poisson, np.zeros(300), preconditioner=lambda v: v, method="broyden")
+        root(poisson, np.zeros(300), preconditioner=lambda v: v, method="broyden")
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ order follow.
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from qnjax._backend.control import when
 from qnjax._backend.on_jax import matmul
 from qnjax._derivative import linear, symmetry
 from qnjax._function import modes
@@ -138,8 +139,12 @@ def _known_jvp(name: str, objective: Condition, system: Linear, primals: Any, ta
     leaves = jax.tree.leaves(tangents[0])
     moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
     x = _known("x", objective, system, inputs, solved)
-    tangent = compiled(_tangent, name, objective, system, objective.program.rules)
-    dot = tangent(inputs, solved, x, moving)
+    rules, broken = objective.program.rules, {}
+    # The value of a program with tied solutions keeps its derivative from one side.
+    if solved.flat is not None and (name != "fun" or system.prepare is None):
+        breaking = compiled(_breaking, objective, system, (*moving,), key=rules)
+        broken = breaking(jax.lax.stop_gradient(inputs), solved)
+    dot = compiled(_tangent, name, objective, system, key=rules)(inputs, solved, x, moving, broken)
     return out, jax.tree.map(_typed, out, dot)
 
 
@@ -147,13 +152,12 @@ def _tangent(
     name: str,
     objective: Condition,
     system: Linear,
-    rules: Hashable,
     inputs: Inputs,
     solved: Solved,
     x: Vector,
-    moving: dict[int, Array],
+    moving: symmetry.Entries,
+    broken: symmetry.Entries,
 ) -> Any:
-    del rules  # only keeps programs with different derivative rules apart in the cache
     leaves, treedef = jax.tree.flatten(inputs)
     if system.prepare is not None and name != "fun":
         solved = system.prepare(objective, jax.lax.stop_gradient(inputs), solved)
@@ -174,9 +178,6 @@ def _tangent(
             return jax.jvp(lambda moved: part(evaluate(x, moved)), (moved,), (moving,))[1]
         return jax.jvp(lambda *both: part(evaluate(*both)), (x, moved), (x_dot, moving))[1]
 
-    # The value of a program with tied solutions keeps its derivative from one side.
-    is_guarded = solved.flat is not None and (name != "fun" or system.prepare is None)
-    broken = _breaking(objective, system, inputs, solved, [*moving]) if is_guarded else {}
     if broken:
         moving = symmetry.guarded(moving, broken, in_forward_mode=name == "fun")
 
@@ -194,23 +195,33 @@ def _tangent(
 
 
 def _breaking(
-    objective: Condition, system: Linear, inputs: Inputs, solved: Solved, moving: list[int]
+    objective: Condition, system: Linear, moving: tuple[int, ...], inputs: Inputs, solved: Solved
 ) -> symmetry.Entries:
     """None, if the objective has no reverse mode to find them."""
-    assert solved.flat is not None
-    inputs, x = jax.lax.stop_gradient(inputs), solved.point.x
-    leaves, treedef = jax.tree.flatten(inputs)
-    at = Tangent(data=inputs.data, x=x, free=_free(inputs.box, solved), solved=solved)
-
-    def gradient(x: Vector, moved: symmetry.Entries) -> Vector:
-        data, _ = jax.tree.unflatten(treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return at.free(objective(data, at.free(x, at.x)).g)
-
+    flat, x, (leaves, treedef) = solved.flat, solved.point.x, jax.tree.flatten(inputs)
+    assert flat is not None
     data = {i: leaves[i] for i in moving}
-    if not modes.has_reverse_mode(objective.program, lambda both: gradient(*both), (x, data)):
+
+    def condition(x: Vector, moved: symmetry.Entries) -> Vector:
+        data, _ = jax.tree.unflatten(treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return objective(data, x).g
+
+    def examine(_: symmetry.Entries) -> symmetry.Entries:
+        prepared = system.prepare(objective, inputs, solved) if system.prepare else solved
+        free = _free(inputs.box, prepared)
+        at = Tangent(data=inputs.data, x=x, free=free, solved=prepared)
+        return symmetry.breaking(
+            lambda near, moved: free(condition(free(near, x), moved)),
+            functools.partial(system.solve, objective, at),
+            x,
+            objective.eps,
+            flat,
+            data,
+        )
+
+    if not modes.has_reverse_mode(objective.program, lambda both: condition(*both), (x, data)):
         return {}
-    solve = functools.partial(system.solve, objective, at)
-    return symmetry.breaking(gradient, solve, x, objective.eps, solved.flat, data)
+    return when(flat.may_exist, examine, {i: jnp.zeros_like(data[i], bool) for i in moving})
 
 
 def _free(box: Box | None, solved: Solved) -> Callable[..., Vector]:

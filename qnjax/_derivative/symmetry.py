@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import is_among
@@ -61,19 +60,14 @@ def breaking(
     def pulled(x: Vector, direction: Vector) -> tuple[Vector, Entries]:
         return jax.vjp(lambda *both: direction @ condition(*both), x, data)[1](one)
 
-    def examine(_: Entries) -> Entries:
-        n = flat.guess - jax.linear_transpose(solve, x)(pulled(x, flat.guess)[0])[0]
-        # At x itself, all that some data make of the gradient may be rounding.
-        drawn = scatter(x, 2) * flat.scales
-        typical = pulled(x + drawn * VICINITY, drawn)[1]
-        return {
-            i: jnp.abs(tilt) > eps**0.3 * jnp.max(jnp.abs(typical[i]), initial=0)
-            for i, tilt in pulled(x, n)[1].items()
-        }
-
-    one = varying(jnp.ones((), x.dtype), varying_axes(x))
-    none = {i: jnp.zeros_like(leaf, bool) for i, leaf in data.items()}
-    return when(flat.may_exist, examine, none)
+    one, drawn = varying(jnp.ones((), x.dtype), varying_axes(x)), scatter(x, 2) * flat.scales
+    n = flat.guess - jax.linear_transpose(solve, x)(pulled(x, flat.guess)[0])[0]
+    # At x itself, all that some data make of the gradient may be rounding.
+    typical = pulled(x + drawn * VICINITY, drawn)[1]
+    return {
+        i: jnp.abs(tilt) > eps**0.3 * jnp.max(jnp.abs(typical[i]), initial=0)
+        for i, tilt in pulled(x, n)[1].items()
+    }
 
 
 def guarded(tangents: Entries, broken: Entries, in_forward_mode: bool) -> Entries:
