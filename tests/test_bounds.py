@@ -138,6 +138,7 @@ def test_bounds_that_differ_by_member():
 
 
 @pytest.mark.parametrize("n", [1, 120], ids=["direct", "matrix-free"])
+@pytest.mark.slow
 def test_derivatives_at_active_bounds(n):
     def outputs(p):
         def fun(x):

@@ -51,6 +51,7 @@ def test_one_minimize_inside_another():
     assert_allclose(res.x, 3, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_x_fun_and_aux_against_finite_differences(rng):
     G, b = spd(rng, 4), rng.standard_normal(4)
 
@@ -70,6 +71,7 @@ def test_x_fun_and_aux_against_finite_differences(rng):
     assert_allclose(jax.jit(jax.hessian(outputs))(b), differences(jacobian), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_pytrees_and_complex_variables():
     def total(c):
         def fun(p):
@@ -113,6 +115,7 @@ def test_a_gradient_at_100_000_variables(rng):
     assert_allclose(jax.grad(solve)(b), 1 / np.hypot(weights, b), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unconverged_solve_has_nan_derivatives_that_can_be_masked():
     def solve(c, maxiter):
         return qnjax.minimize(lambda x: rosenbrock(x - c), np.zeros(2), maxiter=maxiter, gtol=1e-10)

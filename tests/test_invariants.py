@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qnjax
 from qnjax import Status
 from tests import generated
+from tests.common import slow
 
 BLOCKED = ("wall", "jump", "nan", "cliff")
 SETTINGS = {
@@ -37,7 +38,7 @@ class Sweep(NamedTuple):
     runs: list[Run]
 
 
-@pytest.fixture(scope="module", params=SETTINGS)
+@pytest.fixture(scope="module", params=["float32", "gtol", *slow("float64", "large")])
 def sweep(request):
     dtype, n, options = SETTINGS[request.param]
     seen = []

@@ -149,9 +149,8 @@ def test_a_batch_with_hopeless_members(dtype, rng):
 def test_saddles_flat_directions_and_kinks(dtype):
     res = qnjax.least_squares(lambda p: p[0] * p[1] * T - 2 * T, [0, 0])
     assert res.success and not res.determined and res.cost < 1e-9
-    assert_allclose(
-        abs(qnjax.least_squares(lambda x: [x, 2 * x**2 - 1], 0.0).x), 0.375**0.5, rtol=1e-4
-    )
+    res = least_squares(lambda x: [x, 2 * x**2 - 1], 0.0)
+    assert_allclose(abs(res.x), 0.375**0.5, rtol=1e-4)
     assert not qnjax.least_squares(
         lambda x: [10 * abs(x[1] - x[0] ** 2) + 1, 1 - x[0]], [-1.2, 1]
     ).determined

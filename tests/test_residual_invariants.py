@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 import qnjax
 from tests import generated
+from tests.common import slow
 
 BLOCKED = ("wall", "jump", "nan", "cliff")
 SETTINGS = {
@@ -36,7 +37,9 @@ class Sweep(NamedTuple):
     runs: list[Run]
 
 
-@pytest.fixture(scope="module", params=SETTINGS)
+@pytest.fixture(
+    scope="module", params=["fit, float32", "root, float32", *slow("fit, float64", "root, float64")]
+)
 def sweep(request):
     solver, dtype, n = SETTINGS[request.param]
     seen, is_root = [], solver is qnjax.root

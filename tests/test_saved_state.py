@@ -206,6 +206,7 @@ def second_release():
     return pickle.loads((FIXTURES.parent / "format-2" / "objects.pickle").read_bytes())
 
 
+@pytest.mark.slow
 def test_states_pickled_in_format_2_go_on(second_release):
     assert_go_on(second_release)
     for name, state in second_release["models"].items():
