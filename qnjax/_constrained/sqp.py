@@ -186,7 +186,9 @@ def _has_settled(
     arrived &= xp.all(xp.isnan(direction.bound) | (direction.d == 0))
     nothing = xp.abs(here.f) + line.fall <= zero_level(run)
     gains = _gain(task, here, direction) > 1
-    short = length <= xp.where(gains, estimate.aim(task), max(estimate.aim(task), SHORT))
+    # If all of x is below the floor, its digits are counted from its own size.
+    goal = estimate.aim(task) * xp.minimum(largest(here.x / run.units.floor), 1)
+    short = length <= xp.where(gains, goal, max(estimate.aim(task), SHORT))
     return (length == 0) | (arrived & (short | nothing))
 
 

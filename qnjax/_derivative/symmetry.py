@@ -73,11 +73,15 @@ def breaking(
 def guarded(tangents: Entries, broken: Entries, in_forward_mode: bool) -> Entries:
     """The identity, but for NaN in the cotangents of the `broken` entries."""
 
-    def spoilt(_: object, parts: Entries) -> Entries:
-        return {i: jnp.where(broken[i] & (part != 0), jnp.nan, part) for i, part in parts.items()}
+    def guard(tangent: Array, flags: Array) -> Array:
+        def spoilt(_: object, part: Array) -> Array:
+            return jnp.where(flags & (part != 0), jnp.nan, part)
 
-    forward = spoilt if in_forward_mode else lambda _, parts: parts
-    return jax.lax.custom_linear_solve(lambda parts: parts, tangents, forward, spoilt)
+        forward = spoilt if in_forward_mode else lambda _, part: part
+        return jax.lax.custom_linear_solve(lambda part: part, tangent, forward, spoilt)
+
+    # One by one, since JAX cannot transpose a solve of which some parts are not used.
+    return jax.tree.map(guard, tangents, broken)
 
 
 def reaching(tangents: Entries, broken: Entries, dtype: DTypeLike) -> Array | int:

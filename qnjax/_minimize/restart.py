@@ -304,7 +304,7 @@ def _is_back(run: Run) -> Array:
 
 
 def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
-    """Whether f is far from quadratic along what is left of the move.
+    """Whether f fails to rise as a parabola along what is left of the move.
 
     A descent comes back to an inflection too, from above. So the probe goes the other way.
     """
@@ -320,7 +320,8 @@ def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
         deviation = xp.abs(rise - (point.x - origin.x) @ (point.g + origin.g) / 2)
         lowest = evaluated(_no_probes(task, run), point).lowest
         state, seen = run.state._replace(nfev=run.nfev + 1), run.seen._replace(lowest=lowest)
-        return deviation > ODD * xp.abs(rise) + 4 * run.noise, run._replace(state=state, seen=seen)
+        is_odd = (rise <= 4 * run.noise) | (deviation > ODD * rise + 4 * run.noise)
+        return is_odd, run._replace(state=state, seen=seen)
 
     return when(wanted & (run.nfev < task.limits.maxfev), probe, (xp.bool_(False), run))
 
