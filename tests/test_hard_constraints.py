@@ -13,8 +13,6 @@ from scipy import optimize
 import qnjax
 from qnjax import Constraint, Status
 from qnjax._constrained.step import root_of
-from qnjax._space.vector import Vector
-from qnjax.hessian._dense import Dense
 from tests import programs
 from tests.common import close, constrained, minimize
 from tests.marks import only_float32
@@ -171,7 +169,7 @@ def test_sqp_outlasts_the_rounding_of_its_model_and_its_rows(dtype, duration, le
 def test_a_model_that_rounding_has_left_indefinite_keeps_what_it_knows(rng):
     Q = np.linalg.qr(rng.standard_normal((5, 5)))[0]
     H = Q * [-1e-13, 1e-3, 1, 1, 1] @ Q.T
-    root = root_of(Dense(pairs=1, diagonal=Vector((np.ones(5),)), matrix=H))
+    root = root_of(H)
     assert_allclose(root @ root.T, H, atol=1e-11)
 
 

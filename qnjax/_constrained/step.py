@@ -44,10 +44,9 @@ def matrix_of(model: Model) -> Array:
     return xp.where(model.pairs == 0, xp.diag(D), H)
 
 
-def root_of(model: Model) -> Array:
+def root_of(H: Array) -> Array:
     """Cholesky's factor of H. If rounding has left that indefinite, its diagonal is raised as far
     as it must be (Nocedal and Wright 2006, algorithm 3.3)."""
-    H = matrix_of(model)
     diagonal, eps = xp.diag(xp.abs(xp.diagonal(H))), xp.finfo(H.dtype).eps
 
     def attempt(old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -68,7 +67,7 @@ def linearise(run: Run, sqp: SQP, task: Task) -> Local:
         here.sample.jacobian,
     )
     assert J is not None
-    root = root_of(sqp.model)
+    root = root_of(matrix_of(sqp.model))
 
     normals = xp.concatenate([xp.matmat(J, root), root])
     lengths = row_lengths(normals)

@@ -91,11 +91,11 @@ def begin(run: Run, task: Task) -> Run:
 def _with_model_of_sqp(run: Run, state: State) -> State:
     """A verdict measures a small Hessian. For a large one, the second descent needs a guess."""
     assert run.sqp is not None and run.outer.subproblem.plane is not None
-    (x, _, g), matrix = state.window.at(), None
+    H, (x, _, g), matrix = step.matrix_of(run.sqp.model), state.window.at(), None
     if x.size > WHOLE_UP_TO and isinstance(run.outer.region, Box):
         (held,) = run.outer.region.held(x, g).blocks
-        matrix = run.outer.subproblem.plane.reduced(step.root_of(run.sqp.model), held)
-    guess = Vector((xp.abs(xp.diagonal(step.matrix_of(run.sqp.model))),))
+        matrix = run.outer.subproblem.plane.reduced(step.root_of(H), held)
+    guess = Vector((xp.abs(xp.diagonal(H)),))
     model = replaced(restart(state.model, guess, xp.bool_(True)), matrix, guess, xp.bool_(True))
     return state._replace(model=model)
 
