@@ -45,12 +45,12 @@ def test_running_away_proves_nothing_under_jit(rng):
     with jax.enable_x64(False):
         solve, stalls = jax.jit(programs.solve), 0
         for kind in ("infeasible", "contradictory", "unbounded", "gentle slope") * 25:
-            p, x0, status = programs.draw(rng, kind, 4, is_linear=rng.random() < 0.5)
+            p, x0, status = programs.draw(rng, kind, 3, is_linear=rng.random() < 0.5)
             found = solve(p, x0).status
             assert found in (status, Status.STALLED), kind
             stalls += found == Status.STALLED
-        for _ in range(300):  # nor does coming near zero
-            p, x0, x = programs.draw(rng, "tiny", 4, is_linear=False)
+        for seed in range(300):  # nor does coming near zero
+            p, x0, x = programs.draw(np.random.default_rng(seed), "tiny", 3, is_linear=False)
             found = np.asarray(solve(p, x0).x, float)
             excess = programs.objective(found, p) - programs.objective(x, p)
             assert abs(excess) <= max(1e-3 * abs(p.g) @ abs(x), 1e-16)

@@ -184,7 +184,8 @@ def _has_settled(
     """Whether the step, of that relative `length`, is not worth an evaluation."""
     arrived = estimate.error(task, here) <= estimate.aim(task)
     arrived &= xp.all(xp.isnan(direction.bound) | (direction.d == 0))
-    nothing = xp.abs(here.f) + line.fall <= zero_level(run)
+    # Old penalties on the rows' rounding can make the fall negative.
+    nothing = xp.abs(here.f) + xp.abs(line.fall) <= zero_level(run)
     gains = _gain(task, here, direction) > 1
     # If all of x is below the floor, its digits are counted from its own size.
     goal = estimate.aim(task) * xp.minimum(largest(here.x / run.units.floor), 1)
