@@ -12,7 +12,7 @@ from qnjax._function.objective import Point
 from qnjax._iteration.problem import Evaluate, Problem
 from qnjax._region.box import Box
 from qnjax._region.parse import Region
-from qnjax._space.vector import Vector, largest, totals
+from qnjax._space.vector import Vector, totals
 from qnjax.linesearch import Wolfe, _bracket
 from qnjax.linesearch._conditions import Line, LineSearch
 
@@ -109,7 +109,7 @@ def _refused(problem: Problem, direction: Direction, is_short: Array, step: Step
         # Where f is not defined on a bound, as with a logarithm, a shorter step would let one
         # variable hold back all the others. Try the same step, stopping short of the bounds.
         again = ~finite & (margin == 0) & (search.trials < rule.max_evaluations)
-        again &= largest(problem.region.restrict(x, d) - d) > 0
+        again &= totals([], [problem.region.restrict(x, d) - d])[0] > 0
         search, margin = select(again, step.search, search), xp.where(again, MARGIN, margin)
     is_lowest = finite & (f < xp.minimum(step.lowest.f, here.f))
     lowest, alpha = select(is_lowest, (trial.point, trial.alpha), (step.lowest, step.lowest_alpha))

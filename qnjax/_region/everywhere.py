@@ -31,7 +31,7 @@ class Everywhere(NamedTuple):
 
     def direction(self, model: Any, x: Vector, g: Vector) -> Vector:
         """The quasi-Newton direction."""
-        return -model.apply(g)
+        return model.apply(-g)  # XLA would work out -(H g) anew for each of its uses
 
     def on_face(self, x: Vector, u: Vector, v: Vector) -> Vector:
         """The part of `v` that concerns the variables in play."""

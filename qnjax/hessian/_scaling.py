@@ -37,11 +37,11 @@ def rebase(scaling: str, diagonal: Vector, pair: Secant) -> Vector:
     if scaling == "latest":
         return each(if_positive, diagonal / stiffness, diagonal)
     # Divisions are the cost of this pass, so each entry gets only one.
-    per_u, per_v = 1 / pair.uEu, 1 / pair.uv
+    per_u, per_root = 1 / pair.uEu, xp.rsqrt(pair.uv)
 
     def entry(d: Array, u: Array, v: Array) -> Array:
         kept = xp.maximum(d - u * (u * per_u), xp.finfo(d.dtype).eps * d)
-        return if_positive(d * (d / (stiffness * kept + (v * d) * (v * d * per_v))), d)
+        return if_positive(d * (d / (stiffness * kept + xp.square(v * per_root * d))), d)
 
     return each(entry, diagonal, pair.u, pair.v)
 

@@ -15,6 +15,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._space.vector import Vector
+from qnjax._types import Scalar
 from qnjax.secant._multi_step import Metric, MultiStep, Spacing, check_spacing, distances, norm
 from qnjax.secant._one_step import MOST_REMOVED, shifted, theta
 from qnjax.secant._window import Pair, Products, Window, above_rounding, ordinary, products
@@ -96,11 +97,11 @@ class NMBFGS:
         stretch = 1 + xp.clip(added, -MOST_REMOVED, MOST_ADDED)
         ahead, behind = xp.where(trusted, curve.rho, 1), xp.where(trusted, curve.delta, 0)
 
-        def tangent(p: tuple[Vector, ...]) -> Vector:
+        def tangent(p: tuple[Vector, ...], factor: Scalar) -> Vector:
             # With the differences reversed, the compiler takes them anew and stores none.
-            return (p[-3] - p[-2]) * behind - (p[-2] - p[-1]) * ahead
+            return (p[-3] - p[-2]) * (factor * behind) - (p[-2] - p[-1]) * (factor * ahead)
 
-        return tangent(window.x), tangent(window.g) * stretch
+        return tangent(window.x, 1), tangent(window.g, stretch)
 
     def _gap_ratio(self, window: Window, p: Products) -> Array:
         if (self.spacing, self.metric) == ("accumulative", "B"):  # these sums are at hand
