@@ -33,7 +33,7 @@ class Subproblem(NamedTuple):
 
     @property
     def is_on_plane(self) -> Array:
-        return xp.bool_(False) if self.plane is None else self.plane.placed.any()
+        return xp.bool_(False) if self.plane is None else self.plane.places.placed.any()
 
     @property
     def roots(self) -> Array:
@@ -102,7 +102,7 @@ def estimate_at(
     (sample, multipliers, gradient), plane = point.aux, subproblem.plane
     if plane is not None and isinstance(region, Box):
         held = plane.multipliers(where(region.held(point.x, point.g), point.g, 0))
-        multipliers = xp.where(plane.placed, held, multipliers)
+        multipliers = xp.where(plane.places.placed, held, multipliers)
         gradient = sample.point.g + sample.vjp(multipliers)
     return Estimate(
         sample=sample, multipliers=multipliers, gradient=gradient, magnitudes=magnitudes

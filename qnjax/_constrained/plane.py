@@ -15,7 +15,7 @@ from qnjax._constrained import estimate
 from qnjax._constrained.constraint import Range
 from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.tableau import Places, eliminate
-from qnjax._constrained.task import Task
+from qnjax._constrained.task import Sample, Task
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector
 
@@ -34,17 +34,13 @@ class Plane(NamedTuple):
     slopes: Array  # of each row, in the entry of z that stands for it
     limits: Array
 
-    @property
-    def placed(self) -> Array:
-        return self.places.placed
-
     def x(self, z: Vector) -> Vector:
         return Vector((z.blocks[0] + xp.matvec(self.shear, z.blocks[0] - self.origin),))
 
     def range(self, z: Vector, own: Range) -> Range:
         """A row that has a place must equal its linearisation."""
         linear = self.limits + self.slopes * self.places.to_rows(z.blocks[0] - self.origin)
-        return Range(*(xp.where(self.placed, linear, side) for side in own))
+        return Range(*(xp.where(self.places.placed, linear, side) for side in own))
 
     def gradient(self, g: Vector, multipliers: Array) -> Vector:
         """In z, of a Lagrangian with those limits whose gradient in x is `g`."""
@@ -53,7 +49,12 @@ class Plane(NamedTuple):
 
     def multipliers(self, g: Vector) -> Array:
         """Of the rows that have a place, from the gradient `g` in z."""
-        return xp.where(self.placed, -self.places.to_rows(g.blocks[0]) / self.slopes, 0)
+        return xp.where(self.places.placed, -self.places.to_rows(g.blocks[0]) / self.slopes, 0)
+
+    def corrections(self, sample: Sample, multipliers: Array) -> Array:
+        """To the `multipliers`, so that the Lagrangian has no slope across the plane."""
+        g = sample.point.g + sample.vjp(multipliers)
+        return self.multipliers(self.gradient(g, xp.zeros_like(multipliers)))
 
     def reduced(self, root: Array, held: Array) -> Array:
         """The inverse Hessian in the entries of z that are not `held`, from the `root` in x."""

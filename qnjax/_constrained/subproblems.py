@@ -247,16 +247,18 @@ def _with_subproblem(run: Run, task: Task) -> Run:
     restoring = in_doubt & ~is_known
     scales = estimate.row_scales(task, run.units.floor, here.sample)
     f_scale = xp.maximum(f_scale_of(run), outer.f_scale / GROWTH)
-    stiffness = xp.full_like(scales, outer.factor * f_scale)
+    stiffness, multipliers = xp.full_like(scales, outer.factor * f_scale), here.multipliers
     if sqp is not None and plane is not None:
         firm = sqp.f_scale * eps**FIRM
         soft = firm * xp.minimum(
             eps**0.5 * (HARDENING ** outer.number.astype(f_scale.dtype) - 1), 1
         )
         soft += SOFT * xp.abs(here.multipliers) * scales
-        stiffness = xp.where(on_plane, xp.where(plane.placed, soft, firm), stiffness)
+        stiffness = xp.where(on_plane, xp.where(plane.places.placed, soft, firm), stiffness)
+        # An error in a multiplier would pass for curvature along the plane.
+        multipliers = multipliers + plane.corrections(here.sample, multipliers)
     subproblem = Subproblem(
-        multipliers=xp.where(restoring, 0, here.multipliers),
+        multipliers=xp.where(restoring, 0, multipliers),
         scales=xp.where(scales > 0, scales, xp.where(run.units.rows > 0, run.units.rows, 1)),
         stiffness=xp.where(restoring, 1, stiffness),
         offset=xp.where(restoring, 0, xp.copysign(_terms(run, task), here.f)),

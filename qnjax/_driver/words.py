@@ -75,6 +75,8 @@ REASONS = {
         "a second descent from nearby ends with {names} off by {measured:.1e} of their size, and f "
         "by {threshold:.1e}. The noise in f is {noise:.1e}. {why}"
     ),
+    Reason.UNCURVED: _LOOSE
+    + "along the constraints, f shows no curvature in a direction that involves {names}. {why}",
     Reason.UNPROVEN: _LOOSE
     + (
         "the Jacobian is singular, or too ill-conditioned to show otherwise, along a direction "

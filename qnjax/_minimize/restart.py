@@ -188,7 +188,8 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
     left = largest(away) / restart.length
     was_determined = run.finding.reason == Reason.DETERMINED.value
     is_near, has_settled = is_back | (left <= BACK), run.nfev < restart.last
-    is_odd, run = _probe_left_over(task, run, ~is_side & is_near & (left > 0) & may_probe)
+    is_telling = ~is_side & (is_near | (has_settled & task.is_surrogate)) & (left > 0)
+    is_odd, run = _probe_left_over(task, run, is_telling & may_probe)
     is_regular = ~is_side & is_near & ~is_odd & was_determined
     move = first_of(
         (is_regular & is_back, Move.NONE),
@@ -199,6 +200,9 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
     )
     returns = restart.returns + (is_side & is_back).astype(xp.int32)
     finding = _finding(task, run, returns, is_loose=~is_back & (move == Move.NONE.value))
+    if task.is_surrogate:  # only curvature is evidence, since its penalty brings any descent back
+        reason = first_of((is_odd & was_determined, Reason.UNCURVED), default=finding.reason)
+        finding = finding._replace(reason=reason)
     downhill = select((end.x - origin.x) @ (end.g + origin.g) < 0, away, -away)
     direction = select(~is_side & (is_odd | ~is_back), downhill, finding.direction)
     # The next descent makes up for what this one has fallen short.
