@@ -363,3 +363,22 @@ def test_scipys_constraints_mean_what_they_do_in_slsqp():
     points = []
     by_scipy({"type": "eq", "fun": lambda x: points.append(x) or x.sum()}, options={"eps": 0.125})
     assert any(x.tolist() == [0.125, 0, 0] for x in points)
+
+
+@pytest.mark.parametrize(
+    ("n", "seed", "is_symmetric"), [(10, 0, True), (15, 0, True), (15, 1, True), (15, 1, False)]
+)
+def test_an_orthonormal_basis_is_determined_only_if_no_rotation_leaves_f_alone(
+    n, seed, is_symmetric
+):
+    """The solutions form a curve, which leaves the tangent plane. n lies on both sides of 32/3."""
+    A = np.random.default_rng(seed).standard_normal((n, n))
+    weights = np.ones(3) if is_symmetric else np.array([3.0, 2, 1])
+    res = qnjax.minimize(
+        lambda X: jnp.trace(X.T @ (A + A.T) @ X * weights),
+        np.eye(n, 3),
+        constraints=Constraint(lambda X: X.T @ X - np.eye(3), 0, 0),
+        jit=False,
+    )
+    assert res.success and res.determined != is_symmetric
+    assert_allclose(res.fun, np.linalg.eigvalsh(A + A.T)[:3] @ weights, rtol=1e-9)

@@ -42,7 +42,7 @@ class Outer(NamedTuple):
     judges_sqp: Array  # whether SQP has just reached a KKT point, so that only a verdict is wanted
     region: Region  # of its variables
     start: Estimate
-    gnorm: Array  # the scaled length of its first gradient
+    gnorm: Array  # the scaled length of its steepest gradient
     goal: Array  # the error at which its solution is that of the problem
     f_scale: Array  # the scale of f
     factor: Array  # the stiffness over that

@@ -44,7 +44,7 @@ MOST_SUBPROBLEMS = 50
 # SQP is tried again among the first few.
 SQP_AMONG = 12
 # A subproblem is solved well enough for the next multipliers once its gradient is this share of
-# what their change will add to it, and the square of that share of what it was at first.
+# what their change will add to it, and the square of that share of what it has been at most.
 INEXACT = 0.1
 # On a tangent plane a row that is not active has the rounding unit to this power for its factor,
 # since a lower point beyond its limit is of no use.
@@ -141,6 +141,7 @@ def _following(run: Run, task: Task, descent: unconstrained.Run) -> Run:
         here = here._replace(magnitudes=estimate.magnitudes(task, run.units, here.sample))
     moved = descent.nit > run.nit
     run = run._replace(descent=descent, here=here, nit=descent.nit, nfev=descent.state.nfev)
+    run = run._replace(outer=run.outer._replace(gnorm=xp.fmax(run.outer.gnorm, _slope(run))))
     return select(run.outer.subproblem.restoring, run, after_step(run, task, before, moved))
 
 
@@ -254,7 +255,8 @@ def _with_subproblem(run: Run, task: Task) -> Run:
             eps**0.5 * (HARDENING ** outer.number.astype(f_scale.dtype) - 1), 1
         )
         soft += SOFT * xp.abs(here.multipliers) * scales
-        stiffness = xp.where(on_plane, xp.where(plane.places.placed, soft, firm), stiffness)
+        is_along = plane.places.placed | (task.range.lower == task.range.upper)
+        stiffness = xp.where(on_plane, xp.where(is_along, soft, firm), stiffness)
         # An error in a multiplier would pass for curvature along the plane.
         multipliers = multipliers + plane.corrections(here.sample, multipliers)
     subproblem = Subproblem(
