@@ -142,6 +142,18 @@ def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     )
 
 
+def even_axes(run: Run, sizes: Array) -> Array:
+    """Steps, in rows, that change the residuals by their length, and at right angles.
+
+    None is longer than the `sizes`.
+    """
+    work = run.work
+    basis, lengths, _ = work.step.factors[0]
+    directions = basis * (work.step.free / (work.scale * sizes))[None]
+    extent = xp.max(xp.abs(directions), axis=1)
+    return directions * reciprocal(xp.maximum(extent, lengths / work.norm))[:, None] * sizes[None]
+
+
 def _search(A: Array, r: Array, radius: Array, eps: float) -> _Damping:
     """Newton's method on 1/‖p‖, which is nearly linear in λ; kept within a bracket."""
     factorise = factoriser(A, r, eps)

@@ -10,6 +10,7 @@ from qnjax._linear.lengths import reciprocal
 from qnjax._residuals import progress, roughness
 from qnjax._residuals.roughness import Roughness
 from qnjax._residuals.run import Run, Task, Values, probe
+from qnjax._residuals.saddle import Saddle, find_saddle
 from qnjax._residuals.trial import compare
 from qnjax._residuals.work import Weakest, cost_noise, error, rounding
 from qnjax._space.vector import Vector
@@ -20,6 +21,8 @@ from qnjax._verdict.trials import OUT_OF_REACH, REAL
 
 # A look goes so many times as far as the noise hides.
 CLEARLY = 30
+# Each look along a saddle is this share of the last.
+SHORTER = 1 / 8
 
 
 class Measures(NamedTuple):
@@ -58,6 +61,7 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
     share = xp.maximum(assumed, rough.noise)
     noise = cost_noise(share)
     is_spent = progress.has_arrived(task, run) | (gain <= OUT_OF_REACH * noise)
+    is_misled = is_spent & (share > 4 * assumed) & (work.noise == 0)
     obstacle, probes = _locate(task, run, rough, probes, rough.is_blocked & ~is_spent)
 
     # The least change in the residuals that the cost would show, also where that is zero.
@@ -66,7 +70,10 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
     weakest = task.method.linear.weakest(task, run, vicinity_of(run.here.x), visible)
     needed = REAL * noise + xp.where(is_spent, gain, progress.FALL)
     wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
-    found_lower, probes = _look(task, run, weakest, needed, probes, wanted)
+    saddle = Saddle(step=xp.zeros_like(run.here.x), fall=xp.zeros_like(needed))
+    if not task.method.square:  # a root is known by its residuals
+        saddle, probes = find_saddle(task, run, needed, probes, wanted & ~is_misled)
+    found_lower, probes = _look(task, run, weakest, saddle, needed, probes, wanted)
 
     # What a step along the scaled gradient could gain, if J were as steep as it has been.
     along_gradient = xp.sum((work.model.slope * work.step.free * reciprocal(work.scale)) ** 2)
@@ -80,7 +87,7 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
         is_level=along_gradient <= OUT_OF_REACH * noise,
         is_stagnant=is_stagnant,
         has_stagnated=is_stagnant & (work.progress.fall <= xp.maximum(noise, STAGNATED)),
-        is_misled=is_spent & (share > 4 * assumed) & (work.noise == 0),
+        is_misled=is_misled,
         weakest=weakest,
         roughness=rough,
         obstacle=obstacle,
@@ -92,19 +99,30 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
 
 
 def _look(
-    task: Task, run: Run, weakest: Weakest, needed: Array, probes: Probes, wanted: Array
+    task: Task,
+    run: Run,
+    weakest: Weakest,
+    saddle: Saddle,
+    needed: Array,
+    probes: Probes,
+    wanted: Array,
 ) -> tuple[Array, Probes]:
-    """Both ways along the weakest direction, so far that a saddle shows as a fall."""
-    step = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1)
+    """Both ways along the weakest direction, and then along the `saddle` at shrinking lengths."""
+    weak = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1)
+
+    def share(made: Array) -> Array:
+        return SHORTER ** (made // 2 - 1).astype(weak.dtype)
 
     def attempt(old: tuple[Array, Array], probes: Probes) -> tuple[Any, Probes]:
-        probes = probe(task, probes, run.here.x + xp.where(old[0] == 0, step, -step))
-        return (old[0] + 1, compare(task, run, probes.last).fall > needed), probes
+        made = old[0]
+        step = xp.where(made < 2, weak, saddle.step * share(made))
+        probes = probe(task, probes, run.here.x + xp.where(made % 2 == 0, step, -step))
+        return (made + 1, compare(task, run, probes.last).fall > needed), probes
 
-    start = xp.int32(0), xp.bool_(False)
-    (_, found), probes = probe_while(
-        lambda old: wanted & (old[0] < 2) & ~old[1], attempt, start, probes
-    )
+    def going(old: tuple[Array, Array]) -> Array:
+        return wanted & ~old[1] & ((old[0] < 2) | (saddle.fall * share(old[0]) ** 2 > needed))
+
+    (_, found), probes = probe_while(going, attempt, (xp.int32(0), xp.bool_(False)), probes)
     return found, probes
 
 

@@ -57,6 +57,12 @@ def pullback(system: System, data: Data, x: Array) -> Callable[[Vector], Array] 
     return modes.pullback(system.program, residuals, x)
 
 
+def transposed_at(system: System, data: Data, x: Array, w: Vector) -> Array:
+    """Jᵀw, in whichever mode the function has."""
+    vjp = pullback(system, data, x)
+    return vjp(w) if vjp else transposed_times(stored(system, data, x), w)
+
+
 @always_compiled
 def _jvp(system: System, data: Data, x: Array, v: Array) -> Vector:
     return pushforward(system, data, x)(v)

@@ -91,6 +91,11 @@ def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     return what_is_left(task, run, undo, units, vicinity, noise)
 
 
+def even_axes(run: Run, sizes: Array) -> Array:
+    """As in `dense`, but one for each variable, and so a diagonal."""
+    return run.work.step.free / xp.maximum(1 / sizes, run.work.model.columns / run.work.norm)
+
+
 def what_is_left(
     task: Task,
     run: Run,
