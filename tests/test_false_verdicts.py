@@ -9,6 +9,7 @@ from sklearn.datasets import load_diabetes
 
 import qnjax
 from qnjax import Status
+from qnjax._minimize.restart import unless_misled
 from tests.common import constrained, least_squares, minimize, root, slow
 
 
@@ -86,6 +87,15 @@ def test_planted_answers(kind, n, dtype, rng):
 def test_a_drawn_move_that_all_but_misses_the_special_direction(kind, seed, x64):
     with jax.enable_x64(x64):
         check_planted(kind, 80, seed % 4, np.random.default_rng(seed))
+
+
+def test_a_second_descent_whose_model_points_uphill_starts_a_new_one():
+    """Rounding does that to a model that has been through a degenerate point."""
+    state = qnjax.minimize(lambda x: x @ (x * np.arange(1, 5)), np.ones(4), maxiter=3).state
+    state = state._replace(monitor=state.monitor._replace(probing=np.True_))
+    for slope, is_kept in ((-1.0, True), (1.0, False), (np.nan, False)):
+        new = unless_misled(state, np.True_, np.float64(slope))
+        assert (new.model.pairs > 0) == new.monitor.probing == is_kept
 
 
 @pytest.mark.parametrize("copied", [True, False])
@@ -242,3 +252,28 @@ def test_error_bars_beside_variables_that_ran_off():
         errors = qnjax.uncertainty(evidence, minimize(evidence, np.zeros(12))).stderr
     assert np.flatnonzero(np.isinf(errors)).tolist() == [7, 9]
     assert_allclose(errors[0], 0.35, atol=0.01)
+
+
+@pytest.mark.parametrize("n", [5, 12])
+def test_a_fit_whose_like_terms_start_alike(n, dtype):
+    """The two terms stay equal, down to the best fit of rank one, which is a saddle."""
+    for seed in range(4):
+        A = np.random.default_rng(seed).standard_normal((n, n))
+        start = np.ones((n, 2)), np.ones((2, n))
+        res = qnjax.least_squares(lambda p, A: p[0] @ p[1] - A, start, args=(A,), jit=False)
+        assert res.success and not res.determined
+        assert_allclose(2 * res.cost, np.sum(np.linalg.svd(A)[1][2:] ** 2), rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [4, 30, *slow(1001)])
+def test_a_saddle_of_a_fit_whose_jacobian_has_full_rank(n, dtype, rng):
+    """With y = Qx, the cost 1.44 y₀² + (y₀² - 1)² + ... is least at y₀² = 0.28."""
+
+    def residuals(x, Q, weights):
+        return jnp.append(weights * (Q @ x), (Q[0] @ x) ** 2 - 1)
+
+    Q = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    weights = np.append(1.2, rng.uniform(0.2, 2, n - 1))
+    res = qnjax.least_squares(residuals, np.zeros(n), args=(Q, weights), jit=False)
+    assert res.success
+    assert_allclose(2 * res.cost, 1.44 * 0.28 + 0.72**2, rtol=1e-4)

@@ -74,6 +74,8 @@ def _try_length(search: Search, run: Run, task: Task) -> Search:
 def _take_step(search: Search, run: Run, task: Task) -> Run:
     (direction, step), problem, state = search, task.problem, run.state
     state, counts = take_step(problem, state, direction, step, run.noise)
+    if _has_verdict(run):
+        state = restart.unless_misled(state, run.is_restarting, direction.line.slope)
     seen = run.seen.after(step, state)
     seen = select(run.is_restarting, run.seen._replace(lowest=seen.lowest), seen)
     is_over = (seen.wasted > run.seen.wasted) & seen.is_hopeless(state.nfev)

@@ -19,6 +19,7 @@ from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
 from qnjax._iteration.descent import move_to
+from qnjax._iteration.state import State
 from qnjax._minimize.run import Run, Task, clearly_lower
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each, largest, scatter, where
@@ -48,6 +49,8 @@ ODD = 0.25
 # The descent is back when this share is left of a move along the weakest direction. Where that is
 # not known, a flat one holds less than the second share over √n once in a thousand times.
 BACK, BACK_IN_ANY = 0.03, 1e-3
+# A flat floor keeps over this share of a move along it. Otherwise its other side may be lower.
+KEPT = 0.5
 
 
 class Move(enum.IntEnum):
@@ -125,6 +128,21 @@ def longest_step(run: Run, per_scale: Array) -> Array:
     return xp.where(run.restart.going, longest / per_scale, xp.inf)
 
 
+def unless_misled(state: State, is_restarting: Array, slope: Array) -> State:
+    """With a blank model, if rounding has made that point uphill: by this `slope`.
+
+    The end of the descent would otherwise be taken for evidence.
+    """
+    is_misled = is_restarting & ~(slope < 0) & (state.model.pairs > 0) & (state.gnorm > 0)
+    pairs, probing, trial = select(
+        is_misled,
+        (xp.int32(0), xp.bool_(False), xp.zeros_like(slope)),
+        (state.model.pairs, state.monitor.probing, state.first_trial),
+    )
+    model, monitor = state.model._replace(pairs=pairs), state.monitor._replace(probing=probing)
+    return state._replace(model=model, monitor=monitor, first_trial=trial)
+
+
 def is_over(run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
@@ -195,11 +213,13 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
         (is_regular & is_back, Move.NONE),
         (is_regular, Move.LEFT_OVER),
         (~is_side & (is_near | has_settled), Move.ALONG),
-        ((restart.move == Move.ALONG.value) & is_back, Move.AGAINST),
+        ((restart.move == Move.ALONG.value) & (left < KEPT), Move.AGAINST),
         default=Move.NONE,
     )
     returns = restart.returns + (is_side & is_back).astype(xp.int32)
-    finding = _finding(task, run, returns, is_loose=~is_back & (move == Move.NONE.value))
+    finding = _finding(
+        task, run, returns, is_loose=~is_back & (is_side | (move == Move.NONE.value))
+    )
     if task.is_surrogate:  # only curvature is evidence, since its penalty brings any descent back
         reason = first_of((is_odd & was_determined, Reason.UNCURVED), default=finding.reason)
         finding = finding._replace(reason=reason)
