@@ -382,3 +382,17 @@ def test_an_orthonormal_basis_is_determined_only_if_no_rotation_leaves_f_alone(
     )
     assert res.success and res.determined != is_symmetric
     assert_allclose(res.fun, np.linalg.eigvalsh(A + A.T)[:3] @ weights, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_a_sphere_of_solutions_is_not_determined(n, dtype, rng):
+    """An error in the multiplier curves the Lagrangian along it, upwards half of the time."""
+    unit = Constraint(lambda z: jnp.sum(abs(z) ** 2), 1, 1)
+    for _ in range(5):
+        A, (re, im) = rng.standard_normal((n, n)), rng.standard_normal((2, n))
+        res = minimize(
+            lambda z, A: jnp.real(z.conj() @ A @ z), re + 1j * im, (A,), constraints=unit
+        )
+        assert res.success and not res.determined
+    outside = constrained(lambda x: x @ x, rng.standard_normal(n), lambda x: x @ x, 1)
+    assert outside.success and not outside.determined

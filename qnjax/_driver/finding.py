@@ -38,7 +38,7 @@ class Reason(enum.IntEnum):
     ELSEWHERE = 22  # a second descent has not come back
     SLOPING = 23  # second descents keep ending lower, or cannot get down to the floor
     UNPROVEN = 24  # linear solves do not show that J is regular
-    UNCURVED = 25  # along the constraints, f does not rise as a parabola
+    UNCURVED = 25  # along the constraints, f shows no curvature
 
 
 DETERMINED = (Reason.DETERMINED, Reason.ROOT, Reason.COARSE)

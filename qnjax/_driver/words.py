@@ -76,7 +76,10 @@ REASONS = {
         "by {threshold:.1e}. The noise in f is {noise:.1e}. {why}"
     ),
     Reason.UNCURVED: _LOOSE
-    + "along the constraints, f shows no curvature in a direction that involves {names}. {why}",
+    + (
+        "along the constraints, the curvature of f cannot be told from zero in a direction that "
+        "involves {names}. {why}"
+    ),
     Reason.UNPROVEN: _LOOSE
     + (
         "the Jacobian is singular, or too ill-conditioned to show otherwise, along a direction "

@@ -87,7 +87,7 @@ def _take_step(search: Search, run: Run, task: Task) -> Run:
         trend=run.trend and trend.follow(problem, run.trend, state, direction, step),
     )
     if _has_verdict(run):
-        is_over = when(run.is_restarting, lambda _: restart.is_over(run), is_over)
+        is_over = when(run.is_restarting, lambda _: restart.is_over(task, run), is_over)
     run = select(is_over, _given_up(run), run)
     return _within_budgets(run, task, excused=has_settled(run))
 

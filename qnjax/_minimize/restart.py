@@ -23,6 +23,7 @@ from qnjax._iteration.state import State
 from qnjax._minimize.run import Run, Task, clearly_lower
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each, largest, scatter, where
+from qnjax._types import Flag
 from qnjax._verdict.candidate import VICINITY, vicinity_of
 from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax._verdict.probes import Probes, evaluated
@@ -51,6 +52,8 @@ ODD = 0.25
 BACK, BACK_IN_ANY = 0.03, 1e-3
 # A flat floor keeps over this share of a move along it. Otherwise its other side may be lower.
 KEPT = 0.5
+# A surrogate's multipliers are off by up to so many times √eps, and its curvature by that share.
+BLURRED = 4
 
 
 class Move(enum.IntEnum):
@@ -108,6 +111,7 @@ def start(task: Task, run: Run) -> Run:
         lower=clearly_lower(task.problem, run),
         length=largest(step),
         last=nfev + budget,
+        flat=_curvature(origin, point, step) * BLURRED * task.problem.eps**0.5,
     )
     # A move that has found no basin ends the descent at once, with no evidence.
     run = _placed(task, run, point, is_settled=probes.cut_short | ~_is_in_basin(origin, point))
@@ -143,10 +147,11 @@ def unless_misled(state: State, is_restarting: Array, slope: Array) -> State:
     return state._replace(model=model, monitor=monitor, first_trial=trial)
 
 
-def is_over(run: Run) -> Array:
+def is_over(task: Task, run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
-    return _is_back(run) | (run.point.f < run.restart.lower) | (run.nfev >= run.restart.last)
+    is_plain = _is_back(run) | _is_flat(task, run) | (run.point.f < run.restart.lower)
+    return is_plain | (run.nfev >= run.restart.last)
 
 
 def conclude(task: Task, run: Run) -> Run:
@@ -195,7 +200,8 @@ def _after_side(task: Task, run: Run) -> Run:
     again = (restart.move == Move.ALONG.value) & (finding.reason != Reason.DETERMINED.value)
     move = first_of((again, Move.AGAINST), default=Move.NONE)
     restart = restart._replace(move=move, returns=returns, has_missed=has_missed)
-    return run._replace(finding=finding, restart=restart)
+    # There would have been no descent if f had been a parabola.
+    return run._replace(finding=_uncurved(task, finding, True), restart=restart)
 
 
 def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
@@ -206,8 +212,9 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
     left = largest(away) / restart.length
     was_determined = run.finding.reason == Reason.DETERMINED.value
     is_near, has_settled = is_back | (left <= BACK), run.nfev < restart.last
-    is_telling = ~is_side & (is_near | (has_settled & task.is_surrogate)) & (left > 0)
-    is_odd, run = _probe_left_over(task, run, is_telling & may_probe)
+    is_flat = _is_flat(task, run)
+    is_odd, run = _probe_left_over(task, run, ~is_side & is_near & (left > 0) & may_probe)
+    is_odd |= is_flat
     is_regular = ~is_side & is_near & ~is_odd & was_determined
     move = first_of(
         (is_regular & is_back, Move.NONE),
@@ -220,9 +227,7 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
     finding = _finding(
         task, run, returns, is_loose=~is_back & (is_side | (move == Move.NONE.value))
     )
-    if task.is_surrogate:  # only curvature is evidence, since its penalty brings any descent back
-        reason = first_of((is_odd & was_determined, Reason.UNCURVED), default=finding.reason)
-        finding = finding._replace(reason=reason)
+    finding = _uncurved(task, finding, is_flat)
     downhill = select((end.x - origin.x) @ (end.g + origin.g) < 0, away, -away)
     direction = select(~is_side & (is_odd | ~is_back), downhill, finding.direction)
     # The next descent makes up for what this one has fallen short.
@@ -249,6 +254,13 @@ def _finding(task: Task, run: Run, returns: Array, is_loose: Array) -> Finding:
     reason = first_of((is_isolated, Reason.DETERMINED), default=finding.reason)
     is_loose &= finding.reason == Reason.DETERMINED.value
     return select(is_loose, elsewhere, finding._replace(reason=reason))
+
+
+def _uncurved(task: Task, finding: Finding, is_odd: Flag) -> Finding:
+    """A surrogate's penalty brings any descent back, so only a parabola determines its x."""
+    is_uncurved = task.is_surrogate & is_odd & (finding.reason == Reason.DETERMINED.value)
+    reason = first_of((is_uncurved, Reason.UNCURVED), default=finding.reason)
+    return finding._replace(reason=reason)
 
 
 def _is_whole(task: Task) -> bool:
@@ -325,6 +337,22 @@ def _is_in_basin(origin: Point, point: Point) -> Array:
 def _is_back(run: Run) -> Array:
     assert run.restart is not None
     return largest(_away(run)) <= run.restart.back * xp.minimum(run.restart.length, 2 * VICINITY)
+
+
+def _is_flat(task: Task, run: Run) -> Flag:
+    """Whether what is left of a move has only the curvature that a surrogate adds.
+
+    That would bring the descent back along a flat direction too.
+    """
+    assert run.restart is not None
+    if not task.is_surrogate or _is_whole(task):
+        return False
+    is_flat = _curvature(run.restart.origin, run.point, _away(run)) <= run.restart.flat
+    return is_flat & (run.restart.move < Move.ALONG.value) & ~_is_back(run)
+
+
+def _curvature(origin: Point, point: Point, away: Vector) -> Array:
+    return (point.x - origin.x) @ (point.g - origin.g) / (away @ away)
 
 
 def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
