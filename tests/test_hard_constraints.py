@@ -387,7 +387,7 @@ def test_an_orthonormal_basis_is_determined_only_if_no_rotation_leaves_f_alone(
 @pytest.mark.parametrize("n", [3, 20])
 def test_a_sphere_of_solutions_is_not_determined(n, dtype, rng):
     """An error in the multiplier curves the Lagrangian along it, upwards half of the time."""
-    unit = Constraint(lambda z: jnp.sum(abs(z) ** 2), 1, 1)
+    unit = Constraint(lambda z, A: jnp.sum(abs(z) ** 2), 1, 1)
     for _ in range(5):
         A, (re, im) = rng.standard_normal((n, n)), rng.standard_normal((2, n))
         res = minimize(

@@ -40,6 +40,7 @@ def candidate(fun, x, budget=1000):
         tolerance=1e-10,
         eps=EPS,
         gradient_eps=EPS,
+        blur=0.0,
         own_jac=False,
         precondition=lambda v: v,
         diagonal=ones,

@@ -292,13 +292,20 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
         plan=task.plan,
         accuracy=task.accuracy,
         objective=Augmented(task.functions, task.program),
-        is_surrogate=True,
+        blur=_blur(run),
         data=Posed(
             data=task.data, region=task.region, range=task.range, subproblem=run.outer.subproblem
         ),
         region=run.outer.region,
         limits=Limits(maxiter=task.limits.maxiter, maxfev=task.limits.maxfev),
     )
+
+
+def _blur(run: Run) -> Array:
+    """The share by which the multipliers have changed since the plane was laid."""
+    subproblem, now = run.outer.subproblem, run.here.multipliers
+    change, size = (length(m * subproblem.scales) for m in (now - subproblem.multipliers, now))
+    return xp.where(subproblem.is_on_plane, change / xp.maximum(size, run.outer.f_scale), 0)
 
 
 def _slope(run: Run) -> Array:

@@ -52,7 +52,7 @@ ODD = 0.25
 BACK, BACK_IN_ANY = 0.03, 1e-3
 # A flat floor keeps over this share of a move along it. Otherwise its other side may be lower.
 KEPT = 0.5
-# A surrogate's multipliers are off by up to so many times √eps, and its curvature by that share.
+# A surrogate's curvature counts from so many times its blur, which is at least √eps.
 BLURRED = 4
 
 
@@ -100,6 +100,7 @@ def start(task: Task, run: Run) -> Run:
     # other evidence, and gets what the run has taken, or what conjugate gradients would.
     budget = 100 + (5 * n if n <= WHOLE_UP_TO else xp.maximum(nfev, min(5 * n, 2000)))
     negligible = xp.maximum(run.trend.negligible, trend.zero_level(run.trend.f_start - origin.f))
+    blur = task.problem.eps**0.5 + (0.0 if task.blur is None else task.blur)
     run = run._replace(trend=run.trend._replace(negligible=negligible))
     assert run.restart is not None and run.trend is not None
     restart = run.restart._replace(
@@ -111,7 +112,7 @@ def start(task: Task, run: Run) -> Run:
         lower=clearly_lower(task.problem, run),
         length=largest(step),
         last=nfev + budget,
-        flat=_curvature(origin, point, step) * BLURRED * task.problem.eps**0.5,
+        flat=_curvature(origin, point, step) * BLURRED * blur,
     )
     # A move that has found no basin ends the descent at once, with no evidence.
     run = _placed(task, run, point, is_settled=probes.cut_short | ~_is_in_basin(origin, point))

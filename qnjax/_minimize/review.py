@@ -81,10 +81,12 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         eps=accuracy.eps,
         gradient_eps=accuracy.gradient_eps,
         own_jac=accuracy.own_jac,
+        blur=0.0 if task.blur is None else task.blur,
         precondition=(lambda v: model.diagonal * v) if indefinite else model.apply,
         diagonal=model.diagonal,
         stop=watched.stop,
-        is_last=run.seen.is_hopeless(state.nfev),
+        # Until the noise is known, that may be why its searches fail.
+        is_last=run.seen.is_hopeless(state.nfev) & (watched.noise > 0),
         restarts=run.restart.fruitful,
         negligible=watched.negligible,
         steepened=state.gnorm / run.seen.flattest[0],

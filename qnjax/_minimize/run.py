@@ -44,8 +44,13 @@ class Task(driver.Task):
     plan: Plan = field(metadata={"static": True})
     accuracy: Accuracy = field(metadata={"static": True})
     objective: Function = field(metadata={"static": True})
-    # Whether it stands in for another, and has a penalty that may rise where that one is flat.
-    is_surrogate: bool = field(default=False, metadata={"static": True})
+    # Only for a surrogate, whose penalty may rise where the problem that it stands in for is flat:
+    # the share by which its curvature may be off.
+    blur: Array | None = None
+
+    @property
+    def is_surrogate(self) -> bool:
+        return self.blur is not None
 
     @property
     def problem(self) -> Problem:

@@ -12,6 +12,7 @@ from qnjax._iteration.problem import Evaluate
 from qnjax._iteration.trend import Stop
 from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each
+from qnjax._types import Scalar
 
 # x is determined if f can tell it from a point this share of max(|x|, 1) away.
 VICINITY = 0.1
@@ -28,6 +29,7 @@ class Candidate(NamedTuple):
     eps: float  # the relative error of f
     gradient_eps: float  # and of its gradient
     own_jac: bool  # whether that is the user's, and so may be wrong
+    blur: Scalar  # the share by which the curvature of f itself may be off
     precondition: Callable[[Vector], Vector]  # a positive definite guess at the inverse Hessian
     diagonal: Vector  # a guess at its diagonal
     stop: Array  # why the descent stopped

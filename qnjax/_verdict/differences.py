@@ -41,13 +41,13 @@ class Checks(NamedTuple):
 
     excess: Array  # the most by which a value has left the range that the slopes allow
     response: Array  # the most by which the gradient has changed, times the lengths
-    abrupt: Array  # whether it has ever done so at once
+    abrupt: Vector  # the last step along which it has done so at once; or zero
     blocked: Array  # whether the last probe met NaN or a jump, on both sides and however short
 
     @staticmethod
     def none(at: Candidate) -> "Checks":
         zero, no = xp.zeros_like(at.point.f), xp.bool_(False)
-        return Checks(excess=zero, response=zero, abrupt=no, blocked=no)
+        return Checks(excess=zero, response=zero, abrupt=full_like(at.point.x, 0), blocked=no)
 
 
 class Product(NamedTuple):
@@ -160,7 +160,7 @@ def multiply(
     checks = Checks(
         excess=xp.where(end.blocked, checks.excess, xp.maximum(checks.excess, end.excess)),
         response=xp.where(end.blocked, checks.response, xp.maximum(checks.response, response)),
-        abrupt=checks.abrupt | end.abrupt,
+        abrupt=select(end.abrupt, s, checks.abrupt),
         blocked=end.blocked,
     )
     product = Product(

@@ -10,7 +10,7 @@ from qnjax._backend.control import select
 from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import Status
 from qnjax._iteration.trend import Stop
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, largest
 from qnjax._verdict import judge, kink, spectrum
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
@@ -77,10 +77,14 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
 
     lower = newton.lower | weak.lower
 
-    wanted = (wanted & judge.is_steep(at, noise, curvature, stencil)) | (only_kink & ~misled)
+    is_abrupt = largest(curvature.checks.abrupt) > 0
+    wanted &= is_abrupt | judge.is_steep(at, noise, curvature, stencil)
+    wanted |= only_kink & ~misled
     # Probes across a kink spoil the curvature, and Newton's step may then lead away from it.
     leads_down = refused & (stencil.g @ curvature.newton < 0)
     segment = select(leads_down, shortest, kink.downhill(stencil.g, curvature.lengths))
+    # Where f has cancelled, its steps look abrupt too.
+    segment = select(is_abrupt & ~at.has_cancelled, curvature.checks.abrupt, segment)
     segment = select(only_kink, kink.last_step_backwards(at, noise.level), segment)
     least = xp.where(only_kink, kink.CLEAR * noise.level, 0)
     kinked, cut_off, probes = kink.find_kink(at, probes, noise, segment, least, wanted)

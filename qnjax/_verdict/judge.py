@@ -53,7 +53,7 @@ def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil
     steep = (slope > STEEP * response) & (response > noise.level / 16)
     accounted_for = (curvature.margin > 1) & ~newton_moves(at, curvature, noise)
     steep &= at.stopped_by(Stop.SETTLED) & ~accounted_for
-    return steep | curvature.checks.abrupt | is_unspent(at, noise, curvature)
+    return steep | is_unspent(at, noise, curvature)
 
 
 def is_funnel(at: Candidate, noise: Noise) -> Array:

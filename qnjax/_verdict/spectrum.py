@@ -54,6 +54,7 @@ def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: 
     climb = (reach_of(basis, scales) / reach) ** 2
     hidden = 2 * negligible * extent**2  # a direction with less curvature is no wall
     off_floor = xp.max(xp.abs(xp.matvec(basis.T, xp.where(values > hidden, slopes, 0))) / scales)
+    off_floor = xp.maximum(off_floor, at.blur)
     resolution = xp.maximum(CLIMB * xp.maximum(climb, off_floor), PROVEN * at.gradient_eps)
     resolution = xp.maximum(resolution, at.gradient_rounding * reach)
     margins = values / xp.maximum(resolution, hidden)
