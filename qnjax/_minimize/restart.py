@@ -152,6 +152,7 @@ def is_over(task: Task, run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
     is_plain = _is_back(run) | _is_flat(task, run) | (run.point.f < run.restart.lower)
+    is_plain |= not _is_whole(task) and _is_on_floor(run)
     return is_plain | (run.nfev >= run.restart.last)
 
 
@@ -338,6 +339,19 @@ def _is_in_basin(origin: Point, point: Point) -> Array:
 def _is_back(run: Run) -> Array:
     assert run.restart is not None
     return largest(_away(run)) <= run.restart.back * xp.minimum(run.restart.length, 2 * VICINITY)
+
+
+def _is_on_floor(run: Run) -> Array:
+    """Whether a move along the weakest direction has been kept, at the level of the origin.
+
+    The band lies midway in its digits between the noise and a clear fall, so that a descent on its
+    way to one steps over it.
+    """
+    assert run.restart is not None
+    restart, f = run.restart, run.restart.origin.f
+    is_level = xp.abs(run.point.f - f) <= xp.sqrt(run.noise) * xp.sqrt(f - restart.lower)
+    is_kept = largest(_away(run)) >= KEPT * restart.length
+    return is_level & is_kept & (restart.move >= Move.ALONG.value)
 
 
 def _is_flat(task: Task, run: Run) -> Flag:
