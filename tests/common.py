@@ -115,8 +115,9 @@ def output_of(process):
     return out
 
 
-def slow(*values):
+def slow(*values, costly=False):
     """Parameters of a test that only `make test-slow` tries."""
     import pytest  # the benchmarks use this file too, and do without it
 
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+    marks = [pytest.mark.slow, pytest.mark.costly] if costly else [pytest.mark.slow]
+    return [pytest.param(value, marks=marks) for value in values]

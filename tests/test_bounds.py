@@ -130,6 +130,7 @@ def test_bad_bounds_are_refused(x0, bounds, words):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_bounds_that_differ_by_member():
     solve = jax.vmap(lambda high: qnjax.minimize(rosenbrock, START, bounds=(-2, [high, None])))
     res = solve(jnp.array([0.5, 2, -3, np.nan]))

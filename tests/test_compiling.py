@@ -224,6 +224,7 @@ def test_a_branch_changes_only_the_members_that_want_it():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
     def solve(x0, weight):
         res = qnjax.minimize(lambda x: rosenbrock(x) + weight * x[0], x0, maxiter=12)
@@ -239,6 +240,7 @@ def test_a_large_batch_runs_by_crews_and_each_member_as_if_alone(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_functions_that_loop_inside_work_under_vmap():
     def gap(x, share):
         return jax.scipy.special.gammainc(2.0, jnp.exp(x)) - jax.scipy.special.ndtr(share)

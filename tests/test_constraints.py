@@ -71,6 +71,7 @@ def test_watching_and_tolerances(memory):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_derivatives_with_redundant_rows_and_a_bound():
     """On a sphere of radius r, the nearest point to a target t is r t/‖t‖."""
 
@@ -142,6 +143,7 @@ print(res.success.all(), abs(res.x - 1 / variances / (1 / variances).sum(1)[:, N
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_batch_large_enough_for_lapack_to_use_threads_ends():
     """In a process of its own, which can be stopped if two such calls wait for each other."""
     success, error = output_of(python("-c", BATCH, IN_TURN_FROM - 1)).split()
@@ -149,6 +151,7 @@ def test_a_batch_large_enough_for_lapack_to_use_threads_ends():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_members_that_take_turns_have_their_own_solutions_and_derivatives(rng):
     """With Σ w = total, the least Σ v w² is total² / Σ 1/v."""
 

@@ -36,6 +36,7 @@ def assert_errors_are_the_spread(noise, masks, loss, robust):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_missing_points(rng):
     masks = rng.random((SETS, 80)) < 0.4
     noise = np.where(masks, 0.05 * rng.standard_normal((SETS, 80)), np.nan)
@@ -43,6 +44,7 @@ def test_missing_points(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_outliers(rng, loss):
     noise = rng.standard_normal((SETS, 80)) * np.where(rng.random((SETS, 80)) < 0.1, 2, 0.05)

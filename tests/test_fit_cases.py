@@ -44,6 +44,7 @@ def by_odeint(p, rtol):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 @pytest.mark.parametrize("solve", [by_diffrax, by_odeint])
 def test_an_adaptive_ode_solver(solve):
     def gaps(p, y, rtol):
@@ -65,6 +66,7 @@ def hill(p, x):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_zero_in_the_data():
     x = np.r_[0, np.geomspace(0.01, 100, 11)]
     y = hill([5, 100, 1.5, 0.8], x) + 2 * np.random.default_rng(8).normal(size=12)
@@ -152,6 +154,7 @@ def test_missing_points_count_for_nothing(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_ragged_batch_and_its_derivative():
     def rate(y, count):
         mask = jnp.arange(60) < count
@@ -191,6 +194,7 @@ def test_pandas_columns_are_arrays():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_loss_of_ones_own_is_traced_with_what_it_closes_over():
     data, box = np.array([0, 0.1, -0.1, 0.05, 10]), {}
 
@@ -231,6 +235,7 @@ def test_a_wrong_jac_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_the_derivative_of_an_ill_conditioned_fit(dtype):
     t = np.arange(5) + (2020 if dtype == np.float32 else 1.7e9)
 
@@ -243,6 +248,7 @@ def test_the_derivative_of_an_ill_conditioned_fit(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 @pytest.mark.parametrize("solver", [qnjax.root, qnjax.least_squares])
 def test_functions_with_only_a_reverse_rule(solver):
     @jax.custom_vjp

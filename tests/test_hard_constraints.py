@@ -274,6 +274,7 @@ def both_modes(solve):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_derivatives_at_a_degenerate_vertex_and_at_a_kink():
     def solve(θ, start):
         rows = Constraint(jnp.sum, θ[3], θ[3])
@@ -317,6 +318,7 @@ def test_derivatives_of_planted_programs(dtype, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_derivatives_with_small_coefficients():
     def solve(h, A, lower, weight):
         rows = Constraint(lambda x: A @ x, h + lower, h)

@@ -120,6 +120,7 @@ def test_large_residuals_converge_quickly():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_the_derivative_uses_the_whole_hessian():
     def outputs(y):
         res = least_squares(decay, P0, y, bounds=(None, [None, None, 0.6]))
@@ -132,6 +133,7 @@ def test_the_derivative_uses_the_whole_hessian():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 @only_float32
 def test_a_batch_with_hopeless_members(dtype, rng):
     t, truth = np.linspace(-5, 5, 64), rng.uniform([1, -1, 0.7, -1], [3, 1, 1.5, 1], (600, 4))
@@ -158,6 +160,7 @@ def test_saddles_flat_directions_and_kinks(dtype):
 
 @pytest.mark.parametrize(("m", "n"), [(10**6, 10), (10**5, 10**5)])
 @pytest.mark.slow
+@pytest.mark.costly
 def test_large_problems(m, n):
     truth = np.cos(np.arange(n))
 

@@ -54,7 +54,7 @@ def test_the_verdicts_agree(name, dtype):
     compare_verdicts(name, dtype)
 
 
-@pytest.mark.parametrize("name", ["minimize", *slow("fit", "constraints")])
+@pytest.mark.parametrize("name", ["minimize", *slow("fit", "constraints", costly=True)])
 def test_the_verdicts_agree_with_the_settings_that_users_have(name):
     """In a process with XLA's optimiser on, and x64 off."""
     code = f"from tests.test_modes import *; compare_verdicts({name!r}, 'float32'); print('agreed')"

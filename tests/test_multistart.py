@@ -44,6 +44,7 @@ def test_all_minima_are_found_and_a_second_search_compiles_nothing(dtype, compil
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_under_jit_with_progress(capsys):
     @jax.jit
     def roots(key):

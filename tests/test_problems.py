@@ -37,6 +37,7 @@ def test_sizes_are_checked():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_the_study_resumes_and_its_command_writes_everything(tmp_path, compilations):
     rows = study.run(["yuan"], tmp_path, sizes=[2])
     compilations.clear()
@@ -72,6 +73,7 @@ def test_a_ratio_leaves_failures_out_and_resamples_whole_problems():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_the_open_questions_give_their_tables_and_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(_questions, "CHOICES", {"default": {}})
     monkeypatch.setattr(_questions, "RULES", {"MSBFGS": qnjax.secant.MultiStep})

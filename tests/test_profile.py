@@ -149,6 +149,7 @@ def test_a_failed_run_has_no_intervals_and_misuse_raises():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_profiles_under_jit_and_vmap():
     def upper(y):
         res = qnjax.least_squares(line, {"a": 0.0, "b": 0.0}, (y,))

@@ -84,6 +84,7 @@ def test_unscaled_logistic_regression_agrees_with_newton(name):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_so_many_variables_that_the_whole_solver_is_compiled():
     code = (
         "import numpy as np, qnjax\n"

@@ -117,6 +117,7 @@ def test_constraints_that_are_lost_or_changed_are_asked_for():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_errors_with_constraints_under_jit():
     @jax.jit
     def covariance(weights):

@@ -74,6 +74,7 @@ def test_a_large_fixed_point_and_its_derivative(method):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_derivatives_of_a_system_that_is_not_symmetric(rng):
     A, b = rng.standard_normal((3, 3)) + 3 * np.eye(3), rng.standard_normal(3)
 

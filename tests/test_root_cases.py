@@ -91,6 +91,7 @@ def test_a_partial_differential_equation(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_preconditioner_and_the_derivative_of_a_system_that_is_not_symmetric():
     n = 60
     sines = np.sin(np.pi * np.outer(*[np.arange(1, n + 1)] * 2) / (n + 1)) * (2 / (n + 1)) ** 0.5
@@ -174,6 +175,7 @@ def test_no_root_beyond_a_fold(dtype, method):
 
 @only_float32
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_fine_grid_hides_nothing_in_the_rounding_of_x(dtype):
     """In float32, a last digit changes a residual by more than a smooth error of 1% does."""
     solve = jax.jit(lambda heat: qnjax.root(bratu_in_a_line, jnp.zeros(1000), (heat,)))

@@ -9,7 +9,7 @@ from tests.common import output_of, python
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+@pytest.mark.parametrize("axes", [pytest.param("Auto", marks=pytest.mark.costly), "Explicit"])
 def test_several_devices(axes):
     assert "agreed" in output_of(python("-m", "tests.sharded", axes))
 
