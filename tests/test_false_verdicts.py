@@ -205,7 +205,7 @@ def test_a_parameter_that_breaks_a_symmetry(solver):
         assert_allclose(found[:, 1:], [[1, 0], [0, solver == "least_squares"]], atol=1e-7)
 
 
-@pytest.mark.parametrize("solver", slow("root", "constraints"))
+@pytest.mark.parametrize("solver", slow("root", "constraints", costly=True))
 def test_a_symmetry_that_is_broken_in_equations_or_beside_a_row(solver):
     def total(θ, start):
         def gaps(p):

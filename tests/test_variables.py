@@ -5,6 +5,7 @@ import flax.linen as linen
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
@@ -80,3 +81,13 @@ def test_only_the_parameters_of_a_model_move(rng):
     key = jax.random.key(0)
     model = eqx.nn.Linear(2, 1, key=key), eqx.nn.Dropout(0.25)
     assert fitted(lambda m: jax.vmap(m[0])(X) * m[1](jnp.ones(1), key=key), model)[1].p == 0.25
+
+
+@pytest.mark.parametrize("numbers", [[0, 1], [0.0, 1.0]])
+def test_a_pandas_series_is_an_array_of_variables(numbers):
+    def fun(w, b=3):
+        return jnp.sum((w - np.array([1.5, 2.5])) ** 2) + (b - 3) ** 2
+
+    assert_allclose(minimize(fun, pd.Series(numbers, ["u", "v"])).x, [1.5, 2.5])
+    res = minimize(lambda p: fun(**p), {"w": pd.Series(numbers), "b": 0.0})
+    assert_allclose([*res.x["w"], res.x["b"]], [1.5, 2.5, 3])

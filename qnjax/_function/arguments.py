@@ -26,7 +26,7 @@ def trace_with_args(
     try:
         return _trace_with_args(fn, x, args)
     except Exception:
-        if not any(map(_is_from_pandas, jax.tree.leaves(args))):
+        if not any(map(is_from_pandas, jax.tree.leaves(args))):
             raise
     # These come second, since a function may use the methods of a column, as in a plain call.
     return _trace_with_args(fn, x, jax.tree.map(_as_arrays, args))
@@ -46,12 +46,12 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def _is_from_pandas(leaf: Any) -> bool:
+def is_from_pandas(leaf: Any) -> bool:
     return hasattr(leaf, "to_numpy")
 
 
 def _as_arrays(leaf: Any) -> Any:
-    if not _is_from_pandas(leaf):
+    if not is_from_pandas(leaf):
         return leaf
     if hasattr(leaf, "columns"):
         return _Columns((name, leaf[name].to_numpy()) for name in leaf.columns)

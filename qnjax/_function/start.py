@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from qnjax._function.arguments import trace_with_args
+from qnjax._function.arguments import is_from_pandas, trace_with_args
 from qnjax._space.layout import Layout, has_dtype, is_array, is_variable, layout_of
 from qnjax._space.prefix import marked, spread
 from qnjax._types import PyTree
@@ -163,7 +163,8 @@ def _is_number_list(node: Any) -> bool:
 
 
 def _array(node: Any) -> Any:
-    return np.asarray(node) if _is_number_list(node) else node
+    is_column = is_from_pandas(node) and np.ndim(node) == 1
+    return np.asarray(node) if is_column or _is_number_list(node) else node
 
 
 def _is_whole(leaf: Any) -> bool:
