@@ -153,8 +153,7 @@ def has_ended(run: Run, task: Task) -> Array:
     spent = good_enough | loop.has_settled(run.descent) | subproblem.is_on_plane
     outdated = (estimate.error(task, here) > outer.goal) & spent
     # If the verdict on SQP's point has found a way on, SQP is the better guide.
-    moved = largest((here.x - outer.start.x) / stopping.scales(here.x, run.units.floor))
-    outdated |= outer.judges_sqp & (moved > VICINITY / 2) & (outer.number < SQP_AMONG)
+    outdated |= outer.judges_sqp & (_moved(run) > VICINITY / 2) & (outer.number < SQP_AMONG)
     restored = estimate.infeasibility(task, here) <= estimate.aim(task)
     stopped = run.descent.state.status != Status.RUNNING.value
     return stopped | xp.where(subproblem.restoring, restored, outdated)
@@ -292,7 +291,8 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
         plan=task.plan,
         accuracy=task.accuracy,
         objective=Augmented(task.functions, task.program),
-        blur=_blur(run),
+        # On a plane the multipliers stay those of the start.
+        blur=xp.where(run.outer.subproblem.is_on_plane, _moved(run), 0),
         data=Posed(
             data=task.data, region=task.region, range=task.range, subproblem=run.outer.subproblem
         ),
@@ -301,11 +301,10 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
     )
 
 
-def _blur(run: Run) -> Array:
-    """The share by which the multipliers have changed since the plane was laid."""
-    subproblem, now = run.outer.subproblem, run.here.multipliers
-    change, size = (length(m * subproblem.scales) for m in (now - subproblem.multipliers, now))
-    return xp.where(subproblem.is_on_plane, change / xp.maximum(size, run.outer.f_scale), 0)
+def _moved(run: Run) -> Array:
+    """Since the subproblem began, relative to the scales."""
+    x = run.here.x
+    return largest((x - run.outer.start.x) / stopping.scales(x, run.units.floor))
 
 
 def _slope(run: Run) -> Array:
