@@ -8,38 +8,25 @@ The second descent runs in the loop of the first. Its steps are no iterations, a
 a lower point the run returns to the *origin*, where the verdict was given.
 """
 
-import enum
-
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select, when, while_loop
+from qnjax._backend.control import select, when
 from qnjax._driver.finding import Finding, Reason, no_finding
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
 from qnjax._iteration.descent import move_to
 from qnjax._iteration.state import State
+from qnjax._minimize.moves import Move, is_in_basin, is_whole, moved, no_probes
 from qnjax._minimize.run import Run, Task, clearly_lower
-from qnjax._region.box import Box
-from qnjax._space.vector import Vector, each, largest, scatter, where
+from qnjax._space.vector import Vector, largest
 from qnjax._types import Flag
-from qnjax._verdict.candidate import VICINITY, vicinity_of
+from qnjax._verdict.candidate import VICINITY
 from qnjax._verdict.examine import WHOLE_UP_TO
-from qnjax._verdict.probes import Probes, evaluated
+from qnjax._verdict.probes import evaluated
 from qnjax._verdict.trials import REAL
 
-# A drawn move is this share of each variable's scale at `WHOLE_UP_TO` variables. It grows as √n, up
-# to `VICINITY`, since one direction holds a share 1/√n of it.
-MOVE = 0.01
-# No move spans more scales: the last digits of x would then be too coarse to find the floor.
-FURTHEST = 100
-# A move that leaves the basin is shortened by this factor, up to so many times.
-SHORTER, TRIES = 1 / 8, 4
-# Within the basin f rises as a power of the move, between these: 2 is regular, and 4 degenerate.
-POWERS = 1.5, 8.5
-# A move that raises f by this many times its size and its fall is too long to find the way back.
-CLIMB = 100
 # An end is level with the origin within this share of what is clearly lower: twice the noise that
 # a line search allows for.
 LEVEL = 0.5
@@ -56,24 +43,11 @@ KEPT = 0.5
 BLURRED = 4
 
 
-class Move(enum.IntEnum):
-    """In their order. The first two find the weakest direction, if the verdict has not.
-
-    They are a power iteration: a descent removes all of a move but its flat part.
-    """
-
-    NONE = 0
-    DRAWN = 1
-    LEFT_OVER = 2  # what the last descent has left of its move, made as long again
-    ALONG = 3  # the weakest direction
-    AGAINST = 4
-
-
 def requested(task: Task, run: Run, wanted: Array) -> Run:
     """After a verdict of success that is in doubt, if `wanted`."""
     assert run.restart is not None
     first, back = Move.ALONG, BACK
-    if not _is_whole(task):
+    if not is_whole(task):
         first, back = Move.DRAWN, BACK_IN_ANY / task.layout.size**0.5
     restart = run.restart._replace(
         move=first_of((wanted, first), default=Move.NONE),
@@ -94,7 +68,7 @@ def start(task: Task, run: Run) -> Run:
     assert run.restart is not None and run.trend is not None and run.finding is not None
     origin, n, state = run.point, task.layout.size, run.state
     scales = stopping.scales(origin.x, state.monitor.floor)
-    point, probes = _moved(task, run, scales)
+    point, probes = moved(task, run, scales)
     step, nfev = (point.x - origin.x) / scales, task.limits.maxfev - probes.left
     # As in a verdict, a small problem gets a few steps for each variable. A large one has no
     # other evidence, and gets what the run has taken, or what conjugate gradients would.
@@ -115,7 +89,7 @@ def start(task: Task, run: Run) -> Run:
         flat=_curvature(origin, point, step) * BLURRED * blur,
     )
     # A move that has found no basin ends the descent at once, with no evidence.
-    run = _placed(task, run, point, is_settled=probes.cut_short | ~_is_in_basin(origin, point))
+    run = _placed(task, run, point, is_settled=probes.cut_short | ~is_in_basin(origin, point))
     return run._replace(
         state=run.state._replace(nfev=nfev, status=xp.int32(Status.RUNNING.value)),
         seen=run.seen._replace(lowest=probes.lowest),
@@ -152,7 +126,7 @@ def is_over(task: Task, run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
     is_plain = _is_back(run) | _is_flat(task, run) | (run.point.f < run.restart.lower)
-    is_plain |= not _is_whole(task) and _is_on_floor(run)
+    is_plain |= not is_whole(task) and _is_on_floor(run)
     return is_plain | (run.nfev >= run.restart.last)
 
 
@@ -160,7 +134,7 @@ def conclude(task: Task, run: Run) -> Run:
     """The run at its origin again, with what the second descent has shown."""
     assert run.restart is not None
     end, is_spent = run.point, run.status == Status.MAX_EVALUATIONS.value
-    run = _after_side(task, run) if _is_whole(task) else _after_search(task, run, ~is_spent)
+    run = _after_side(task, run) if is_whole(task) else _after_search(task, run, ~is_spent)
     assert run.restart is not None and run.finding is not None
     restart, finding = run.restart, run.finding
     lowest = select(end.f < run.seen.lowest.f, end, run.seen.lowest)
@@ -265,75 +239,11 @@ def _uncurved(task: Task, finding: Finding, is_odd: Flag) -> Finding:
     return finding._replace(reason=reason)
 
 
-def _is_whole(task: Task) -> bool:
-    return task.layout.size <= WHOLE_UP_TO
-
-
 def _away(run: Run) -> Vector:
     """The way from the origin, relative to the scales."""
     assert run.restart is not None
     x = run.restart.origin.x
     return (run.point.x - x) / stopping.scales(x, run.state.monitor.floor)
-
-
-def _move(task: Task, run: Run, scales: Vector) -> Vector:
-    """Relative to the `scales`."""
-    assert run.restart is not None and run.finding is not None
-    origin, kind, direction = run.point, run.restart.move, run.finding.direction
-    is_against = kind == Move.AGAINST.value
-    direction = select(is_against, -direction, direction)
-    if _is_whole(task):
-        is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
-        move = direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
-        move *= xp.minimum(FURTHEST / largest(move), 1)
-        # A variable whose slope is exactly zero may lie on a plane that no descent would leave.
-        nudge = where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
-        return select(is_against, move + nudge, move)
-    share = min(MOVE * (task.layout.size / WHOLE_UP_TO) ** 0.5, VICINITY)
-    spans = largest(direction * scales / each(vicinity_of, origin.x))
-    factor = xp.where(
-        kind == Move.LEFT_OVER.value, share / largest(direction), 2 * xp.maximum(1 / spans, 1)
-    )
-    drawn = scatter(scales, run.restart.fruitful + 7) * share
-    return select(kind == Move.DRAWN.value, drawn, direction * factor)
-
-
-def _moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
-    """The end of the move, or of as much of it as stays in the basin."""
-    assert run.trend is not None
-    origin, move = run.point, _move(task, run, scales) * scales
-    if isinstance(task.region, Box):  # a move that a bound stops is reflected
-        move = task.region.restrict(origin.x, move) * 2 - move
-        move = where(task.region.held(origin.x, origin.g), 0, move)
-
-    def attempt(tries: Array, probes: Probes) -> tuple[Array, Probes]:
-        step = move * SHORTER ** tries.astype(move.dtype)
-        return tries + 1, evaluated(probes, task.evaluate(task.region.project(origin.x + step)))
-
-    def going(carry: tuple[Array, Probes]) -> Array:
-        tries, probes = carry
-        is_high = (size > 0) & (probes.last.f - origin.f > CLIMB * size)
-        is_far = is_high | ~_is_in_basin(origin, probes.last)
-        is_wanted = (tries == 0) | ((tries <= TRIES) & is_far)
-        return is_wanted & (probes.left > 0)
-
-    size, first = xp.abs(origin.f) + run.trend.f_start - origin.f, _no_probes(task, run)
-    probes = while_loop(going, lambda carry: attempt(*carry), (xp.int32(0), first))[1]
-    return probes.last, probes
-
-
-def _no_probes(task: Task, run: Run) -> Probes:
-    left = task.limits.maxfev - run.nfev
-    return Probes(left=left, cut_short=left <= 0, last=run.point, lowest=run.seen.lowest)
-
-
-def _is_in_basin(origin: Point, point: Point) -> Array:
-    """Whether f has risen as a power of the move, or has hardly risen at all."""
-    s = point.x - origin.x
-    rise, slope_change = point.f - origin.f - s @ origin.g, s @ (point.g - origin.g)
-    is_power = (POWERS[0] * rise <= slope_change) & (slope_change <= POWERS[1] * rise)
-    hardly = xp.finfo(rise.dtype).eps ** 0.5 * xp.abs(origin.f)
-    return xp.isfinite(rise + slope_change) & (is_power | (rise <= hardly))
 
 
 def _is_back(run: Run) -> Array:
@@ -360,7 +270,7 @@ def _is_flat(task: Task, run: Run) -> Flag:
     That would bring the descent back along a flat direction too.
     """
     assert run.restart is not None
-    if not task.is_surrogate or _is_whole(task):
+    if not task.is_surrogate or is_whole(task):
         return False
     is_flat = _curvature(run.restart.origin, run.point, _away(run)) <= run.restart.flat
     return is_flat & (run.restart.move < Move.ALONG.value) & ~_is_back(run)
@@ -385,7 +295,7 @@ def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
         point = task.evaluate(task.region.project(origin.x - step))
         rise = point.f - origin.f
         deviation = xp.abs(rise - (point.x - origin.x) @ (point.g + origin.g) / 2)
-        lowest = evaluated(_no_probes(task, run), point).lowest
+        lowest = evaluated(no_probes(task, run), point).lowest
         state, seen = run.state._replace(nfev=run.nfev + 1), run.seen._replace(lowest=lowest)
         is_odd = (rise <= 4 * run.noise) | (deviation > ODD * rise + 4 * run.noise)
         return is_odd, run._replace(state=state, seen=seen)

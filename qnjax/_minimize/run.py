@@ -63,7 +63,7 @@ class Task(driver.Task):
 class Restart(NamedTuple):
     """Of a second descent. `restart.py` has its rules."""
 
-    move: Array  # a `restart.Move`: the one that is due or under way
+    move: Array  # a `moves.Move`: the one that is due or under way
     going: Array
     returns: Array  # from how many sides of the weakest direction one has come back
     has_missed: Array  # whether one has ended elsewhere, and higher
