@@ -7,7 +7,7 @@ import optax
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
-from scipy.optimize import root
+from scipy.optimize import nnls, root
 
 import qnjax
 from tests.common import slow, spd
@@ -93,10 +93,34 @@ def test_the_same_loops(name, remembered, rng):
             assert np.all(path[:, :2] == start["a"])
         missed = np.max(np.abs(path[STEPS - 1 :: STEPS] - right), axis=1) > 1e-3
         if missed.any():
-            assert "after" in name or name == "clip"
+            assert "clip" in name
             theirs = theirs or looped(optax.lbfgs(), name, remembered)
             ends = theirs(start, G, targets)[STEPS - 1 :: STEPS]
             assert not np.any(missed & (np.max(np.abs(ends - right), axis=1) <= 1e-3))
+
+
+@pytest.mark.parametrize("until", [np.inf, *slow(STEPS)])
+def test_a_projection_behind(until, rng):
+    """Where it is lifted, the entries that it has held must go on."""
+    opt = qnjax.nmbfgs()
+
+    @jax.jit
+    def run(A, b):
+        def error(x):
+            return jnp.sum((A @ x - b) ** 2)
+
+        def step(carry, count):
+            x, state = carry
+            value, grad = optax.value_and_grad_from_state(error)(x, state=state)
+            updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=error)
+            return (jnp.maximum(x + updates, jnp.where(count < until, 0, -np.inf)), state), None
+
+        return jax.lax.scan(step, (np.ones(8), opt.init(np.ones(8))), np.arange(2 * STEPS))[0][0]
+
+    for _ in range(20):
+        A, b = rng.standard_normal((16, 8)), rng.standard_normal(16)
+        right = nnls(A, b)[0] if until == np.inf else np.linalg.lstsq(A, b)[0]
+        assert_allclose(run(A, b), right, atol=1e-4)
 
 
 def test_remembered_values_on_minibatches(rng):

@@ -159,6 +159,7 @@ def _searching(
         last = one_update.Last(
             value=state.value,
             grad=layout.leaves(state.grad),
+            params=layout.leaves(state.params),
             updates=layout.leaves(state.updates),
             shift=state.shift,
         )

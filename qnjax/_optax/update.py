@@ -19,7 +19,7 @@ from qnjax._iteration.method import Plan
 from qnjax._iteration.problem import Evaluate, Problem
 from qnjax._iteration.search import Direction, Step, line_search
 from qnjax._iteration.state import State
-from qnjax._optax import chain
+from qnjax._optax import chain, held
 from qnjax._region.everywhere import Everywhere
 from qnjax._region.parse import Region, Sides, region_of
 from qnjax._space.layout import Layout
@@ -44,6 +44,7 @@ class Last(NamedTuple):
 
     value: Array
     grad: list[Array]
+    params: list[Array]
     updates: list[Array]
     shift: Vector
 
@@ -75,7 +76,11 @@ def update(
         return Point(*objective(data, x)[:3])
 
     point, heading = _read_point(problem, evaluate, state, last, call)
-    frozen, still = _frozen(layout, last, point, heading)
+    last_x, last_g, last_h = map(layout.pack, (last.params, last.grad, last.updates))
+    refused = held.refused(state, point.x, last_x, layout.eps)
+    state = held.placed(state, refused, point.x)
+    pushing, heading = where(refused, heading, 0), where(refused, 0, heading)
+    frozen, still = held.masked(point.g, heading, last_g, last_h)
     state, shift, penalty, here, same = _resume(
         problem, state, last, _without(frozen, point), heading
     )
@@ -96,13 +101,14 @@ def update(
     # A solver that has stopped has made no search, and so it stays as it is.
     status, monitor = select(running, (new.status, new.monitor), (state.status, state.monitor))
     end = step.end.point
+    x = region.project(held.offered(new, end.x, pushing, layout.eps))
     return Outcome(
-        steps=_steps(layout, region, call.params, end.x, status),
+        steps=_steps(layout, region, call.params, x, status),
         value=end.fun,
         grad=layout.unpack(end.aux, gradient=True),
         learning_rate=step.end.alpha,
         info=_info(plan, direction.line, step),
-        solver=new._replace(status=status, monitor=monitor),
+        solver=held.placed(new, refused, x)._replace(status=status, monitor=monitor),
         shift=shift,
     )
 
@@ -135,19 +141,6 @@ def _read_point(
     fresh = where(each(jnp.equal, heading, 0), 0, point.g + chain.added(g, heading, problem.eps))
     heading = select(is_outside, point.g, select(is_stale, fresh, heading))
     return point, heading
-
-
-def _is_zeroed(heading: Vector, g: Vector) -> Vector:
-    return each(lambda h, g: (h == 0) & (g != 0), heading, g)
-
-
-def _frozen(layout: Layout, last: Last, point: Point, heading: Vector) -> tuple[Vector, Vector]:
-    """The entries whose gradient a mask has zeroed; and with them, those that may be such."""
-    before = layout.pack(last.updates)
-    again = each(lambda h, before: (h == 0) & (before == 0), heading, before)
-    hidden = each(jnp.logical_and, again, _is_zeroed(heading, layout.pack(last.grad)))
-    frozen = each(jnp.logical_or, _is_zeroed(heading, point.g), hidden)
-    return frozen, each(jnp.logical_or, frozen, again)
 
 
 def _without(frozen: Vector, point: Point) -> Point:
