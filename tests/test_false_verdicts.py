@@ -43,6 +43,33 @@ def test_a_saddle_in_a_corner(dtype):
     assert_allclose(minimize(lambda x: x @ G @ x, np.zeros(3), bounds=(0, 1)).fun, -2)
 
 
+def squared_error(w, X, y):
+    return jnp.mean((X @ w - y) ** 2)
+
+
+@pytest.mark.parametrize("n", [10, 50])
+def test_a_start_at_zero_hides_no_units(n, dtype, rng):
+    for unit, spread in ((1e-9, 1), (1e-9, 0.1), (1e-6, 0.1), (1e9, 1), (1e9, 0.01), (1e12, 1)):
+        X = np.c_[
+            np.ones(300), 1 + spread * rng.standard_normal(300), rng.normal(size=(300, n - 2))
+        ]
+        y = X @ np.r_[0, 0.5 / spread, rng.normal(size=n - 2) / n] - 0.5 / spread
+        y += rng.normal(0, 0.1, 300)
+        units = np.r_[1, unit, np.ones(n - 2)]
+        res = minimize(squared_error, np.zeros(n), (X * units, y))
+        assert res.success and res.nfev < 1000
+        assert_allclose(res.fun, np.linalg.lstsq(X, y)[1][0] / 300, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [4, 50])
+def test_the_edge_of_a_plateau_is_found(n, dtype, rng):
+    X = rng.standard_normal((300, n))
+    for depth in (25, 45):
+        start = np.r_[-depth, np.zeros(n - 1)]
+        res = minimize(lambda w: squared_error(jax.nn.softplus(w), X, X.sum(1)), start)
+        assert_allclose(res.x, np.log(np.e - 1), rtol=1e-3)
+
+
 def planted(kind):
     """In coordinates z = Q (x - c), with the least value 0 and an offset."""
 

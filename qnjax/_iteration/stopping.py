@@ -16,7 +16,7 @@ from qnjax._iteration.method import PAIRS
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Step
 from qnjax._iteration.state import State
-from qnjax._space.vector import Vector, each, largest
+from qnjax._space.vector import Vector, each, full_like, largest
 from qnjax._types import Scalar
 
 # A variable counts as near zero below this share of its starting size, or of one if less.
@@ -61,15 +61,22 @@ def floor_of(x: Vector) -> Vector:
     """The size below which each variable of a run from `x` counts as near zero."""
     size = largest(x)
     typical = xp.where(size > 0, size, 1)
-    floor = each(lambda x: NEAR_ZERO * xp.minimum(xp.where(x == 0, typical, xp.abs(x)), 1), x)
-    # The square of a size must not underflow.
-    return each(xp.maximum, floor, float(xp.finfo(x.dtype).tiny) ** 0.4)
+    return within(full_like(x, NEAR_ZERO), each(lambda x: xp.where(x == 0, typical, xp.abs(x)), x))
+
+
+def within(floor: Vector, scales: Vector) -> Vector:
+    """The floor, where it is not too high for variables of these `scales`."""
+    return each(xp.maximum, each(xp.minimum, floor, scales * NEAR_ZERO), least_size(floor.dtype))
+
+
+def least_size(dtype: DTypeLike) -> float:
+    """The square of a size must not underflow."""
+    return float(xp.finfo(dtype).tiny) ** 0.4
 
 
 def lowered(floor: Vector, x: Vector) -> Vector:
     """The floor, a step lower where x is under it: such a variable may be small, and not zero."""
-    least = each(xp.maximum, floor * NEAR_ZERO, float(xp.finfo(x.dtype).tiny) ** 0.4)
-    return each(xp.clip, abs(x), least, floor)
+    return each(xp.clip, abs(x), within(floor, floor), floor)
 
 
 def sizes(x: Vector, floor: Vector) -> Vector:

@@ -45,11 +45,10 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     # A second descent needs to know the walls of a flat valley better than the model does.
     is_flat = judged & verdict.in_doubt & (verdict.finding.reason == Reason.FLAT.value)
     is_measured = verdict.inverse is not None and task.plan.memory == "dense"
-    model = replaced(
-        state.model, verdict.inverse, at.scales * at.scales, moves | (is_flat & is_measured)
-    )
+    anew, diagonal = moves | (goes_on & verdict.is_rescaled), verdict.scales * verdict.scales
+    model = replaced(state.model, verdict.inverse, diagonal, anew | (is_flat & is_measured))
     state = state._replace(status=status, monitor=monitor, model=model)
-    state = _restarted(state, at, verdict, probes.last, moves)
+    state = _restarted(state, at, verdict, probes.last, anew)
     noise = xp.where(probes.cut_short, run.trend.noise, verdict.finding.noise)
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
@@ -106,12 +105,13 @@ def _rise_over(scales: Vector, state: State) -> Array:
 
 def _restarted(state: State, at: Candidate, verdict: Verdict, lower: Point, wanted: Array) -> State:
     """If `wanted`, with the first trial and the floor that suit a new model at a `lower` point."""
-    diagonal, model = at.scales * at.scales, state.model
+    diagonal, model = verdict.scales * verdict.scales, state.model
     s, y = lower.x - at.point.x, lower.g - at.point.g
     sy, yDy = totals([s * y, y * (diagonal * y)])
     trial = xp.where(model.pairs > 0, 1, xp.where(is_positive(sy / yDy), sy / yDy, 0))
     floor = state.monitor.floor
     floor = select(wanted & verdict.of_note, stopping.lowered(floor, at.point.x), floor)
+    floor = select(wanted, stopping.within(floor, verdict.scales), floor)
     return state._replace(
         first_trial=xp.where(wanted, trial, state.first_trial),
         monitor=state.monitor._replace(floor=floor),

@@ -50,6 +50,11 @@ class Candidate(NamedTuple):
         return each(vicinity_of, self.point.x)
 
     @property
+    def height(self) -> Array:
+        """The size of f, or of its terms if they have cancelled."""
+        return xp.abs(self.point.f) + xp.abs(self.magnitude)
+
+    @property
     def remnant(self) -> Array:
         """What rounding may leave of terms that cancel, with room for a long sum."""
         return 10 * self.eps**0.75 * self.magnitude

@@ -42,12 +42,13 @@ class Checks(NamedTuple):
     excess: Array  # the most by which a value has left the range that the slopes allow
     response: Array  # the most by which the gradient has changed, times the lengths
     abrupt: Vector  # the last step along which it has done so at once; or zero
+    sensitivity: Vector  # at most the root of G's diagonal: see `units.py`
     blocked: Array  # whether the last probe met NaN or a jump, on both sides and however short
 
     @staticmethod
     def none(at: Candidate) -> "Checks":
-        zero, no = xp.zeros_like(at.point.f), xp.bool_(False)
-        return Checks(excess=zero, response=zero, abrupt=full_like(at.point.x, 0), blocked=no)
+        zero, zeros, no = xp.zeros_like(at.point.f), full_like(at.point.x, 0), xp.bool_(False)
+        return Checks(excess=zero, response=zero, abrupt=zeros, sensitivity=zeros, blocked=no)
 
 
 class Product(NamedTuple):
@@ -154,13 +155,18 @@ def multiply(
         (probes.last.g - base.g) * stencil.free,
         direction / lengths,
     )
-    along, square, response = totals([s / lengths * unit, unit * unit], [y * lengths])
+    along, square, sy, response = totals(
+        [s / lengths * unit, unit * unit, abs(s * y)], [y * lengths]
+    )
+    # The second term is for a saddle, where s·y may be zero though y is not.
+    sensitivity = each(xp.fmax, checks.sensitivity, abs(y) / xp.sqrt(sy + at.eps * at.height))
     # The step as it was taken, after rounding.
     per_step = xp.where((along != 0) & ~end.blocked, square / along, 0)
     checks = Checks(
         excess=xp.where(end.blocked, checks.excess, xp.maximum(checks.excess, end.excess)),
         response=xp.where(end.blocked, checks.response, xp.maximum(checks.response, response)),
         abrupt=select(end.abrupt, s, checks.abrupt),
+        sensitivity=select(end.blocked, checks.sensitivity, sensitivity),
         blocked=end.blocked,
     )
     product = Product(

@@ -11,7 +11,7 @@ from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import Status
 from qnjax._iteration.trend import Stop
 from qnjax._space.vector import Vector, largest
-from qnjax._verdict import judge, kink, spectrum
+from qnjax._verdict import judge, kink, spectrum, units
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.differences import Stencil, stencil_at
@@ -37,6 +37,8 @@ class Verdict(NamedTuple):
     lower: Array  # whether it goes on from the last probe, and not from the candidate
     of_note: Array  # whether the fall to there shows that some variable is small, and not zero
     in_doubt: Array  # whether the curvature falls short of proving a success
+    scales: Vector  # the candidate's, except where f has shown them to be far off
+    is_rescaled: Array  # whether it has
     inverse: Array | None  # like the inverse Hessian, if all of that has been measured
 
 
@@ -75,7 +77,14 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     )
     wanted &= ~weak.lower & ~blocked
 
-    lower = newton.lower | weak.lower
+    is_proven = whole & (curvature.margin > 1) & (weak.confirmed | (weak.made == 0))
+    sensitivity, may_rescale = curvature.checks.sensitivity, may_move & ~is_proven & ~at.is_last
+    far, probes = units.try_far_step(at, probes, noise, stencil.g, sensitivity, wanted & ~is_proven)
+    scales = select(may_rescale, units.shrunk_scales(at, sensitivity), at.scales)
+    scales = select(far.lower, units.grown_scales(at, sensitivity, probes.last), scales)
+    is_rescaled = largest(scales - at.scales) > 0
+    lower = newton.lower | weak.lower | far.lower
+    wanted &= ~far.lower & ~is_rescaled
 
     is_abrupt = largest(curvature.checks.abrupt) > 0
     wanted &= is_abrupt | judge.is_steep(at, noise, curvature, stencil)
@@ -94,14 +103,16 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
     lower &= ~at.is_last
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
-    goes_on = lower | misled | (only_kink & is_smooth)
-    is_proven = (finding.reason == Reason.DETERMINED.value) & (weak.confirmed | (weak.made == 0))
+    goes_on = lower | misled | is_rescaled | (only_kink & is_smooth)
+    is_proven &= finding.reason == Reason.DETERMINED.value
     verdict = Verdict(
         status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,
         lower=lower,
         of_note=lower & (at.point.f - probes.last.f > least_of_note(at, noise)),
-        in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~(is_proven & whole),
+        in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~is_proven,
+        scales=scales,
+        is_rescaled=is_rescaled,
         inverse=curvature.spectrum
         and spectrum.inverse(at, curvature.spectrum, stencil, noise.level, lower),
     )

@@ -55,8 +55,8 @@ def sample_curvature(
     at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, wanted: Array
 ) -> tuple[Curvature, Probes]:
     zero, none = xp.zeros_like(at.point.f), full_like(stencil.g, 0)
-    # The gradient and the preconditioner are scaled to about one, against overflow.
-    unit, weight = largest(stencil.g), 1 / largest(at.diagonal)
+    # Against overflow, the gradient and the preconditioner are about one on the scales of x.
+    unit, weight = largest(stencil.g * at.scales), 1 / largest(at.diagonal / at.scales / at.scales)
 
     def run(sample: _Sample, probes: Probes) -> tuple[_Sample, Probes]:
         start = _Iterate(

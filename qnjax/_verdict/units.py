@@ -1,0 +1,84 @@
+"""Variables whose start has misled the run about their units, as a start at zero does.
+
+If the gradient changes by y over a step s, then G_ii ≥ y_i²/s·y (Cauchy and Schwarz). So each probe
+bounds the curvature of every variable from below, in that variable's own units.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from qnjax._backend import xp
+from qnjax._function.objective import Point
+from qnjax._iteration.stopping import NEAR_ZERO, least_size
+from qnjax._space.vector import Vector, each, largest, where
+from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.noise import Noise
+from qnjax._verdict.probes import Probes, change_between, probe, probe_while
+from qnjax._verdict.trials import OUT_OF_REACH, REAL, negligible_change
+
+# The edge of a plateau is found to this share of its distance: a sigmoid falls over about as much.
+EDGE = 0.2
+
+
+class FarTrials(NamedTuple):
+    lower: Array  # whether the last is a way on
+    level: Array  # the logarithm of a share of the step at which f has not changed
+    higher: Array  # and of one at which it has risen
+    made: Array
+    done: Array
+
+
+def shrunk_scales(at: Candidate, sensitivity: Vector) -> Vector:
+    """The scales, but for a variable that changes all of f while it still counts as zero."""
+    unit = each(xp.maximum, _units(at, sensitivity), abs(at.point.x))
+    unit = each(xp.maximum, unit, least_size(unit.dtype))
+    return where(each(xp.greater, at.scales * NEAR_ZERO, unit * 2), unit, at.scales)
+
+
+def grown_scales(at: Candidate, sensitivity: Vector, end: Point) -> Vector:
+    """The scales, but for a variable that a far step has taken to `end` on an even slope."""
+    x, _, g = at.point[:3]
+    is_even = each(lambda s, g, y: (s != 0) & (abs(y) < abs(g) / 2), end.x - x, g, end.g - g)
+    unit = each(xp.minimum, _units(at, sensitivity), each(xp.divide, at.height, abs(g)))
+    return each(xp.maximum, at.scales, where(is_even, unit, 0))
+
+
+def try_far_step(
+    at: Candidate, probes: Probes, noise: Noise, g: Vector, sensitivity: Vector, wanted: Array
+) -> tuple[FarTrials, Probes]:
+    """Move each faint variable so far down its slope that f should notice.
+
+    If f rises instead, x may be on a plateau. Bisection then looks for its edge.
+    """
+    least_fall = REAL * negligible_change(at, noise)
+    fall = OUT_OF_REACH * least_fall
+    is_faint = each(xp.greater, _units(at, sensitivity) * NEAR_ZERO, at.scales)
+    slopes = each(xp.greater, abs(g), sensitivity * xp.sqrt(fall))
+    step = where(each(xp.logical_and, is_faint, slopes), each(xp.divide, -fall, g), 0)
+    spans = largest(step / at.vicinity)
+
+    def attempt(old: FarTrials, probes: Probes) -> tuple[FarTrials, Probes]:
+        t = xp.where(old.made == 0, 0, (old.level + old.higher) / 2)
+        probes = probe(at, probes, step * xp.exp(t))
+        change = change_between(at, at.point, probes.last)
+        lower = change.is_finite & (-change.seen > least_fall)
+        is_level = change.is_finite & (change.seen <= least_fall)
+        level, higher = xp.where(is_level, t, old.level), xp.where(is_level, old.higher, t)
+        done = lower | (higher - level < EDGE)
+        new = FarTrials(lower=lower, level=level, higher=higher, made=old.made + 1, done=done)
+        return new, probes
+
+    start = FarTrials(
+        lower=xp.bool_(False),
+        level=-xp.log(spans),
+        higher=xp.zeros_like(spans),
+        made=xp.int32(0),
+        done=~(wanted & (spans > 0) & (spans < xp.inf)),
+    )
+    return probe_while(lambda trials: ~trials.done, attempt, start, probes)
+
+
+def _units(at: Candidate, sensitivity: Vector) -> Vector:
+    """How far each variable moves, at most, before it has changed f by its own size."""
+    return each(xp.divide, xp.sqrt(at.height), sensitivity)
