@@ -70,6 +70,22 @@ def test_the_edge_of_a_plateau_is_found(n, dtype, rng):
         assert_allclose(res.x, np.log(np.e - 1), rtol=1e-3)
 
 
+def test_an_exact_fit_at_zero_is_no_stall(dtype, rng):
+    """The variables are added to one, so the residuals move in steps far coarser than x."""
+    t = np.linspace(0, 3, 30)
+
+    def residuals(w):
+        return jnp.exp(w[0]) * jnp.exp(-jnp.exp(w[1]) * t) + w[2] - np.exp(-t)
+
+    def error(w):
+        return jnp.sum(residuals(w) ** 2)
+
+    for start in rng.uniform(-0.05, 0.05, (20, 3)):
+        for res in (least_squares(residuals, start), minimize(error, start)):
+            assert res.success
+            assert_allclose(res.x, 0, atol=1e-5)
+
+
 def planted(kind):
     """In coordinates z = Q (x - c), with the least value 0 and an offset."""
 

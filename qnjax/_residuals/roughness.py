@@ -28,6 +28,8 @@ MISMATCH = 0.05
 NEAR = 0.05
 # Over a longer probe, relative to x, curvature would be more than √eps in float64.
 LONGEST = 5e-5
+# But one spans so many last places of 1, as far as the second share of x's scales allows.
+LAST_PLACES, FURTHEST = 16, 0.01
 
 
 class Roughness(NamedTuple):
@@ -54,7 +56,9 @@ def measure_roughness(
     size = xp.max(xp.abs(p) / run.scales)
     # What made the radius shrink lies within a few of it.
     longest = xp.clip(16 * size, short(task), max(short(task), LONGEST))
-    longest = xp.fmin(xp.max(xp.abs(newton) / run.scales), longest)
+    # A variable at zero may be added to one, and then has the last place of that.
+    least = xp.minimum(LAST_PLACES * task.system.eps * size / xp.max(xp.abs(p)), FURTHEST)
+    longest = xp.fmax(xp.fmin(xp.max(xp.abs(newton) / run.scales), longest), least)
     step = p * reciprocal(size) * longest
 
     def sample(old: tuple[Array, Array, Array], probes: Probes) -> tuple[Any, Probes]:

@@ -95,6 +95,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     # Where f has cancelled, its steps look abrupt too.
     segment = select(is_abrupt & ~at.has_cancelled, curvature.checks.abrupt, segment)
     segment = select(only_kink, kink.last_step_backwards(at, noise.level), segment)
+    segment = select(at.has_cancelled, kink.over_rounding(at, segment), segment)
     least = xp.where(only_kink, kink.CLEAR * noise.level, 0)
     kinked, cut_off, probes = kink.find_kink(at, probes, noise, segment, least, wanted)
     blocked, obstructed = blocked | cut_off, select(cut_off, segment, obstructed)

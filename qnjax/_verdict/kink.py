@@ -10,7 +10,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._space.vector import Vector, largest, totals
-from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.candidate import VICINITY, Candidate
 from qnjax._verdict.noise import Noise
 from qnjax._verdict.probes import Probes, change_between, probe, probe_while
 
@@ -73,10 +73,21 @@ def last_step_backwards(at: Candidate, noise: Array) -> Vector:
     step = at.previous - at.point.x
     slope, extent = totals([at.point.g * step], [step / at.vicinity])
     factor = xp.minimum(4 * CLEAR * noise / xp.abs(slope), 1 / extent)
-    return step * xp.where((factor > 1) & (factor < xp.inf), factor, 1)
+    return _lengthened(step, factor)
+
+
+def over_rounding(at: Candidate, segment: Vector) -> Vector:
+    """Lengthened until the last place of 1 is no kink in it: a variable may be added to one."""
+    length, extent = totals([], [segment, segment / at.scales])
+    factor = xp.minimum(8 / SMOOTH * at.eps / length, VICINITY / extent)
+    return _lengthened(segment, factor)
 
 
 def downhill(g: Vector, lengths: Vector) -> Vector:
     """Along the gradient as the `lengths` scale it, for a few of them."""
     slope = largest(g * lengths)
     return g * lengths * (-4 / xp.where(slope > 0, slope, 1)) * lengths
+
+
+def _lengthened(segment: Vector, factor: Array) -> Vector:
+    return segment * xp.where((factor > 1) & (factor < xp.inf), factor, 1)
