@@ -47,18 +47,52 @@ def squared_error(w, X, y):
     return jnp.mean((X @ w - y) ** 2)
 
 
+def balanced_fit(start, args):
+    """With an intercept, the row holds at the free minimum too."""
+    row = qnjax.Constraint(lambda w, X, y: jnp.mean(X @ w - y), 0, 0)
+    return minimize(squared_error, start, args, constraints=row)
+
+
+FITS = {
+    "minimize": lambda start, args: minimize(squared_error, start, args),
+    "constrained": balanced_fit,
+    "least_squares": lambda start, args: least_squares(lambda w, X, y: X @ w - y, start, args),
+}
+
+
 @pytest.mark.parametrize("n", [10, 50])
-def test_a_start_at_zero_hides_no_units(n, dtype, rng):
+@pytest.mark.parametrize("fit", FITS)
+def test_a_start_at_zero_hides_no_units(fit, n, dtype, rng):
     for unit, spread in ((1e-9, 1), (1e-9, 0.1), (1e-6, 0.1), (1e9, 1), (1e9, 0.01), (1e12, 1)):
-        X = np.c_[
-            np.ones(300), 1 + spread * rng.standard_normal(300), rng.normal(size=(300, n - 2))
-        ]
-        y = X @ np.r_[0, 0.5 / spread, rng.normal(size=n - 2) / n] - 0.5 / spread
+        X = rng.standard_normal((300, n))
+        X[:, :2] = 1 + X[:, :2] * [0, spread]
+        y = X @ np.r_[-0.5 / spread, 0.5 / spread, rng.normal(size=n - 2) / n]
         y += rng.normal(0, 0.1, 300)
         units = np.r_[1, unit, np.ones(n - 2)]
-        res = minimize(squared_error, np.zeros(n), (X * units, y))
+        res = FITS[fit](np.zeros(n), (X * units, y))
         assert res.success and res.nfev < 1000
-        assert_allclose(res.fun, np.linalg.lstsq(X, y)[1][0] / 300, rtol=1e-3)
+        least = np.linalg.lstsq(X, y)[1][0] / 300
+        assert_allclose(squared_error(res.x * units, X, y), least, rtol=1e-3)
+
+
+def test_huge_units_without_a_stored_jacobian(dtype, rng):
+    units, y = np.r_[1e-9, np.ones(1000)], rng.uniform(1, 2, (2, 1001))
+    res = least_squares(lambda w: w * units - y, np.zeros(1001))
+    assert res.success
+    assert_allclose(res.x * units, y.mean(0), rtol=1e-3)
+
+
+def test_a_huge_coefficient_excuses_no_violation(dtype):
+    for units in np.c_[[1e7, 1e9, 1e12], np.ones((3, 2))]:
+        for fun, row, low, high, right in (
+            (lambda z: z @ z, jnp.sum, 1, 1, 1 / 3),
+            (lambda z: -jnp.sum(z), lambda z: z @ z, -np.inf, 3, 1),
+            (lambda z: jnp.sum((z - 1) ** 2), jnp.sum, -np.inf, 1, 1 / 3),
+        ):
+            limit = qnjax.Constraint(lambda x, row=row, u=units: row(x * u), low, high)
+            res = minimize(lambda x, f=fun, u=units: f(x * u), np.zeros(3), constraints=limit)
+            assert res.success
+            assert_allclose(res.x * units, right, rtol=1e-3)
 
 
 @pytest.mark.parametrize("n", [4, 50])

@@ -56,7 +56,7 @@ def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
     floor = stopping.floor_of(where(each(xp.greater, abs(x0), least), x0, 0))
     multipliers = _usable(task, multipliers)
     sample, pushed, nfev = _first_sample(task, x0, stopping.sizes(x0, floor), multipliers)
-    point = sample.point
+    point, floor = sample.point, estimate.balanced(task, floor, sample)
     units = Units(
         floor=floor,
         horizon=stopping.horizon_of(x0),

@@ -122,10 +122,7 @@ def correction(run: Run, miss: Vector) -> Array:
 def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     """`noise` is the least change in the residuals that the cost would show."""
     work, free = run.work, run.work.step.free
-    basis, lengths, _ = work.step.factors[0]
-    # In vicinities, so that their squares are in range.
-    directions = basis * (free / (work.scale * vicinity))[None]
-    extent = xp.max(xp.abs(directions), axis=1)
+    (basis, lengths, _), (directions, extent) = work.step.factors[0], _directions(run, vicinity)
     natural = xp.linalg.norm(basis * (free * work.model.columns / work.scale)[None], axis=1)
     margins = xp.where(lengths > 0, lengths / (noise * extent), 0)
     # Holding a variable leaves a null direction that moves nothing, up to rounding.
@@ -147,11 +144,16 @@ def even_axes(run: Run, sizes: Array) -> Array:
 
     None is longer than the `sizes`.
     """
-    work = run.work
-    basis, lengths, _ = work.step.factors[0]
-    directions = basis * (work.step.free / (work.scale * sizes))[None]
-    extent = xp.max(xp.abs(directions), axis=1)
-    return directions * reciprocal(xp.maximum(extent, lengths / work.norm))[:, None] * sizes[None]
+    (directions, extent), images = _directions(run, sizes), run.work.step.factors[0].lengths
+    factors = reciprocal(xp.maximum(extent, images / run.work.norm))
+    return directions * factors[:, None] * sizes[None]
+
+
+def _directions(run: Run, sizes: Array) -> tuple[Array, Array]:
+    """Those of the undamped factors, and their extents: in `sizes`, to keep squares in range."""
+    step = run.work.step
+    directions = step.factors[0].basis * (step.free / (run.work.scale * sizes))[None]
+    return directions, xp.max(xp.abs(directions), axis=1)
 
 
 def _search(A: Array, r: Array, radius: Array, eps: float) -> _Damping:

@@ -1,5 +1,6 @@
 """The linear least-squares problem min ‖A p + r‖² + λ ‖p‖², without forming AᵀA."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import while_loop
+from qnjax._backend.control import when, while_loop
 from qnjax._backend.on_jax import SMALL
 from qnjax._linear.lengths import reciprocal
 
@@ -29,8 +30,11 @@ class Factors(NamedTuple):
 def factoriser(A: Array, r: Array, eps: float) -> Callable[[Array], Factors]:
     """The factors as a function of λ."""
     n, columns = A.shape[1], xp.sqrt(xp.sum(A * A, axis=0))
+    by_columns = functools.partial(_gram_schmidt, A, r, NULL * eps * columns)
     if n <= GRAM_SCHMIDT_UP_TO:
-        return lambda damping: _gram_schmidt(A, r, damping, NULL * eps * columns)
+        return by_columns
+    # The SVD is accurate only beside the longest column, and would take a short one for null.
+    is_graded = xp.any((columns > 0) & (columns < eps**0.5 * xp.max(columns)))
     missing = max(n - len(A), 0)
     U, values, basis = xp.svd(xp.pad(A, ((0, missing), (0, 0))))
     values = xp.where(values > NULL * eps * values[0], values, 0)
@@ -38,12 +42,13 @@ def factoriser(A: Array, r: Array, eps: float) -> Callable[[Array], Factors]:
 
     def damped(damping: Array) -> Factors:
         lengths = xp.sqrt(values * values + damping)
-        return Factors(basis=basis, lengths=lengths, parts=slopes * reciprocal(lengths))
+        factors = Factors(basis=basis, lengths=lengths, parts=slopes * reciprocal(lengths))
+        return when(is_graded, lambda _: by_columns(damping), factors)
 
     return damped
 
 
-def _gram_schmidt(A: Array, r: Array, damping: Array, rounding: Array) -> Factors:
+def _gram_schmidt(A: Array, r: Array, rounding: Array, damping: Array) -> Factors:
     """Modified Gram-Schmidt on [A r], which is backward stable for least squares (Björck 1967).
 
     Beside each column go its weights on the original ones. Those are the basis, and times √λ
