@@ -76,10 +76,12 @@ def test_a_start_at_zero_hides_no_units(fit, n, dtype, rng):
 
 
 def test_huge_units_without_a_stored_jacobian(dtype, rng):
-    units, y = np.r_[1e-9, np.ones(1000)], rng.uniform(1, 2, (2, 1001))
-    res = least_squares(lambda w: w * units - y, np.zeros(1001))
+    """The variable that has them is nearly redundant with another."""
+    t, y = 1 + 0.05 * rng.standard_normal(300), rng.uniform(1, 2, (2, 999))
+    line = t + 0.1 * rng.standard_normal(300)
+    res = least_squares(lambda w: (w[0] + 1e-9 * t * w[1] - line, w[2:] - y / 10), np.zeros(1001))
     assert res.success
-    assert_allclose(res.x * units, y.mean(0), rtol=1e-3)
+    assert_allclose(res.x[1] * 1e-9, np.polyfit(t, line, 1)[0], rtol=1e-2)
 
 
 def test_a_huge_coefficient_excuses_no_violation(dtype):

@@ -189,7 +189,8 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
     was_determined = run.finding.reason == Reason.DETERMINED.value
     is_near, has_settled = is_back | (left <= BACK), run.nfev < restart.last
     is_flat = _is_flat(task, run)
-    is_odd, run = _probe_left_over(task, run, ~is_side & is_near & (left > 0) & may_probe)
+    is_unknown = ~is_side & is_near & (left > 0) & xp.logical_not(is_flat)
+    is_odd, run = _probe_left_over(task, run, is_unknown & may_probe)
     is_odd |= is_flat
     is_regular = ~is_side & is_near & ~is_odd & was_determined
     move = first_of(

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._iteration.stopping import NEAR_ZERO
 from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import reciprocal
-from qnjax._residuals import progress, roughness
+from qnjax._residuals import matrix_free, progress, roughness
 from qnjax._residuals.roughness import Roughness
 from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._residuals.saddle import Saddle, find_saddle
@@ -108,9 +107,12 @@ def _look(
     probes: Probes,
     wanted: Array,
 ) -> tuple[Array, Probes]:
-    """Along the faint variables, if any; both ways along the weakest direction; and then along the
-    `saddle` at shrinking lengths."""
-    weak, faint = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1), _faint_step(run, needed)
+    """Along a step that the trust region has hidden, if any; both ways along the weakest
+    direction; and then along the `saddle` at shrinking lengths."""
+    weak = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1)
+    hidden = xp.zeros_like(weak)
+    if task.method.linear is matrix_free:
+        hidden = matrix_free.hidden_step(task, run, needed, wanted)
 
     def share(made: Array) -> Array:
         return SHORTER ** (made // 2 - 1).astype(weak.dtype)
@@ -118,28 +120,16 @@ def _look(
     def attempt(old: tuple[Array, Array], probes: Probes) -> tuple[Any, Probes]:
         made = old[0]
         step = xp.where(made < 2, weak, saddle.step * share(made))
-        step = xp.where(made < 0, faint, xp.where(made % 2 == 0, step, -step))
+        step = xp.where(made < 0, hidden, xp.where(made % 2 == 0, step, -step))
         probes = probe(task, probes, run.here.x + step)
         return (made + 1, compare(task, run, probes.last).fall > needed), probes
 
     def going(old: tuple[Array, Array]) -> Array:
         return wanted & ~old[1] & ((old[0] < 2) | (saddle.fall * share(old[0]) ** 2 > needed))
 
-    start = -xp.any(faint != 0).astype(xp.int32), xp.bool_(False)
+    start = -xp.any(hidden != 0).astype(xp.int32), xp.bool_(False)
     (_, found), probes = probe_while(going, attempt, start, probes)
     return found, probes
-
-
-def _faint_step(run: Run, needed: Array) -> Array:
-    """The mean of the Gauss-Newton steps of single variables that the trust region has held back.
-
-    It keeps a variable with a short column from leaping. But its units may only be huge.
-    """
-    work, per_column = run.work, reciprocal(run.work.model.columns)
-    cosines = work.model.slope * per_column * work.step.free
-    is_faint = (work.model.columns < NEAR_ZERO * work.scale) & (cosines**2 > OUT_OF_REACH * needed)
-    count = xp.maximum(xp.sum(is_faint, dtype=cosines.dtype), 1)
-    return xp.where(is_faint, -cosines * work.norm * per_column / count, 0)
 
 
 def _locate(

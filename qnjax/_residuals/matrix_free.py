@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import while_loop
+from qnjax._backend.control import when, while_loop
 from qnjax._linear.lengths import length, reciprocal, unit_of
 from qnjax._residuals import jacobian, radius
 from qnjax._residuals.run import Run, Task, Values
@@ -79,6 +79,24 @@ def steihaug(products: Maps, run: Run, problem: Subproblem, most: int) -> Step:
     # Cut off at the radius, it says nothing of how near the solution is.
     explained = xp.where(end.interior, xp.sqrt(2 * end.gain), 1)
     return Step(p=p, interior=end.interior, newton=p, explained=explained, free=problem.free)
+
+
+def hidden_step(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
+    """The Gauss-Newton step with columns of length one, if it promises the `needed` fall; or zero.
+
+    The trust region keeps a variable with a short column from leaping, and the solve then hardly
+    sees it. But its units may only be huge.
+    """
+    columns, free = run.work.model.columns, run.work.step.free
+    shares = columns / run.work.scale * free
+    is_hidden = xp.any((shares > 0) & (shares < FORCING * xp.max(shares)))
+
+    def solve(none: Array) -> Array:
+        scale, radius = xp.where(columns > 0, columns, 1), xp.full_like(needed, xp.inf)
+        found = step(task, run, Subproblem(free=free, scale=scale, radius=radius))
+        return xp.where(found.explained**2 > needed, found.p, none)
+
+    return when(wanted & is_hidden, solve, xp.zeros_like(columns))
 
 
 def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
