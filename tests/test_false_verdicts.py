@@ -84,6 +84,15 @@ def test_huge_units_without_a_stored_jacobian(dtype, rng):
     assert_allclose(res.x[1] * 1e-9, np.polyfit(t, line, 1)[0], rtol=1e-2)
 
 
+def test_a_kernel_is_no_sign_of_units(dtype):
+    t = np.linspace(0, 1, 12)
+    K = np.exp(-(((t[::3, None] - t) / 0.05) ** 2))
+    b = K @ (abs(t - 0.4) < 0.15)
+    res = constrained(lambda x: x @ x, np.zeros(12), lambda x: K @ x, b, b)
+    assert res.determined and res.nfev < 40
+    assert_allclose(res.x, np.linalg.pinv(K) @ b, atol=1e-5)
+
+
 def test_a_huge_coefficient_excuses_no_violation(dtype):
     for units in np.c_[[1e7, 1e9, 1e12], np.ones((3, 2))]:
         for fun, row, low, high, right in (

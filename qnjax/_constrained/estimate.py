@@ -51,29 +51,6 @@ class Units(NamedTuple):
     rows: Array  # the `row_scales` there
 
 
-def balanced(task: Task, floor: Vector, sample: Sample) -> Vector:
-    """The floor, lowered for a variable that dwarfs the others in f or in a row.
-
-    Its units are then probably tiny, and its floor would excuse any error in those others. Each
-    slope is held against the geometric mean of its row, as in the scaling of linear programs; or
-    against the row's value and terms, if those are less.
-    """
-    (x,), (g,), J = sample.point.x.blocks, sample.point.g.blocks, sample.jacobian
-    rows, values = xp.abs(g[None]), xp.abs(sample.point.f[None])
-    if J is not None:
-        rows = xp.concatenate([rows, xp.abs(J)])
-        values = xp.concatenate([values, task.range.violation(sample.c)])
-    scales, values = floor.blocks[0] / stopping.NEAR_ZERO, values + xp.matvec(rows, xp.abs(x))
-    counts = (rows > 0) & (rows < xp.inf)
-    logs = xp.log(xp.where(counts, rows * scales[None], 1))
-    mean = xp.sum(logs, axis=1) / xp.maximum(xp.sum(counts, axis=1, dtype=logs.dtype), 1)
-    least = xp.min(xp.where(counts, logs, mean[:, None]), axis=1)
-    typical = xp.where(values > 0, xp.clip(xp.log(values), least, mean), mean)
-    share = xp.exp(xp.min(xp.where(counts, typical[:, None] - logs, 0), axis=0))
-    share = xp.where(share < stopping.NEAR_ZERO, share, 1)
-    return stopping.within(floor, Vector((scales * share,)))
-
-
 def aim(task: Task) -> float:
     """The solver goes on until the rows hold to this share of their magnitudes."""
     return max(stopping.step_tolerance(task.layout.dtype), 16 * task.accuracy.eps)

@@ -8,6 +8,7 @@ from qnjax._backend import xp
 from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._constrained import blank, estimate, sqp, subproblems
+from qnjax._constrained.balance import balanced
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.run import Run, gradient_norm, with_budgets
 from qnjax._constrained.task import Sample, Task
@@ -56,7 +57,7 @@ def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
     floor = stopping.floor_of(where(each(xp.greater, abs(x0), least), x0, 0))
     multipliers = _usable(task, multipliers)
     sample, pushed, nfev = _first_sample(task, x0, stopping.sizes(x0, floor), multipliers)
-    point, floor = sample.point, estimate.balanced(task, floor, sample)
+    point, (floor, nfev) = sample.point, balanced(task, floor, sample, nfev)
     units = Units(
         floor=floor,
         horizon=stopping.horizon_of(x0),
