@@ -37,6 +37,7 @@ def balanced(task: Task, floor: Vector, start: Sample, nfev: Array) -> tuple[Vec
 
 def _slopes(sample: Sample) -> Array:
     """Those of f, and below them those of the rows."""
+    assert sample.jacobian is not None
     return xp.abs(xp.concatenate([sample.point.g.blocks[0][None], sample.jacobian]))
 
 
