@@ -21,6 +21,13 @@ def test_a_saddle_that_falls_along_a_curve(start, dtype):
     assert peano.status == Status.UNBOUNDED
 
 
+def test_a_saddle_where_f_is_nearly_zero(dtype):
+    res = minimize(
+        lambda p: p[0] ** 2 * p[1] + p[0] ** 4 + p[1] ** 4 + p[1] ** 2 / 9 + 1e-30, [0, 0]
+    )
+    assert res.fun < -1e-3
+
+
 def test_buckling(dtype):
     n = 200
     least = 2 - 2 * np.cos(np.pi / (n + 1))

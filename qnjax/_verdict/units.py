@@ -30,8 +30,11 @@ class FarTrials(NamedTuple):
 
 
 def shrunk_scales(at: Candidate, sensitivity: Vector) -> Vector:
-    """The scales, but for a variable that changes all of f while it still counts as zero."""
-    unit = each(xp.maximum, _units(at, sensitivity), abs(at.point.x))
+    """The scales, but for a variable that changes all of f while it still counts as zero.
+
+    f counts as one at least: at a saddle it may be zero, and the second descent needs room.
+    """
+    unit = each(xp.maximum, _units(xp.maximum(at.height, 1), sensitivity), abs(at.point.x))
     unit = each(xp.maximum, unit, least_size(unit.dtype))
     return where(each(xp.greater, at.scales * NEAR_ZERO, unit * 2), unit, at.scales)
 
@@ -40,7 +43,7 @@ def grown_scales(at: Candidate, sensitivity: Vector, end: Point) -> Vector:
     """The scales, but for a variable that a far step has taken to `end` on an even slope."""
     x, _, g = at.point[:3]
     is_even = each(lambda s, g, y: (s != 0) & (abs(y) < abs(g) / 2), end.x - x, g, end.g - g)
-    unit = each(xp.minimum, _units(at, sensitivity), each(xp.divide, at.height, abs(g)))
+    unit = each(xp.minimum, _units(at.height, sensitivity), each(xp.divide, at.height, abs(g)))
     return each(xp.maximum, at.scales, where(is_even, unit, 0))
 
 
@@ -51,9 +54,9 @@ def try_far_step(
 
     If f rises instead, x may be on a plateau. Bisection then looks for its edge.
     """
-    least_fall = REAL * negligible_change(at, noise)
+    least_fall = REAL * xp.maximum(negligible_change(at, noise), at.zero)
     fall = OUT_OF_REACH * least_fall
-    is_faint = each(xp.greater, _units(at, sensitivity) * NEAR_ZERO, at.scales)
+    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
     slopes = each(xp.greater, abs(g), sensitivity * xp.sqrt(fall))
     step = where(each(xp.logical_and, is_faint, slopes), each(xp.divide, -fall, g), 0)
     spans = largest(step / at.vicinity)
@@ -79,6 +82,6 @@ def try_far_step(
     return probe_while(lambda trials: ~trials.done, attempt, start, probes)
 
 
-def _units(at: Candidate, sensitivity: Vector) -> Vector:
-    """How far each variable moves, at most, before it has changed f by its own size."""
-    return each(xp.divide, xp.sqrt(at.height), sensitivity)
+def _units(height: Array, sensitivity: Vector) -> Vector:
+    """How far each variable moves, at most, before it has changed f by its `height`."""
+    return each(xp.divide, xp.sqrt(height), sensitivity)
