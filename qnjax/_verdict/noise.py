@@ -112,7 +112,9 @@ def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
 
     furthest = at.eps ** (FURTHEST - JITTER)
     grows = blind & (old.stretch < furthest)
-    aimed = xp.where(signal > 0, xp.sqrt(4 * NOISY * rounding / signal), 0)
+    # The signal of a sample along x says nothing of the next, if that is along the scales.
+    is_like_next = (signal > 0) & (stretched | ~at.has_cancelled)
+    aimed = xp.where(is_like_next, xp.sqrt(4 * NOISY * rounding / signal), 0)
     longer = xp.minimum(old.stretch * xp.maximum(aimed, at.eps**GROWTH), furthest)
 
     # Noise matters if it is more than rounding, and a probe of the curvature will not dwarf it.
