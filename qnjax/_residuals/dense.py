@@ -19,6 +19,8 @@ from qnjax._verdict.curvature import shares
 
 # A step within this share of the radius is on the boundary, and so many tries find one (Moré).
 SLACK, MOST_TRIES = 0.1, 10
+# So many variables are tried alone. Of the terms of a model, few have more than this for a shape.
+MOST_HIDDEN = 8
 
 first_radius, guarded_scale = radius.first_radius, radius.guarded_scale
 
@@ -137,6 +139,20 @@ def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
         least=xp.min(xp.where(real, lengths * reciprocal(natural), 1)),
         margin=xp.min(margins),
     )
+
+
+def hidden_steps(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
+    """In rows, Newton's steps in one variable each that are long, and promise the `needed` fall.
+
+    If the data dwarf the model, the cost shows no step that suits the variables of its shape.
+    """
+    work, x = run.work, run.here.x
+    cosines = work.model.slope * work.step.free * reciprocal(work.model.columns)
+    steps = -cosines * work.norm * reciprocal(work.model.columns)
+    gains = xp.where((cosines**2 > needed) & (xp.abs(steps) > run.scales), cosines**2, 0)
+    best = xp.argsort(-gains)[:MOST_HIDDEN]
+    is_chosen = best[:, None] == np.arange(len(x), dtype=best.dtype)[None]
+    return xp.where(is_chosen, xp.where(gains > 0, steps, 0)[None], 0)
 
 
 def even_axes(run: Run, sizes: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import reciprocal
-from qnjax._residuals import matrix_free, progress, roughness
+from qnjax._residuals import progress, roughness
 from qnjax._residuals.roughness import Roughness
 from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._residuals.saddle import Saddle, find_saddle
@@ -107,12 +107,11 @@ def _look(
     probes: Probes,
     wanted: Array,
 ) -> tuple[Array, Probes]:
-    """Along a step that the trust region has hidden, if any; both ways along the weakest
+    """Along the steps that the trust region has hidden, if any; both ways along the weakest
     direction; and then along the `saddle` at shrinking lengths."""
     weak = weakest.direction * xp.fmin(CLEARLY / weakest.margin, 1)
-    hidden = xp.zeros_like(weak)
-    if task.method.linear is matrix_free:
-        hidden = matrix_free.hidden_step(task, run, needed, wanted)
+    hidden = task.method.linear.hidden_steps(task, run, needed, wanted)
+    count = xp.sum(xp.any(hidden != 0, axis=1), dtype=xp.int32)
 
     def share(made: Array) -> Array:
         return SHORTER ** (made // 2 - 1).astype(weak.dtype)
@@ -120,15 +119,15 @@ def _look(
     def attempt(old: tuple[Array, Array], probes: Probes) -> tuple[Any, Probes]:
         made = old[0]
         step = xp.where(made < 2, weak, saddle.step * share(made))
-        step = xp.where(made < 0, hidden, xp.where(made % 2 == 0, step, -step))
+        step = xp.where(made % 2 == 0, step, -step)
+        step = xp.where(made < 0, xp.index(hidden, xp.minimum(made, -1) + count), step)
         probes = probe(task, probes, run.here.x + step)
         return (made + 1, compare(task, run, probes.last).fall > needed), probes
 
     def going(old: tuple[Array, Array]) -> Array:
         return wanted & ~old[1] & ((old[0] < 2) | (saddle.fall * share(old[0]) ** 2 > needed))
 
-    start = -xp.any(hidden != 0).astype(xp.int32), xp.bool_(False)
-    (_, found), probes = probe_while(going, attempt, start, probes)
+    (_, found), probes = probe_while(going, attempt, (-count, xp.bool_(False)), probes)
     return found, probes
 
 

@@ -81,8 +81,8 @@ def steihaug(products: Maps, run: Run, problem: Subproblem, most: int) -> Step:
     return Step(p=p, interior=end.interior, newton=p, explained=explained, free=problem.free)
 
 
-def hidden_step(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
-    """The Gauss-Newton step with columns of length one, if it promises the `needed` fall; or zero.
+def hidden_steps(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
+    """A row: the Gauss-Newton step with columns of length one, if it promises the `needed` fall.
 
     The trust region keeps a variable with a short column from leaping, and the solve then hardly
     sees it. But its units may only be huge.
@@ -96,7 +96,7 @@ def hidden_step(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
         found = step(task, run, Subproblem(free=free, scale=scale, radius=radius))
         return xp.where(found.explained**2 > needed, found.p, none)
 
-    return when(wanted & is_hidden, solve, xp.zeros_like(columns))
+    return when(wanted & is_hidden, solve, xp.zeros_like(columns))[None]
 
 
 def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:

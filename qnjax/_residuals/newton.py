@@ -110,6 +110,11 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
     return when(is_cut | (model.left > FORCING), the_better, newton)
 
 
+def hidden_steps(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
+    """None: the region has the shape of the scales."""
+    return xp.zeros_like(run.here.x)[None]
+
+
 def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
     def undo(y: Array) -> Array:
         image = (times(task, run, y * run.scales) * run.work.weights).blocks[0]

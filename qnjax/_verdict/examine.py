@@ -81,7 +81,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
 
     is_proven = whole & (curvature.margin > 1) & (weak.confirmed | (weak.made == 0))
     sensitivity, may_rescale = curvature.checks.sensitivity, may_move & ~is_proven & ~at.is_last
-    far, probes = units.try_far_step(at, probes, noise, stencil.g, sensitivity, wanted & ~is_proven)
+    far, probes = units.try_far_step(at, probes, noise, stencil.g, curvature, wanted & ~is_proven)
     scales = select(may_rescale, units.shrunk_scales(at, sensitivity), at.scales)
     scales = select(far.lower, units.grown_scales(at, sensitivity, probes.last), scales)
     is_rescaled = largest(scales - at.scales) > 0

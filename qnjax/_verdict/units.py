@@ -9,16 +9,21 @@ from typing import NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._function.objective import Point
-from qnjax._iteration.stopping import NEAR_ZERO, least_size
-from qnjax._space.vector import Vector, each, largest, where
+from qnjax._iteration.stopping import NEAR_ZERO
+from qnjax._space.vector import Vector, each, joined, largest, parted, where
 from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.curvature import Curvature
+from qnjax._verdict.hessian import first_true
 from qnjax._verdict.noise import Noise
 from qnjax._verdict.probes import Probes, change_between, probe, probe_while
 from qnjax._verdict.trials import OUT_OF_REACH, REAL, negligible_change
 
 # The edge of a plateau is found to this share of its distance: a sigmoid falls over about as much.
 EDGE = 0.2
+# A slope is even if it changes by less than this share over a vicinity. A logarithm's does by 0.1.
+EVEN = 0.01
 
 
 class FarTrials(NamedTuple):
@@ -35,7 +40,6 @@ def shrunk_scales(at: Candidate, sensitivity: Vector) -> Vector:
     f counts as one at least: at a saddle it may be zero, and the second descent needs room.
     """
     unit = each(xp.maximum, _units(xp.maximum(at.height, 1), sensitivity), abs(at.point.x))
-    unit = each(xp.maximum, unit, least_size(unit.dtype))
     return where(each(xp.greater, at.scales * NEAR_ZERO, unit * 2), unit, at.scales)
 
 
@@ -48,17 +52,17 @@ def grown_scales(at: Candidate, sensitivity: Vector, end: Point) -> Vector:
 
 
 def try_far_step(
-    at: Candidate, probes: Probes, noise: Noise, g: Vector, sensitivity: Vector, wanted: Array
+    at: Candidate, probes: Probes, noise: Noise, g: Vector, curvature: Curvature, wanted: Array
 ) -> tuple[FarTrials, Probes]:
-    """Move each faint variable so far down its slope that f should notice.
+    """Follow slopes that are too gentle for f to notice nearby.
 
-    If f rises instead, x may be on a plateau. Bisection then looks for its edge.
+    If f rises instead, the step is too long, or x is on a plateau. Bisection looks for a fall.
     """
     least_fall = REAL * xp.maximum(negligible_change(at, noise), at.zero)
-    fall = OUT_OF_REACH * least_fall
-    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
-    slopes = each(xp.greater, abs(g), sensitivity * xp.sqrt(fall))
-    step = where(each(xp.logical_and, is_faint, slopes), each(xp.divide, -fall, g), 0)
+    step = _of_faint(at, g, curvature.checks.sensitivity, OUT_OF_REACH * least_fall)
+    if curvature.spectrum is not None:
+        even = _of_even(at, g, curvature.spectrum.hessian.matrix)
+        step = select(largest(even) > 0, even, step)
     spans = largest(step / at.vicinity)
 
     def attempt(old: FarTrials, probes: Probes) -> tuple[FarTrials, Probes]:
@@ -80,6 +84,25 @@ def try_far_step(
         done=~(wanted & (spans > 0) & (spans < xp.inf)),
     )
     return probe_while(lambda trials: ~trials.done, attempt, start, probes)
+
+
+def _of_faint(at: Candidate, g: Vector, sensitivity: Vector, fall: Array) -> Vector:
+    """Each variable that has hardly any effect moves so far that its slope promises the `fall`."""
+    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
+    slopes = each(xp.greater, abs(g), sensitivity * xp.sqrt(fall))
+    return where(each(xp.logical_and, is_faint, slopes), each(xp.divide, -fall, g), 0)
+
+
+def _of_even(at: Candidate, g: Vector, hessian: Array) -> Vector:
+    """The variable whose slope is most even moves so far that this promises all of f.
+
+    Such is an amplitude that starts at one when the data are in billions. The others must stay.
+    """
+    steps = joined(at.region.restrict(at.point.x, each(xp.divide, -at.height, g)))
+    changes = xp.abs(xp.diagonal(hessian) * joined(at.vicinity) / joined(g))
+    changes = xp.where(xp.isfinite(steps + changes) & (steps != 0), changes, EVEN)
+    is_chosen = first_true(changes == xp.min(changes)) & (changes < EVEN)
+    return parted(xp.where(is_chosen, steps, 0), g.blocks)
 
 
 def _units(height: Array, sensitivity: Vector) -> Vector:
