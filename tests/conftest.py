@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from qnjax._function.compiling import _quick_options
+from tests.common import slow
 
 # The tests spend their time compiling, which the older CPU code generator of these releases does
 # three times as fast. The newest release gets no flags, as with users.
@@ -24,9 +25,9 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 
 
-@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.fixture(params=["float32", *slow("float64", costly=True)])
 def dtype(request):
-    """Runs a test as JAX comes, and among the slow ones again with x64 on."""
+    """Runs a test as JAX comes, and among the costly ones again with x64 on."""
     jax.config.update("jax_enable_x64", request.param == "float64")
     yield np.dtype(request.param)
     jax.config.update("jax_enable_x64", True)

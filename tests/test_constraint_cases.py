@@ -206,6 +206,7 @@ def test_invariants_on_random_problems(solve, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_variable_that_has_run_away_excuses_no_violation(solve):
     res = solve(lambda x: x[1], [1, 2], jnp.prod, 1, bounds=POSITIVE, maxfev=3000)
     assert res.violation < 10 * solve.close

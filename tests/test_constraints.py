@@ -108,6 +108,7 @@ def test_derivatives_with_redundant_rows_and_a_bound():
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_maximum_entropy_with_many_variables():
     t = np.linspace(-1, 1, 5000)
     exact = np.exp(t - 2 * t * t) / np.sum(np.exp(t - 2 * t * t))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnjax
-from tests.common import bowl, lennard_jones, quadratic, rosenbrock, spd
+from tests.common import bowl, lennard_jones, quadratic, rosenbrock, slow, spd
 from tests.marks import only_float32
 
 
@@ -151,7 +151,7 @@ def test_a_saddle_gives_nan():
     assert np.isnan(jax.grad(solve)(np.zeros(150))).all()
 
 
-@pytest.mark.parametrize("spare", [0, 120], ids=["direct", "matrix-free"])
+@pytest.mark.parametrize("spare", [0, *slow(120, costly=True)], ids=["direct", "matrix-free"])
 @pytest.mark.slow
 @only_float32
 def test_what_a_symmetry_leaves_alone_has_its_derivative(dtype, rng, spare):

@@ -147,6 +147,7 @@ def test_a_quadratic_whose_solution_is_mostly_zeros_is_determined(dtype, n):
 
 @pytest.mark.slow
 @only_float32
+@pytest.mark.costly
 def test_a_sample_of_the_curvature_seldom_misses_a_redundant_variable(dtype, rng):
     A, b = rng.standard_normal((100, 200, 100)), rng.standard_normal((100, 200))
     for matrix in A:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes
 
@@ -80,6 +81,63 @@ def test_a_start_at_zero_hides_no_units(fit, n, dtype, rng):
         assert res.success and res.nfev < 1000
         least = np.linalg.lstsq(X, y)[1][0] / 300
         assert_allclose(squared_error(res.x * units, X, y), least, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [10, 50])
+def test_nor_does_it_in_equations(n, dtype, rng):
+    A, z = np.eye(n) + rng.normal(size=(n, n)) / n, rng.uniform(1, 2, n)
+    for unit in (1e-9, 1e9):
+        units = np.r_[unit, np.ones(n - 1)]
+        res = root(lambda x, units: A @ (x * units) - A @ z, np.zeros(n), (units,))
+        assert res.success
+        assert_allclose(res.x * units, z, rtol=1e-4)
+
+
+# A model, its amplitudes, the parameters of its shape, and the span of t.
+CURVES = {
+    "peak": (lambda t, a, c, w: a / (1 + ((t - c) / w) ** 2), [1], [5, 1.25], 10),
+    "wave": (lambda t, a, k, phase: a * jnp.sin(k * t + phase), [1], [0.7, 1], 10),
+    "dose": (lambda t, a, half, p: a / (1 + (half / t) ** p), [1], [300, 2], 1000),
+    "decay": (lambda t, a, b, k: a * jnp.exp(-k * t) + b, [1, 0.3], [0.05], 40),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_data_in_any_units_from_a_start_at_ones(name, dtype, rng):
+    """After a success, SciPy finds nothing lower nearby, in units that suit the data."""
+    curve, amplitudes, shape, span = CURVES[name]
+
+    def residuals(p, t, y):
+        return curve(t, *p) - y
+
+    def error(p, t, y):
+        return jnp.sum(residuals(p, t, y) ** 2)
+
+    compiled, successes = jax.jit(residuals), 0
+    for unit in (1e-9, 1e-8, 1e-7, 1e-5, 1e7, 1e9, 1e12):
+        t = rng.uniform(0, span, 60)
+        y = np.asarray(curve(t, *amplitudes, *shape)) + rng.normal(0, 0.01, 60)
+        for solve, fun in ((minimize, error), (least_squares, residuals)):
+            res = solve(fun, np.ones(3), (t, y * unit))
+            if res.success:
+                x = np.asarray(res.x) / np.where(np.arange(3) < len(amplitudes), unit, 1)
+                with jax.enable_x64():
+                    least = scipy.optimize.least_squares(compiled, x, args=(t, y)).cost * 2
+                    assert float(error(x, t, y)) < 1.02 * least, (unit, fun.__name__)
+                successes += 1
+    assert successes >= 10
+
+
+def test_a_small_f_does_not_pass_for_zero(dtype, rng):
+    t = rng.uniform(0, 400, 60)
+    y = np.exp(-0.005 * t) + 0.3 + rng.normal(0, 0.01, 60)
+    curve = CURVES["decay"][0]
+    right = scipy.optimize.curve_fit(
+        lambda t, a, b, k: a * np.exp(-k * t) + b, t, y, [1, 0.3, 0.005]
+    )[0]
+    res = minimize(lambda p: jnp.sum((curve(t, *p) - 1e-9 * y) ** 2), np.array([1, 1, 0.01]))
+    assert res.determined
+    assert_allclose(res.x, right * [1e-9, 1e-9, 1], rtol=1e-3)
 
 
 def test_huge_units_without_a_stored_jacobian(dtype, rng):

@@ -41,6 +41,7 @@ def test_planted_programs_get_their_status(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_running_away_proves_nothing_under_jit(rng):
     with jax.enable_x64(False):
         solve, stalls = jax.jit(programs.solve), 0
@@ -293,6 +294,7 @@ def test_derivatives_at_a_degenerate_vertex_and_at_a_kink():
 
 @pytest.mark.slow
 @only_float32
+@pytest.mark.costly
 def test_derivatives_of_planted_programs(dtype, rng):
     """By the limits and the linear term, against the KKT system of the planted active rows."""
 

@@ -58,6 +58,7 @@ def test_singular_roots_and_a_singular_start(dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_large_fixed_point_and_its_derivative(method):
     def total(c):
         def step(x):

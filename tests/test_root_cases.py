@@ -147,6 +147,7 @@ def test_many_noisy_equations_have_a_root_unless_one_stays_clear_of_zero(rng):
 
 @only_float32
 @pytest.mark.slow
+@pytest.mark.costly
 def test_a_large_system_that_ignores_a_constant_is_not_determined(dtype):
     wave = np.sin(np.arange(1600) * np.pi / 800).astype(dtype)
 

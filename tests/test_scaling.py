@@ -11,6 +11,7 @@ from tests.common import close, lennard_jones, rosenbrock
 
 
 @pytest.mark.slow
+@pytest.mark.costly
 def test_clusters_from_random_starts(rng):
     runs = [qnjax.minimize(lennard_jones, x0) for x0 in rng.uniform(0, 38 ** (1 / 3), (50, 38, 3))]
     for res in runs:

@@ -14,6 +14,7 @@ def test_several_devices(axes):
     assert "agreed" in output_of(python("-m", "tests.sharded", axes))
 
 
+@pytest.mark.costly
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

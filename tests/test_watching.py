@@ -41,7 +41,7 @@ def test_a_history_is_whole_across_its_logs(jit):
     assert (np.diff(res.history.nfev) > 0).all() and res.history.nfev[-1] == res.nfev
 
 
-@pytest.mark.parametrize("n", [10_000, *slow(1_000_000)])
+@pytest.mark.parametrize("n", [10_000, *slow(1_000_000, costly=True)])
 def test_a_full_history_holds_only_the_rows_that_are_used(n):
     def solve(x0):
         return qnjax.minimize(lambda x: jnp.sum((x - 1) ** 2 + 0.1 * x**4), x0, history="full")

@@ -9,6 +9,7 @@ from qnjax._linear.lengths import reciprocal
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import cost_noise, error, norm_of, relative
 from qnjax._space.vector import Vector, totals
+from qnjax._verdict.candidate import vicinity_of
 
 # The shares of the predicted fall below which a step is refused, and is poor; and above which it
 # is good (Moré 1978).
@@ -61,6 +62,8 @@ def is_unseen(task: Task, run: Run, trial: Trial) -> Array:
     if run.work.weights is None:
         level &= trial.norm <= ceiling(task, run)
     as_told = trial.missed <= xp.maximum(trial.image / 2, share)
+    # Of a change below their rounding they show nothing, so that step must at least be short.
+    as_told &= (trial.image > share) | xp.all(xp.abs(trial.s) <= vicinity_of(run.here.x))
     return (trial.predicted <= noise) & level & as_told
 
 
