@@ -140,6 +140,19 @@ def test_a_small_f_does_not_pass_for_zero(dtype, rng):
     assert_allclose(res.x, right * [1e-9, 1e-9, 1], rtol=1e-3)
 
 
+def test_nor_beside_a_constraint(dtype, rng):
+    t = rng.uniform(0, 1000, 60)
+    for unit in (1e-9, 1e-6):
+        y = unit * (np.exp(-750 / t) + rng.normal(0, 1e-3, 60))
+
+        def error(p, t, y):
+            return jnp.sum((p[0] * jnp.exp(-p[1] / t) - y) ** 2)
+
+        res = constrained(error, np.ones(2), lambda p, t, y: p, 0, args=(t, y))
+        assert res.success
+        assert_allclose(res.x, [unit, 750], rtol=1e-2)
+
+
 def test_huge_units_without_a_stored_jacobian(dtype, rng):
     """The variable that has them is nearly redundant with another."""
     t, y = 1 + 0.05 * rng.standard_normal(300), rng.uniform(1, 2, (2, 999))

@@ -12,7 +12,7 @@ from qnjax._backend import xp
 from qnjax._constrained.task import Sample, Task
 from qnjax._iteration import stopping
 from qnjax._linear.lengths import row_lengths
-from qnjax._space.vector import Vector, each, largest, scatter, where
+from qnjax._space.vector import Vector, largest, scatter
 from qnjax._types import Scalar
 
 # Differences in so many directions stand in for a Jacobian. With fewer, some row among thousands
@@ -152,7 +152,7 @@ def _responses(task: Task, sample: Sample, sizes: Vector, share: float) -> Array
 
     def response(number: Array) -> Array:
         step = sizes * scatter(x, number) * share
-        step = where(each(xp.equal, task.region.restrict(x, step), 0), -step, step)
+        step = task.region.reflect(x, step)
         change = task.functions.values(task.data, task.region.project(x + step)) - sample.c
         return xp.where(xp.isfinite(change), xp.abs(change) / share, 0)
 

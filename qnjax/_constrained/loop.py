@@ -96,8 +96,7 @@ def _first_sample(
 
     A norm has none at zero, where many a run starts. Then x moves a little.
     """
-    nudge = sizes * scatter(x0, 0) * task.accuracy.eps**0.5
-    nudge = where(each(xp.equal, task.region.restrict(x0, nudge), 0), -nudge, nudge)
+    nudge = task.region.reflect(x0, sizes * scatter(x0, 0) * task.accuracy.eps**0.5)
 
     def at(x: Vector, nfev: int) -> tuple[Sample, Vector, Array]:
         sample, vjp = task.functions.linearised(task.data, x)

@@ -107,7 +107,12 @@ def f_scale_of(run: Run) -> Array:
     return xp.where(f_scale > 0, f_scale, xp.where(run.outer.f_scale > 0, run.outer.f_scale, 1))
 
 
-def zero_level(run: Run) -> Array:
-    """What counts as zero for f. At an infeasible start f may be zero too, so slopes count."""
+def fall_of(run: Run) -> Array:
+    """That of f since the start. At an infeasible one f may be zero too, so slopes count."""
     f_scale = run.outer.f_scale if run.sqp is None else run.sqp.f_scale
-    return trend.zero_level(xp.maximum(xp.abs(run.units.f - run.here.f), f_scale))
+    return xp.maximum(xp.abs(run.units.f - run.here.f), f_scale)
+
+
+def zero_level(run: Run) -> Array:
+    """What counts as zero for f."""
+    return trend.zero_level(fall_of(run))

@@ -14,7 +14,7 @@ from qnjax._backend.control import select, when
 from qnjax._constrained import estimate, evidence, lagrangian, lowrank, step
 from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
-from qnjax._constrained.run import Run, after_step, f_scale_of, with_budgets, zero_level
+from qnjax._constrained.run import Run, after_step, f_scale_of, fall_of, with_budgets, zero_level
 from qnjax._constrained.task import Task
 from qnjax._driver.finding import Reason
 from qnjax._driver.limits import Limits
@@ -84,6 +84,8 @@ def begin(run: Run, task: Task) -> Run:
         rows = xp.vmap(vjp)(xp.diag(xp.where(is_active, outer.subproblem.roots, 0)))
         state = lowrank.with_rows(inner.problem, state, rows)
     descent = loop.started_at(inner, state._replace(monitor=monitor), point)
+    f_start = point.f + xp.where(outer.subproblem.restoring, 0, fall_of(run))
+    descent = descent._replace(trend=descent.trend._replace(f_start=f_start))
     run = run._replace(descent=descent, nfev=state.nfev)
     return run._replace(outer=outer._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
 
@@ -262,7 +264,7 @@ def _with_subproblem(run: Run, task: Task) -> Run:
         multipliers=xp.where(restoring, 0, multipliers),
         scales=xp.where(scales > 0, scales, xp.where(run.units.rows > 0, run.units.rows, 1)),
         stiffness=xp.where(restoring, 1, stiffness),
-        offset=xp.where(restoring, 0, xp.copysign(_terms(run, task), here.f)),
+        offset=xp.where(restoring, 0, xp.copysign(estimate.terms(here, here.multipliers), here.f)),
         restoring=restoring,
         plane=plane,
     )

@@ -71,9 +71,8 @@ def moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
     """The end of the move, or of as much of it as stays in the basin."""
     assert run.trend is not None
     origin, move = run.point, _move(task, run, scales) * scales
-    if isinstance(task.region, Box):  # a move that a bound stops is reflected
-        move = task.region.restrict(origin.x, move) * 2 - move
-        move = where(task.region.held(origin.x, origin.g), 0, move)
+    if isinstance(task.region, Box):
+        move = where(task.region.held(origin.x, origin.g), 0, task.region.reflect(origin.x, move))
 
     def attempt(tries: Array, probes: Probes) -> tuple[Array, Probes]:
         step = move * SHORTER ** tries.astype(move.dtype)

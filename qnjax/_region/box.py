@@ -46,6 +46,9 @@ class Box(NamedTuple):
     def restrict(self, x: Vector, d: Vector) -> Vector:
         return where(self._blocked(x, d), 0, d)
 
+    def reflect(self, x: Vector, d: Vector) -> Vector:
+        return where(self._blocked(x, d), -d, d)
+
     def direction(self, model: Any, x: Vector, g: Vector) -> Vector:
         held = self.held(x, g)
         # Dropping a component that leaves the box against the gradient only helps the descent.

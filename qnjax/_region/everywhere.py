@@ -29,6 +29,10 @@ class Everywhere(NamedTuple):
         """The part of `d` that can be followed from `x`."""
         return d
 
+    def reflect(self, x: Vector, d: Vector) -> Vector:
+        """`d`, with the other part reversed."""
+        return d
+
     def direction(self, model: Any, x: Vector, g: Vector) -> Vector:
         """The quasi-Newton direction."""
         return model.apply(-g)  # XLA would work out -(H g) anew for each of its uses

@@ -31,7 +31,7 @@ DROWNED = 0.01
 # A curvature is clearly negative from this share of that of the variables. The errors of the
 # differences are a few per cent at most.
 NEGATIVE = -0.1
-# f stays above zero if Newton's step gains less than this share. Of any power it gains over half.
+# f stays above zero if Newton's step gains less than this share. Of 1/x it gains a quarter.
 STAYS = 0.1
 # Near a minimiser, rounding alone makes the gradient vary by less than this factor.
 STEEPENED = 1000
@@ -60,12 +60,13 @@ def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil
 
 
 def is_above_zero(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
-    """Whether f only seems to vanish beside its fall, as when the data are in tiny units."""
+    """Whether f only seems to be zero beside its fall, as when the data are in tiny units."""
     size, rounding = xp.abs(at.point.f), noise.level + noise.by_curvature
     # Newton's gain leaves out a direction whose curvature is lost in rounding.
     is_lost = xp.abs(curvature.least) <= PROVEN * at.gradient_eps
     gain = curvature.gain + xp.where(is_lost, xp.abs(at.point.g @ curvature.weak), 0)
-    return at.stopped_by(Stop.VANISHING) & (gain < STAYS * size) & (rounding < DROWNED * size)
+    is_known = (rounding < DROWNED * size) & (curvature.least != 0)  # as when a slope underflows
+    return (at.zero > DROWNED * size) & is_known & (gain < STAYS * size)
 
 
 def is_funnel(at: Candidate, noise: Noise) -> Array:

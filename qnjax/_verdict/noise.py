@@ -60,6 +60,8 @@ def measure_noise(at: Candidate, probes: Probes) -> tuple[Noise, Probes]:
         sizes = select((old.stretch > 1) & at.has_cancelled, at.scales, at.point.x)
         side = (1 - 2 * (old.made % 2)).astype(sizes.dtype)  # in opposite pairs
         step = sizes * scatter(sizes, old.made // 2) * (side * old.stretch * at.eps**JITTER)
+        # One that a bound stops would stay blind, however far it grew.
+        step = select(old.stretch > 1, at.region.reflect(at.point.x, step), step)
         probes = probe(at, probes, step)
         return _with_sample(at, old, change_between(at, at.point, probes.last)), probes
 
