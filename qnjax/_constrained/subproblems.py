@@ -20,7 +20,7 @@ from qnjax._driver.finding import Reason
 from qnjax._driver.limits import Limits
 from qnjax._driver.loop import Loop
 from qnjax._driver.status import Status, first_of, is_success
-from qnjax._iteration import start, stopping
+from qnjax._iteration import start, stopping, trend
 from qnjax._iteration.state import State
 from qnjax._linear.lengths import length
 from qnjax._minimize import loop
@@ -84,8 +84,9 @@ def begin(run: Run, task: Task) -> Run:
         rows = xp.vmap(vjp)(xp.diag(xp.where(is_active, outer.subproblem.roots, 0)))
         state = lowrank.with_rows(inner.problem, state, rows)
     descent = loop.started_at(inner, state._replace(monitor=monitor), point)
+    # What counts as zero for Φ follows from the fall of the whole run.
     f_start = point.f + xp.where(outer.subproblem.restoring, 0, fall_of(run))
-    descent = descent._replace(trend=descent.trend._replace(f_start=f_start))
+    descent = descent._replace(trend=trend.begin(descent.state)._replace(f_start=f_start))
     run = run._replace(descent=descent, nfev=state.nfev)
     return run._replace(outer=outer._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
 
