@@ -6,15 +6,14 @@ import pytest
 
 from tests.common import output_of, python
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.costly]
 
 
-@pytest.mark.parametrize("axes", [pytest.param("Auto", marks=pytest.mark.costly), "Explicit"])
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
 def test_several_devices(axes):
     assert "agreed" in output_of(python("-m", "tests.sharded", axes))
 
 
-@pytest.mark.costly
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
