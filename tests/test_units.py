@@ -1,0 +1,153 @@
+"""Variables and data whose units are far from those that the start suggests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import qnjax
+from tests.common import constrained, least_squares, minimize, root
+
+
+def squared_error(w, X, y):
+    return jnp.mean((X @ w - y) ** 2)
+
+
+def balanced_fit(start, args):
+    """With an intercept, the row holds at the free minimum too."""
+    row = qnjax.Constraint(lambda w, X, y: jnp.mean(X @ w - y), 0, 0)
+    return minimize(squared_error, start, args, constraints=row)
+
+
+FITS = {
+    "minimize": lambda start, args: minimize(squared_error, start, args),
+    "constrained": balanced_fit,
+    "least_squares": lambda start, args: least_squares(lambda w, X, y: X @ w - y, start, args),
+}
+
+
+@pytest.mark.parametrize("n", [10, 50])
+@pytest.mark.parametrize("fit", FITS)
+def test_a_start_at_zero_hides_no_units(fit, n, dtype, rng):
+    for unit, spread in ((1e-9, 1), (1e-9, 0.1), (1e-6, 0.1), (1e9, 1), (1e9, 0.01), (1e12, 1)):
+        X = rng.standard_normal((300, n))
+        X[:, :2] = 1 + X[:, :2] * [0, spread]
+        y = X @ np.r_[-0.5 / spread, 0.5 / spread, rng.normal(size=n - 2) / n]
+        y += rng.normal(0, 0.1, 300)
+        units = np.r_[1, unit, np.ones(n - 2)]
+        res = FITS[fit](np.zeros(n), (X * units, y))
+        assert res.success and res.nfev < 1000
+        least = np.linalg.lstsq(X, y)[1][0] / 300
+        assert_allclose(squared_error(res.x * units, X, y), least, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [10, 50])
+def test_nor_does_it_in_equations(n, dtype, rng):
+    A, z = np.eye(n) + rng.normal(size=(n, n)) / n, rng.uniform(1, 2, n)
+    for unit in (1e-9, 1e9):
+        units = np.r_[unit, np.ones(n - 1)]
+        res = root(lambda x, units: A @ (x * units) - A @ z, np.zeros(n), (units,))
+        assert res.success
+        assert_allclose(res.x * units, z, rtol=1e-4)
+
+
+# A model, its amplitudes, the parameters of its shape, and the span of t.
+CURVES = {
+    "peak": (lambda t, a, c, w: a / (1 + ((t - c) / w) ** 2), [1], [5, 1.25], 10),
+    "wave": (lambda t, a, k, phase: a * jnp.sin(k * t + phase), [1], [0.7, 1], 10),
+    "dose": (lambda t, a, half, p: a / (1 + (half / t) ** p), [1], [300, 2], 1000),
+    "decay": (lambda t, a, b, k: a * jnp.exp(-k * t) + b, [1, 0.3], [0.05], 40),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_data_in_any_units_from_a_start_at_ones(name, dtype, rng):
+    """After a success, SciPy finds nothing lower nearby, in units that suit the data."""
+    curve, amplitudes, shape, span = CURVES[name]
+
+    def residuals(p, t, y):
+        return curve(t, *p) - y
+
+    def error(p, t, y):
+        return jnp.sum(residuals(p, t, y) ** 2)
+
+    compiled, successes = jax.jit(residuals), 0
+    for unit in (1e-9, 1e-8, 1e-7, 1e-5, 1e7, 1e9, 1e12):
+        t = rng.uniform(0, span, 60)
+        y = np.asarray(curve(t, *amplitudes, *shape)) + rng.normal(0, 0.01, 60)
+        for solve, fun in ((minimize, error), (least_squares, residuals)):
+            res = solve(fun, np.ones(3), (t, y * unit))
+            if res.success:
+                x = np.asarray(res.x) / np.where(np.arange(3) < len(amplitudes), unit, 1)
+                with jax.enable_x64():
+                    least = scipy.optimize.least_squares(compiled, x, args=(t, y)).cost * 2
+                    assert float(error(x, t, y)) < 1.02 * least, (unit, fun.__name__)
+                successes += 1
+    assert successes >= 10
+
+
+def test_a_small_f_does_not_pass_for_zero(dtype, rng):
+    t = rng.uniform(0, 400, 60)
+    y = np.exp(-0.005 * t) + 0.3 + rng.normal(0, 0.01, 60)
+    curve = CURVES["decay"][0]
+    right = scipy.optimize.curve_fit(
+        lambda t, a, b, k: a * np.exp(-k * t) + b, t, y, [1, 0.3, 0.005]
+    )[0]
+    res = minimize(lambda p: jnp.sum((curve(t, *p) - 1e-9 * y) ** 2), np.array([1, 1, 0.01]))
+    assert res.determined
+    assert_allclose(res.x, right * [1e-9, 1e-9, 1], rtol=1e-3)
+
+
+def test_nor_beside_a_constraint(dtype, rng):
+    t = rng.uniform(0, 1000, 60)
+    for unit in (1e-9, 1e-6):
+        y = unit * (np.exp(-750 / t) + rng.normal(0, 1e-3, 60))
+
+        def error(p, t, y):
+            return jnp.sum((p[0] * jnp.exp(-p[1] / t) - y) ** 2)
+
+        res = constrained(error, np.ones(2), lambda p, t, y: p, 0, args=(t, y))
+        assert res.success
+        assert_allclose(res.x, [unit, 750], rtol=1e-2)
+
+
+def test_huge_units_without_a_stored_jacobian(dtype, rng):
+    """The variable that has them is nearly redundant with another."""
+    t, y = 1 + 0.05 * rng.standard_normal(300), rng.uniform(1, 2, (2, 999))
+    line = t + 0.1 * rng.standard_normal(300)
+    res = least_squares(lambda w: (w[0] + 1e-9 * t * w[1] - line, w[2:] - y / 10), np.zeros(1001))
+    assert res.success
+    assert_allclose(res.x[1] * 1e-9, np.polyfit(t, line, 1)[0], rtol=1e-2)
+
+
+def test_a_kernel_is_no_sign_of_units(dtype):
+    t = np.linspace(0, 1, 12)
+    K = np.exp(-(((t[::3, None] - t) / 0.05) ** 2))
+    b = K @ (abs(t - 0.4) < 0.15)
+    res = constrained(lambda x: x @ x, np.zeros(12), lambda x: K @ x, b, b)
+    assert res.determined and res.nfev < 40
+    assert_allclose(res.x, np.linalg.pinv(K) @ b, atol=1e-5)
+
+
+def test_a_huge_coefficient_excuses_no_violation(dtype):
+    for units in np.c_[[1e7, 1e9, 1e12], np.ones((3, 2))]:
+        for fun, row, low, high, right in (
+            (lambda z: z @ z, jnp.sum, 1, 1, 1 / 3),
+            (lambda z: -jnp.sum(z), lambda z: z @ z, -np.inf, 3, 1),
+            (lambda z: jnp.sum((z - 1) ** 2), jnp.sum, -np.inf, 1, 1 / 3),
+        ):
+            limit = qnjax.Constraint(lambda x, row=row, u=units: row(x * u), low, high)
+            res = minimize(lambda x, f=fun, u=units: f(x * u), np.zeros(3), constraints=limit)
+            assert res.success
+            assert_allclose(res.x * units, right, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [4, 50])
+def test_the_edge_of_a_plateau_is_found(n, dtype, rng):
+    X = rng.standard_normal((300, n))
+    for depth in (25, 45):
+        start = np.r_[-depth, np.zeros(n - 1)]
+        res = minimize(lambda w: squared_error(jax.nn.softplus(w), X, X.sum(1)), start)
+        assert_allclose(res.x, np.log(np.e - 1), rtol=1e-3)
