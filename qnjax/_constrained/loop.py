@@ -10,13 +10,15 @@ from qnjax._backend.mesh import varying, varying_axes
 from qnjax._constrained import blank, estimate, sqp, subproblems
 from qnjax._constrained.balance import balanced
 from qnjax._constrained.estimate import Estimate, Units
-from qnjax._constrained.run import Run, gradient_norm, with_budgets
+from qnjax._constrained.run import Run, fall_of, gradient_norm, with_budgets
 from qnjax._constrained.task import Sample, Task
 from qnjax._driver.loop import Snapshot, Solver
-from qnjax._driver.status import Status, first_of
+from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping
 from qnjax._space.vector import Vector, all_finite, each, largest, scatter, where
+from qnjax._verdict.probes import Probes
+from qnjax._verdict.zeros import try_zeros
 
 # SQP is tried again from this much nearer than where it failed.
 NEARER = 0.25
@@ -30,12 +32,34 @@ def _judge(run: Run, task: Task) -> Run:
 
     run = do(subproblems.begin, _is_idle(run) & ~_wants_sqp(run, task), run)
     run = do(subproblems.judge, subproblems.awaits_verdict(run, task), run)
-    run = do(
-        subproblems.conclude,
-        run.is_running & run.outer.going & subproblems.has_ended(run, task),
-        run,
-    )
+    has_ended = run.is_running & run.outer.going & subproblems.has_ended(run, task)
+    run = do(subproblems.conclude, has_ended, run)
+    is_final = is_success(run.status) | (run.status == Status.STALLED.value)
+    run = do(_unless_only_small, has_ended & is_final, run)
     return run if run.sqp is None else do(sqp.begin, _wants_sqp(run, task), run)
+
+
+def _unless_only_small(run: Run, task: Task) -> Run:
+    """A run ends only if f agrees with its floors, on which the rows' tolerances rest.
+
+    Otherwise it begins again from its end, with lower ones.
+    """
+    point, floor, left = run.here.sample.point, run.units.floor, task.limits.maxfev - run.nfev
+    probes = Probes(left=left, cut_short=xp.bool_(False), last=point, lowest=point)
+
+    def evaluate(x: Vector) -> Point:
+        return task.functions.linearised(task.data, x)[0].point
+
+    zeros, probes = try_zeros(evaluate, task.region, point, floor, fall_of(run), probes)
+    status = first_of((probes.cut_short, Status.MAX_EVALUATIONS), default=run.status)
+    run = run._replace(status=status, nfev=run.nfev + left - probes.left)
+
+    def again(run: Run) -> Run:
+        multipliers = xp.zeros_like(run.here.multipliers)
+        new = _run_at(task, run.here.sample, multipliers, point.g, zeros.floor, run.nfev)
+        return with_budgets(new._replace(nit=run.nit), task)
+
+    return when((zeros.rise > 0) & ~probes.cut_short, again, run)
 
 
 def _is_idle(run: Run) -> Array:
@@ -57,10 +81,19 @@ def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
     floor = stopping.floor_of(where(each(xp.greater, abs(x0), least), x0, 0))
     multipliers = _usable(task, multipliers)
     sample, pushed, nfev = _first_sample(task, x0, stopping.sizes(x0, floor), multipliers)
-    point, (floor, nfev) = sample.point, balanced(task, floor, sample, nfev)
+    floor, nfev = balanced(task, floor, sample, nfev)
+    run = _run_at(task, sample, multipliers, sample.point.g + pushed, floor, nfev)
+    return varying(with_budgets(run, task), varying_axes(sample))
+
+
+def _run_at(
+    task: Task, sample: Sample, multipliers: Array, gradient: Vector, floor: Vector, nfev: Array
+) -> Run:
+    """The `gradient` is that of the Lagrangian."""
+    point = sample.point
     units = Units(
         floor=floor,
-        horizon=stopping.horizon_of(x0),
+        horizon=stopping.horizon_of(point.x),
         f=point.f,
         slope=largest(point.g * floor),
         rows=estimate.row_scales(task, floor, sample),
@@ -68,17 +101,16 @@ def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
     here = Estimate(
         sample=sample,
         multipliers=multipliers,
-        gradient=point.g + pushed,
+        gradient=gradient,
         magnitudes=estimate.magnitudes(task, units, sample),
     )
     status = first_of(
         (task.region.is_empty() | task.range.is_empty(), Status.INVALID_BOUNDS),
-        (~all_finite(x0), Status.NONFINITE_START),
+        (~all_finite(point.x), Status.NONFINITE_START),
         (~_has_values(point, sample.c), Status.NONFINITE_VALUE),
         (~all_finite(here.gradient), Status.NONFINITE_GRADIENT),
     )
-    run = with_budgets(blank.run(task, here, units, status, nfev), task)
-    return varying(run, varying_axes(sample))
+    return blank.run(task, here, units, status, nfev)
 
 
 def _usable(task: Task, multipliers: Array | None) -> Array:

@@ -14,13 +14,13 @@ from qnjax._backend.control import select, when
 from qnjax._constrained import estimate, evidence, lagrangian, lowrank, step
 from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
-from qnjax._constrained.run import Run, after_step, f_scale_of, fall_of, with_budgets, zero_level
+from qnjax._constrained.run import Run, after_step, f_scale_of, fall_of, with_budgets
 from qnjax._constrained.task import Task
 from qnjax._driver.finding import Reason
 from qnjax._driver.limits import Limits
 from qnjax._driver.loop import Loop
 from qnjax._driver.status import Status, first_of, is_success
-from qnjax._iteration import start, stopping, trend
+from qnjax._iteration import start, stopping
 from qnjax._iteration.state import State
 from qnjax._linear.lengths import length
 from qnjax._minimize import loop
@@ -83,10 +83,9 @@ def begin(run: Run, task: Task) -> Run:
         is_active = (point.aux.multipliers != 0) | (task.range.lower == task.range.upper)
         rows = xp.vmap(vjp)(xp.diag(xp.where(is_active, outer.subproblem.roots, 0)))
         state = lowrank.with_rows(inner.problem, state, rows)
-    descent = loop.started_at(inner, state._replace(monitor=monitor), point)
     # What counts as zero for Φ follows from the fall of the whole run.
-    f_start = point.f + xp.where(outer.subproblem.restoring, 0, fall_of(run))
-    descent = descent._replace(trend=trend.begin(descent.state)._replace(f_start=f_start))
+    fall = xp.where(outer.subproblem.restoring, 0, fall_of(run))
+    descent = loop.started_at(inner, state._replace(monitor=monitor), point, fall)
     run = run._replace(descent=descent, nfev=state.nfev)
     return run._replace(outer=outer._replace(going=xp.bool_(True), start=here, gnorm=_slope(run)))
 
@@ -174,7 +173,7 @@ def conclude(run: Run, task: Task) -> Run:
     beaten = estimate.is_beaten(task, here, best, 4 * (finding.noise + finding.gain))
     arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten & is_known
     # Multipliers that have since fallen away may have made Φ too noisy to show the slope of f.
-    terms = _terms(run._replace(here=here), task) + xp.abs(here.f)
+    terms = estimate.terms(here, here.multipliers) + xp.abs(here.f)
     arrived &= xp.abs(outer.subproblem.offset) <= OUTDATED * terms
     arrived &= evidence.shows_f(run.units, here, outer.f_scale, finding.noise)
     away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
@@ -279,11 +278,6 @@ def _with_subproblem(run: Run, task: Task) -> Run:
         goal=goal.astype(f_scale.dtype),
     )
     return run._replace(outer=outer)
-
-
-def _terms(run: Run, task: Task) -> Array:
-    """The size of what cancels in Φ."""
-    return estimate.terms(run.here, run.here.multipliers) + zero_level(run) / task.accuracy.eps
 
 
 def _inner(run: Run, task: Task) -> unconstrained.Task:

@@ -17,6 +17,7 @@ from qnjax._iteration import stopping
 from qnjax._iteration.problem import Problem
 from qnjax._iteration.search import Direction, Step
 from qnjax._iteration.state import State
+from qnjax._types import Scalar
 
 # A step is rough if the cubic term of f along it is above this share of the quadratic one. The
 # share is about 0.1 at a degenerate minimum, and the relative step length at a regular one.
@@ -72,14 +73,15 @@ class Trend(NamedTuple):
     fall: Array
 
 
-def begin(state: State) -> Trend:
+def begin(state: State, fall: Scalar = 0.0) -> Trend:
+    """After an earlier `fall` in f."""
     f = state.window.at()[1]
     zero = xp.zeros_like(f)
     return Trend(
         stop=first_of((state.monitor.probing, Stop.SETTLED), default=Stop.NONE),
         negligible=zero,
         noise=zero,
-        f_start=f,
+        f_start=f + fall,
         cubic=zero,
         rough=zero,
         stagnations=xp.int32(0),

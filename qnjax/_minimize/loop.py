@@ -30,6 +30,7 @@ from qnjax._iteration.trend import Stop
 from qnjax._minimize import restart
 from qnjax._minimize.review import review
 from qnjax._minimize.run import Run, Task, has_seen_lower, run_at
+from qnjax._types import Scalar
 
 Search = tuple[Direction, Step]
 
@@ -42,9 +43,9 @@ def start(task: Task, leaves: list[Array], saved: State | None) -> Run:
     return varying(run, varying_axes(point))
 
 
-def started_at(task: Task, state: State, point: Point) -> Run:
-    """The run from a `state` that has been placed at the `point`."""
-    return _checked(run_at(state, point.fun, point.aux, task.limits), task)
+def started_at(task: Task, state: State, point: Point, fall: Scalar = 0.0) -> Run:
+    """The run from a `state` that has been placed at the `point`, after an earlier `fall` in f."""
+    return _checked(run_at(state, point.fun, point.aux, task.limits, fall), task)
 
 
 def is_descending(run: Run, task: Task) -> Array:

@@ -17,15 +17,18 @@ from qnjax._space.vector import Vector, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.examine import Verdict, examine
 from qnjax._verdict.probes import Probes
+from qnjax._verdict.zeros import try_zeros
 from qnjax.hessian import SR1
 from qnjax.hessian._model import replaced
 
 
 def review(run: Run, task: Task, budget: Array) -> Run:
     """The run with a status, or ready to go on, perhaps from a lower point."""
+    probes = Probes(left=budget, cut_short=xp.bool_(False), last=run.point, lowest=run.seen.lowest)
+    if not task.is_surrogate:  # whose floors are those of the problem that it stands in for
+        run, probes = _with_true_zeros(run, task, probes)
     assert run.trend is not None
     at = _candidate(run, run.trend, task)
-    probes = Probes(left=budget, cut_short=xp.bool_(False), last=at.point, lowest=run.seen.lowest)
     verdict, probes = examine(at, probes)
 
     state = run.state._replace(nfev=run.state.nfev + budget - probes.left)
@@ -62,6 +65,18 @@ def review(run: Run, task: Task, budget: Array) -> Run:
         trend=watched._replace(stop=first_of((moves, Stop.LOWER), default=watched.stop)),
         finding=select(judged, verdict.finding, no_finding(at.point.x)),
     )
+
+
+def _with_true_zeros(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
+    """If some variables prove small and not zero, they get their own floors, and f its own fall."""
+    assert run.trend is not None
+    state, watched, f = run.state, run.trend, run.point.f
+    floor, fall = state.monitor.floor, watched.f_start - f
+    zeros, probes = try_zeros(task.evaluate, task.region, run.point, floor, fall, probes)
+    stop = first_of((watched.stop == Stop.VANISHING.value, Stop.SETTLED), default=watched.stop)
+    anew = watched._replace(stop=stop, negligible=0 * f, f_start=f + zeros.rise)
+    state = state._replace(monitor=state.monitor._replace(floor=zeros.floor))
+    return run._replace(state=state, trend=select(zeros.rise > 0, anew, watched)), probes
 
 
 def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:

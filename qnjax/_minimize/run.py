@@ -122,7 +122,7 @@ class Run(NamedTuple):
         return self._replace(state=self.state._replace(status=status))
 
 
-def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
+def run_at(state: State, fun: Array, aux: PyTree, limits: Limits, fall: Scalar = 0.0) -> Run:
     """A run that has seen nothing but the newest point of the `state`."""
     point = Point(*state.window.at(), fun=fun, aux=aux)
     run = Run(
@@ -136,7 +136,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits) -> Run:
     )
     if limits.gtol is not None:
         return run
-    watched, none, zero = trend.begin(state), xp.int32(0), xp.zeros_like(point.f)
+    watched, none, zero = trend.begin(state, fall), xp.int32(0), xp.zeros_like(point.f)
     restart = Restart(
         move=none,
         going=xp.bool_(False),

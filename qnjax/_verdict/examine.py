@@ -83,9 +83,9 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     sensitivity, may_rescale = curvature.checks.sensitivity, may_move & ~is_proven & ~at.is_last
     far, probes = units.try_far_step(at, probes, noise, stencil.g, curvature, wanted & ~is_proven)
     scales = select(may_rescale, units.shrunk_scales(at, sensitivity), at.scales)
-    scales = select(far.lower, units.grown_scales(at, sensitivity, probes.last), scales)
-    is_rescaled = largest(scales - at.scales) > 0
     lower = newton.lower | weak.lower | far.lower
+    scales = select(lower, units.grown_scales(at, scales, sensitivity, probes.last), scales)
+    is_rescaled = largest(scales - at.scales) > 0
     wanted &= ~far.lower & ~is_rescaled
 
     is_abrupt = largest(curvature.checks.abrupt) > 0

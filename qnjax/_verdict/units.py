@@ -43,12 +43,13 @@ def shrunk_scales(at: Candidate, sensitivity: Vector) -> Vector:
     return where(each(xp.greater, at.scales * NEAR_ZERO, unit * 2), unit, at.scales)
 
 
-def grown_scales(at: Candidate, sensitivity: Vector, end: Point) -> Vector:
-    """The scales, but for a variable that a far step has taken to `end` on an even slope."""
+def grown_scales(at: Candidate, scales: Vector, sensitivity: Vector, end: Point) -> Vector:
+    """The `scales`, but for a variable that has gone far to a lower `end`, and kept its slope."""
     x, _, g = at.point[:3]
-    is_even = each(lambda s, g, y: (s != 0) & (abs(y) < abs(g) / 2), end.x - x, g, end.g - g)
+    is_far = each(xp.greater, abs(end.x - x), at.vicinity)
+    has_kept = each(xp.logical_and, is_far, each(xp.less, abs(end.g - g), abs(g) / 2))
     unit = each(xp.minimum, _units(at.height, sensitivity), each(xp.divide, at.height, abs(g)))
-    return each(xp.maximum, at.scales, where(is_even, unit, 0))
+    return each(xp.maximum, scales, where(has_kept, unit, 0))
 
 
 def try_far_step(
