@@ -59,6 +59,7 @@ CURVES = {
     "wave": (lambda t, a, k, phase: a * jnp.sin(k * t + phase), [1], [0.7, 1], 10),
     "dose": (lambda t, a, half, p: a / (1 + (half / t) ** p), [1], [300, 2], 1000),
     "decay": (lambda t, a, b, k: a * jnp.exp(-k * t) + b, [1, 0.3], [0.05], 40),
+    "activation": (lambda t, a, energy: a * jnp.exp(-energy / t), [1], [750], 1000),
 }
 
 
@@ -73,14 +74,14 @@ def test_data_in_any_units_from_a_start_at_ones(name, dtype, rng):
     def error(p, t, y):
         return jnp.sum(residuals(p, t, y) ** 2)
 
-    compiled, successes = jax.jit(residuals), 0
+    compiled, successes, n = jax.jit(residuals), 0, len(amplitudes + shape)
     for unit in (1e-9, 1e-8, 1e-7, 1e-5, 1e7, 1e9, 1e12):
         t = rng.uniform(0, span, 60)
         y = np.asarray(curve(t, *amplitudes, *shape)) + rng.normal(0, 0.01, 60)
         for solve, fun in ((minimize, error), (least_squares, residuals)):
-            res = solve(fun, np.ones(3), (t, y * unit))
+            res = solve(fun, np.ones(n), (t, y * unit))
             if res.success:
-                x = np.asarray(res.x) / np.where(np.arange(3) < len(amplitudes), unit, 1)
+                x = np.asarray(res.x) / np.where(np.arange(n) < len(amplitudes), unit, 1)
                 with jax.enable_x64():
                     least = scipy.optimize.least_squares(compiled, x, args=(t, y)).cost * 2
                     assert float(error(x, t, y)) < 1.02 * least, (unit, fun.__name__)
@@ -100,17 +101,40 @@ def test_a_small_f_does_not_pass_for_zero(dtype, rng):
     assert_allclose(res.x, right * [1e-9, 1e-9, 1], rtol=1e-3)
 
 
-def test_nor_beside_a_constraint(dtype, rng):
-    t = rng.uniform(0, 1000, 60)
-    for unit in (1e-9, 1e-6):
-        y = unit * (np.exp(-750 / t) + rng.normal(0, 1e-3, 60))
+@pytest.mark.parametrize(
+    "limits",
+    [{"bounds": (0, np.inf)}, {"constraints": qnjax.Constraint(lambda p, t, y: p, 0)}],
+    ids=["bounds", "constraints"],
+)
+@pytest.mark.parametrize("name", ["activation", "decay"])
+def test_nor_does_a_small_amplitude_beside_its_limit(name, limits, dtype, rng):
+    curve, amplitudes, shape, span = CURVES[name]
 
-        def error(p, t, y):
-            return jnp.sum((p[0] * jnp.exp(-p[1] / t) - y) ** 2)
+    def error(p, t, y):
+        return jnp.sum((curve(t, *p) - y) ** 2)
 
-        res = constrained(error, np.ones(2), lambda p, t, y: p, 0, args=(t, y))
+    right = np.r_[amplitudes, shape]
+    for unit in (1e-10, 1e-9, 1e-8, 1e-6):
+        t = rng.uniform(0, span, 60)
+        y = np.asarray(curve(t, *right)) + rng.normal(0, 1e-4, 60)
+        res = minimize(error, np.ones_like(right), (t, y * unit), **limits)
         assert res.success
-        assert_allclose(res.x, [unit, 750], rtol=1e-2)
+        units = np.where(np.arange(right.size) < len(amplitudes), unit, 1)
+        assert_allclose(res.x / units, right, rtol=1e-2)
+
+
+def test_nor_among_many_variables(dtype, rng):
+    curve = CURVES["decay"][0]
+
+    def error(p, t, y):
+        return jnp.sum((curve(t, *p[:3]) - y) ** 2) + jnp.mean(y**2) * jnp.sum((p[3:] - 0.5) ** 2)
+
+    for unit in (1e-9, 1e-7, 1e9):
+        t = rng.uniform(0, 4, 60)
+        y = np.exp(-t) + 0.3 + rng.normal(0, 1e-4, 60)
+        res = minimize(error, np.ones(43), (t, y * unit))
+        assert res.success
+        assert_allclose(res.x[:4], [unit, 0.3 * unit, 1, 0.5], rtol=1e-2)
 
 
 def test_huge_units_without_a_stored_jacobian(dtype, rng):
