@@ -84,6 +84,21 @@ def test_a_zero_in_the_data():
     assert_allclose(slope @ np.cos(np.arange(12)), 1e3 * (moved - res.x[0]), rtol=1e-2)
 
 
+def test_a_model_that_degenerates_on_a_bound(dtype):
+    t = np.linspace(0, 7, 40)
+    y = 3e8 * (t > 3)
+    step = least_squares(
+        lambda p: p[0] * jax.nn.sigmoid((t - 3) / p[1]) - y, [1, 0], bounds=(0, np.inf)
+    )
+    assert step.success
+    assert_allclose(step.x[0], 3e8, rtol=1e-4)
+    y = 1 / (1 + (2 / (t + 1)) ** 2)
+    dose = least_squares(
+        lambda p: p[0] / (1 + (p[1] / (t + 1)) ** p[2]) - y, [1, 0, 0], bounds=(0, np.inf)
+    )
+    assert not dose.success or np.allclose(dose.x, [1, 2, 2], rtol=1e-3)
+
+
 def test_a_derivative_that_differences_cannot_repair_is_named():
     res = least_squares(lambda x: [x - 1, x, jnp.sqrt(-(x**2))], 0.0)
     assert res.status == Status.NONFINITE_GRADIENT and "residual number 2" in res.message

@@ -10,6 +10,7 @@ from qnjax._backend.control import select, when, while_loop
 from qnjax._backend.on_jax import SMALL
 from qnjax._linear.lengths import reciprocal, unit_of
 from qnjax._linear.tall import reduce_rows, reduced_rows
+from qnjax._region.box import Box
 from qnjax._residuals import jacobian, radius
 from qnjax._residuals.factor import NULL, Factors, factoriser
 from qnjax._residuals.run import Run, Task, Values
@@ -47,12 +48,29 @@ def blank_factors(x: Array) -> tuple[Factors, Factors]:
 def differentiate(task: Task, run: Run) -> Run:
     """The run with the Jacobian at its point, which is not yet `prepared`."""
     system, here = task.system, run.here
-    J = jacobian.stored(system, task.data, here.x)
+    steps = jacobian.difference_steps(system, here.x, run.scales, task.region)
+    J = _from_inside(task, run, steps)
     broken = ~xp.isfinite(jacobian.column_sizes(J))
     broken &= xp.sum(broken, dtype=xp.int32) <= task.limits.maxfev - run.nfev
-    steps = jacobian.difference_steps(system, here.x, run.scales, task.region)
     J, spent = jacobian.repaired(J, broken, lambda x: task.evaluate(x).r, here.x, here.r, steps)
     return run._replace(nfev=run.nfev + spent).with_work(model=run.work.model._replace(J=J))
+
+
+def _from_inside(task: Task, run: Run, steps: Array) -> Vector:
+    """The stored J; or, if that is not finite, the one that lies `steps` inside the bounds.
+
+    A bound is often where a model degenerates, as at a width of zero.
+    """
+    x = run.here.x
+    if not isinstance(task.region, Box):
+        return jacobian.stored(task.system, task.data, x)
+    inside = xp.where(task.region.side(Vector((x,))).blocks[0] == 0, x, x + steps)
+
+    def take(old: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
+        J = jacobian.stored(task.system, task.data, old[1])
+        return ~xp.isfinite(jacobian.column_sizes(J)).all() & xp.any(old[1] != inside), inside, J
+
+    return while_loop(lambda old: old[0], take, (xp.bool_(True), x, run.work.model.J))[2]
 
 
 def responses(task: Task, run: Run) -> Vector:
