@@ -38,7 +38,11 @@ def conclude(problem: Problem, old: Monitor, state: State, line: Line, step: Ste
     fruitful, by_gradient = step.moved & (state.monitor.idle == 0), old.probes > 0
     # The minimum along the line is then within eps^⅜: near the √eps that noise in f allows.
     is_near = by_gradient & (step.steepest > -line.slope * problem.eps**-0.125)
+    # After a fruitless try, a fall within the noise earns no more of them.
+    f, mark = step.end.point.f, state.monitor.f_mark
+    clearly_lower = xp.minimum(mark, f - stopping.allowed_noise(problem, f, 0.0))
     monitor = state.monitor._replace(
+        f_mark=xp.where(fruitful, mark, clearly_lower),
         probes=xp.where(fruitful, 0, old.probes + 1),
         probing=~step.moved,
         stationary=~fruitful & (old.stationary | is_near),
