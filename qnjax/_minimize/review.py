@@ -54,8 +54,6 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     state = _restarted(state, at, verdict, probes.last, anew)
     noise = xp.where(probes.cut_short, run.trend.noise, verdict.finding.noise)
     watched = select(goes_on, trend.resumed(run.trend, noise), run.trend._replace(noise=noise))
-    f_start = xp.where(verdict.is_above_zero, at.point.f, watched.f_start)
-    watched = watched._replace(f_start=f_start)
     # Where noise hides the fall, the slopes have shown that the last probe is lower.
     is_lowest = moves & (probes.last.f <= probes.lowest.f + 2 * noise)
     run = restart.requested(task, run, judged & verdict.in_doubt)

@@ -39,7 +39,6 @@ class Verdict(NamedTuple):
     in_doubt: Array  # whether the curvature falls short of proving a success
     scales: Vector  # the candidate's, except where f has shown them to be far off
     is_rescaled: Array  # whether it has
-    is_above_zero: Array  # whether f has only seemed to vanish, beside its fall
     inverse: Array | None  # like the inverse Hessian, if all of that has been measured
 
 
@@ -57,7 +56,6 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     curvature, noise, probes = _measure_curvature(at, probes, noise, stencil, wanted)
     wanted &= may_move & ~only_kink & ~judge.has_wrong_gradient(at, noise, curvature)
 
-    is_above_zero = whole & wanted & judge.is_above_zero(at, noise, curvature)
     blocked, obstructed = wanted & curvature.checks.blocked, probes.last.x - at.point.x
     wanted &= ~blocked
 
@@ -106,7 +104,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     status, finding = judge.conclusion(at, noise, curvature, weak.quartic, obstacle, kinked, lower)
     lower &= ~at.is_last
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
-    goes_on = lower | misled | is_rescaled | is_above_zero | (only_kink & is_smooth)
+    goes_on = lower | misled | is_rescaled | (only_kink & is_smooth)
     is_proven &= finding.reason == Reason.DETERMINED.value
     verdict = Verdict(
         status=xp.where(goes_on, Status.RUNNING.value, status),
@@ -116,7 +114,6 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
         in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~is_proven,
         scales=scales,
         is_rescaled=is_rescaled,
-        is_above_zero=is_above_zero,
         inverse=curvature.spectrum
         and spectrum.inverse(at, curvature.spectrum, stencil, noise.level, lower),
     )

@@ -15,7 +15,6 @@ from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.differences import Stencil
 from qnjax._verdict.noise import Noise, small_error
 from qnjax._verdict.obstacle import Obstacle
-from qnjax._verdict.spectrum import PROVEN
 from qnjax._verdict.trials import OUT_OF_REACH, negligible_change, newton_moves
 
 # The gradient is not small if it is this share of its change over a probe.
@@ -31,8 +30,6 @@ DROWNED = 0.01
 # A curvature is clearly negative from this share of that of the variables. The errors of the
 # differences are a few per cent at most.
 NEGATIVE = -0.1
-# f stays above zero if Newton's step gains less than this share. Of 1/x it gains a quarter.
-STAYS = 0.1
 # Near a minimiser, rounding alone makes the gradient vary by less than this factor.
 STEEPENED = 1000
 
@@ -57,16 +54,6 @@ def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil
     accounted_for = (curvature.margin > 1) & ~newton_moves(at, curvature, noise)
     steep &= at.stopped_by(Stop.SETTLED) & ~accounted_for
     return steep | is_unspent(at, noise, curvature)
-
-
-def is_above_zero(at: Candidate, noise: Noise, curvature: Curvature) -> Array:
-    """Whether f only seems to be zero beside its fall, as when the data are in tiny units."""
-    size, rounding = xp.abs(at.point.f), noise.level + noise.by_curvature
-    # Newton's gain leaves out a direction whose curvature is lost in rounding.
-    is_lost = xp.abs(curvature.least) <= PROVEN * at.gradient_eps
-    gain = curvature.gain + xp.where(is_lost, xp.abs(at.point.g @ curvature.weak), 0)
-    is_known = (rounding < DROWNED * size) & (curvature.least != 0)  # as when a slope underflows
-    return (at.zero > DROWNED * size) & is_known & (gain < STAYS * size)
 
 
 def is_funnel(at: Candidate, noise: Noise) -> Array:
