@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import qnjax
@@ -135,6 +136,56 @@ def test_nor_among_many_variables(dtype, rng):
         res = minimize(error, np.ones(43), (t, y * unit))
         assert res.success
         assert_allclose(res.x[:4], [unit, 0.3 * unit, 1, 0.5], rtol=1e-2)
+
+
+POSITIVE = qnjax.Constraint(lambda p, y: p[-1], 0)
+
+
+def normal_by_variance(p, y):
+    return jnp.sum((y - p[0]) ** 2 / p[1] + jnp.log(p[1]))
+
+
+def test_a_tiny_scale_is_not_on_its_limit(dtype, rng):
+    def gamma(p, y):
+        return -jnp.sum(jax.scipy.stats.gamma.logpdf(y, p[0], scale=p[1]))
+
+    for unit in (1e-7, 2e-8, 1e-9):
+        y = rng.gamma(3, 1, 200)
+        shape, _, scale = scipy.stats.gamma.fit(y, floc=0)
+        res = minimize(
+            gamma, np.ones(2), (y * unit,), bounds=([0, -np.inf], np.inf), constraints=POSITIVE
+        )
+        assert res.success
+        assert_allclose(res.x, [shape, scale * unit], rtol=1e-2)
+
+
+def test_a_variance_below_all_floors_is_right_or_a_failure(rng):
+    for unit in (2e-9, 2e-10, 4e-12):
+        y = unit * rng.normal(3, 1, 200)
+        for limits in ({}, {"constraints": POSITIVE}):
+            res = minimize(normal_by_variance, [0, 1], (y,), maxfev=5000, **limits)
+            assert res.nfev < 5000
+            assert not res.success or np.allclose(res.x, [y.mean(), y.var()], rtol=1e-2, atol=0)
+
+
+def test_a_scale_that_cannot_shrink_ends_the_run():
+    def steep(x):
+        return (1e17 * x[0] - 1) ** 2 + (jnp.sum(x[1:]) - 1) ** 2 + 1
+
+    res = minimize(steep, np.r_[2e-17, np.zeros(39)], maxfev=2000)
+    assert res.success
+    assert_allclose(res.x[0], 1e-17, rtol=1e-3)
+
+
+def test_a_far_centre_is_no_ray(dtype, rng):
+    def cauchy(p, y):
+        return -jnp.sum(jax.scipy.stats.cauchy.logpdf(y, p[0], jnp.exp(p[1])))
+
+    for unit in np.geomspace(300, 1e6, 12):
+        y = 5 + rng.standard_cauchy(200)
+        res = minimize(cauchy, np.zeros(2), (y * unit,), constraints=POSITIVE)
+        assert res.status != qnjax.Status.UNBOUNDED
+        assert not res.success or abs(res.x[0] / unit - np.median(y)) < 0.3
 
 
 def test_huge_units_without_a_stored_jacobian(dtype, rng):

@@ -45,7 +45,7 @@ def run(task: Task, here: Estimate, units: Units, status: Array, nfev: Array) ->
             elastic=none,
             shortest=zero,
             idle=none,
-            recession=Recession(began=no, lasts=no),
+            recession=Recession(began=no, rate=zero),
             failed_at=zero + xp.inf,
         )
     elif isinstance(state.model, Limited) and task.plan.scaling == "diagonal" and m <= MOST_ROWS:

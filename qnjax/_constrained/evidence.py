@@ -78,7 +78,11 @@ class Recession(NamedTuple):
     """The signs of UNBOUNDED, since the model's precision ends long before the horizon of x."""
 
     began: Array  # whether f has fallen linearly, far out on a feasible ray with nothing ahead
-    lasts: Array  # and still did at the last step that made x grow
+    rate: Array  # of that fall with log x, at the last step that made x grow; zero if it had ended
+
+    def lasts(self, at: Estimate) -> Array:
+        """x may grow by less than half on the last of its way to a minimiser."""
+        return (self.rate > 0) & (_rate(at) > self.rate / 2)
 
 
 def recession(
@@ -97,7 +101,7 @@ def recession(
     is_open = _is_open(xp.matvec(J, ray), slight * xp.matvec(xp.abs(J), xp.abs(ray)), *task.range)
     is_open &= _is_open(ray, 0 * ray, low.blocks[0], high.blocks[0])
     is_ray = is_linear & is_open & _is_far(task, units, new) & ~is_clearly_violated(task, new)
-    now = Recession(began=is_ray | known.began, lasts=is_ray & ~is_stopped)
+    now = Recession(began=is_ray | known.began, rate=xp.where(is_ray & ~is_stopped, _rate(new), 0))
     return select(_growth(units, new.x) > GROWN * _growth(units, old.x), now, known)
 
 
@@ -110,6 +114,10 @@ def is_drowned(task: Task, units: Units, at: Estimate, best: Estimate, noise: Ar
     """Whether x has run so far that the `noise` rivals f and its fall, and so ends a ray."""
     fall = units.f - xp.minimum(at.f, best.f)
     return _is_far(task, units, at) & (fall > 0) & (noise > LEVEL * xp.maximum(fall, xp.abs(at.f)))
+
+
+def _rate(at: Estimate) -> Array:
+    return -(at.sample.point.g @ at.x)
 
 
 def _is_far(task: Task, units: Units, at: Estimate) -> Array:

@@ -8,7 +8,7 @@ from qnjax._backend import xp
 from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._constrained import blank, estimate, sqp, subproblems
-from qnjax._constrained.balance import balanced
+from qnjax._constrained.balance import balanced, within_reach_of_f
 from qnjax._constrained.estimate import Estimate, Units
 from qnjax._constrained.run import Run, fall_of, gradient_norm, with_budgets
 from qnjax._constrained.task import Sample, Task
@@ -51,15 +51,20 @@ def _unless_only_small(run: Run, task: Task) -> Run:
         return task.functions.linearised(task.data, x)[0].point
 
     zeros, probes = try_zeros(evaluate, task.region, point, floor, fall_of(run), probes)
-    status = first_of((probes.cut_short, Status.MAX_EVALUATIONS), default=run.status)
+    lower, is_high = within_reach_of_f(task, zeros.floor, point)
+    status = first_of(
+        (probes.cut_short, Status.MAX_EVALUATIONS),
+        (is_high, Status.STALLED),  # which stands only if the floor can go no lower
+        default=run.status,
+    )
     run = run._replace(status=status, nfev=run.nfev + left - probes.left)
 
     def again(run: Run) -> Run:
         multipliers = xp.zeros_like(run.here.multipliers)
-        new = _run_at(task, run.here.sample, multipliers, point.g, zeros.floor, run.nfev)
+        new = _run_at(task, run.here.sample, multipliers, point.g, lower, run.nfev)
         return with_budgets(new._replace(nit=run.nit), task)
 
-    return when((zeros.rise > 0) & ~probes.cut_short, again, run)
+    return when((largest(floor - lower) > 0) & ~probes.cut_short, again, run)
 
 
 def _is_idle(run: Run) -> Array:

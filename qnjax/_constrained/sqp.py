@@ -154,7 +154,7 @@ def _take_step(planned: Planned, run: Run, task: Task) -> Run:
     going &= sqp.steps < MOST_STEPS + 10 * d.size
     away = stopping.has_run_away(largest(there.x), there.f, run.units.horizon)
     is_unbounded = (away & estimate.is_feasible(task, there)) | (
-        sqp.recession.lasts & (away | ~going)
+        sqp.recession.lasts(there) & (away | ~going)
     )
     is_unbounded &= estimate.is_feasible(task, run.best)
     status = first_of((is_unbounded, Status.UNBOUNDED), default=run.status)

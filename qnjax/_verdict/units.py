@@ -11,7 +11,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._function.objective import Point
-from qnjax._iteration.stopping import NEAR_ZERO
+from qnjax._iteration.stopping import NEAR_ZERO, least_size
 from qnjax._space.vector import Vector, each, joined, largest, parted, where
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
@@ -40,6 +40,7 @@ def shrunk_scales(at: Candidate, sensitivity: Vector) -> Vector:
     f counts as one at least: at a saddle it may be zero, and the second descent needs room.
     """
     unit = each(xp.maximum, _units(xp.maximum(at.height, 1), sensitivity), abs(at.point.x))
+    unit = each(xp.maximum, unit, least_size(unit.dtype) / NEAR_ZERO)  # no floor can go lower
     return where(each(xp.greater, at.scales * NEAR_ZERO, unit * 2), unit, at.scales)
 
 
