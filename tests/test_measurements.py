@@ -118,6 +118,13 @@ def test_a_kink_is_told_from_a_curve(fun, is_kink):
     assert (share() > kink.SMOOTH) == is_kink
 
 
+def test_the_search_for_a_kink_ends_with_the_digits_of_its_segment():
+    at, probes = candidate(lambda x: jnp.sum(jnp.maximum(x - 1e9, 0)), [0])
+    noise, probes = measure_noise(at, probes)
+    share, _, probes = kink.find_kink(at, probes, noise, at.scales * 1e9, 0.0, YES)
+    assert share == 1 and probes.left > 900
+
+
 def test_an_obstacle_is_traced_to_its_variable():
     def cross(step, probes):
         return step.blocks[0][37] > 0, jnp.ones(()), probes._replace(left=probes.left - 1)

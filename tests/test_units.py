@@ -177,6 +177,35 @@ def test_a_scale_that_cannot_shrink_ends_the_run():
     assert_allclose(res.x[0], 1e-17, rtol=1e-3)
 
 
+def test_a_double_well_in_tiny_units_has_not_vanished(dtype):
+    right = np.array([1, 1.5, 2])
+    for unit in (1e-5, 1e-6, 1e-8):
+        for limits in ({}, {"constraints": qnjax.Constraint(lambda x, y: x, 0)}):
+            res = minimize(
+                lambda x, y: jnp.sum((x * x - y) ** 2), np.ones(3), ((unit * right) ** 2,), **limits
+            )
+            assert res.success
+            assert_allclose(abs(res.x), unit * right, rtol=1e-3)
+
+
+W = np.arange(1.0, 5)
+# f, a row whose upper limit is zero, its lower one, the start, and the solution in units of u.
+BUDGETS = {
+    "ball": (lambda x: W @ x, lambda x, u: x @ x - u * u, -np.inf, 0, -W / 30**0.5),
+    "sphere": (lambda x: W @ x, lambda x, u: jnp.linalg.norm(x) - u, 0, 1, -W / 30**0.5),
+    "utility": (lambda x: -W @ jnp.sqrt(x), lambda x, u: u - x.sum(), 0, 1, W * W / 30),
+}
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_tiny_budget_is_not_zero(name, dtype):
+    fun, row, lower, start, right = BUDGETS[name]
+    for unit in (6e-5, 5e-7, 1.5e-8, 3e-9):
+        res = constrained(lambda x, u: fun(x), np.full(4, start), row, lower, 0, args=(unit,))
+        assert res.success
+        assert_allclose(res.x, unit * right, rtol=1e-2)
+
+
 def test_a_far_centre_is_no_ray(dtype, rng):
     def cauchy(p, y):
         return -jnp.sum(jax.scipy.stats.cauchy.logpdf(y, p[0], jnp.exp(p[1])))

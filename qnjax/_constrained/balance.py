@@ -10,9 +10,8 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import when
 from qnjax._constrained.task import Sample, Task
-from qnjax._function.objective import Point
 from qnjax._iteration.stopping import NEAR_ZERO, within
-from qnjax._space.vector import Vector, each, largest, scatter, where
+from qnjax._space.vector import Vector, scatter
 
 # The small slopes of a row lie this many standard deviations below its mean, in their logarithms.
 SMALL = 2
@@ -34,19 +33,6 @@ def balanced(task: Task, floor: Vector, start: Sample, nfev: Array) -> tuple[Vec
 
     is_uneven = xp.min(_shares(slopes * scales[None])) < NEAR_ZERO
     return when(is_uneven & (nfev < task.limits.maxfev), lower, (floor, nfev))
-
-
-def within_reach_of_f(task: Task, floor: Vector, end: Point) -> tuple[Vector, Array]:
-    """The floor, lower where a step of its size dwarfs the terms of f, and one; and if any does.
-
-    A row would otherwise count as active at a distance over which f changes altogether, as for
-    a standard deviation of 1e-8 that must be positive.
-    """
-    x, f, g = end[:3]
-    terms = xp.maximum(xp.abs(f) + abs(g) @ abs(x), 1)
-    units = each(xp.divide, terms, abs(where(task.sides(x).held(x, g), 0, g)))
-    is_high = each(xp.less, units, floor)
-    return where(is_high, within(floor, units), floor), largest(where(is_high, floor, 0)) > 0
 
 
 def _slopes(sample: Sample) -> Array:

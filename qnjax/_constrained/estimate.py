@@ -4,6 +4,7 @@ The Lagrangian is f + multipliers·c. So a multiplier is positive on an upper li
 result reports is its negative.
 """
 
+import functools
 from typing import NamedTuple
 
 from jax import Array
@@ -115,13 +116,7 @@ def terms(at: Estimate, weights: Array) -> Array:
 
 def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
     """For x as it is. A variable near zero counts with its floor, but no infinite slope does."""
-    x, J = sample.point.x, sample.jacobian
-
-    def over(sizes: Vector) -> Array:
-        if J is None:
-            return _responses(task, sample, sizes, task.accuracy.eps ** (1 / 3))
-        return xp.matvec(xp.abs(J), sizes.blocks[0])
-
+    x, over = sample.point.x, functools.partial(change_over, task, sample)
     # Its rounding is that of a step, and so shrinks only if both x and the gradient vanish.
     eps = task.accuracy.eps
     left = largest(x / units.floor) * stopping.NEAR_ZERO
@@ -130,6 +125,13 @@ def magnitudes(task: Task, units: Units, sample: Sample) -> Array:
     at_floor = xp.where(units.rows > 0, xp.minimum(at_floor, units.rows), at_floor)
     own = xp.maximum(xp.abs(sample.c), task.range.violation(sample.c))
     return own + over(abs(x)) + at_floor
+
+
+def change_over(task: Task, sample: Sample, sizes: Vector) -> Array:
+    """About the change in each row, if the variables moved by these `sizes`."""
+    if sample.jacobian is None:
+        return _responses(task, sample, sizes, task.accuracy.eps ** (1 / 3))
+    return xp.matvec(xp.abs(sample.jacobian), sizes.blocks[0])
 
 
 def row_scales(task: Task, floor: Vector, sample: Sample) -> Array:

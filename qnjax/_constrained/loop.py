@@ -8,17 +8,16 @@ from qnjax._backend import xp
 from qnjax._backend.control import when
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._constrained import blank, estimate, sqp, subproblems
-from qnjax._constrained.balance import balanced, within_reach_of_f
+from qnjax._constrained.balance import balanced
 from qnjax._constrained.estimate import Estimate, Units
-from qnjax._constrained.run import Run, fall_of, gradient_norm, with_budgets
+from qnjax._constrained.run import Run, gradient_norm, with_budgets
+from qnjax._constrained.small import floors_at_end
 from qnjax._constrained.task import Sample, Task
 from qnjax._driver.loop import Snapshot, Solver
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping
 from qnjax._space.vector import Vector, all_finite, each, largest, scatter, where
-from qnjax._verdict.probes import Probes
-from qnjax._verdict.zeros import try_zeros
 
 # SQP is tried again from this much nearer than where it failed.
 NEARER = 0.25
@@ -40,31 +39,24 @@ def _judge(run: Run, task: Task) -> Run:
 
 
 def _unless_only_small(run: Run, task: Task) -> Run:
-    """A run ends only if f agrees with its floors, on which the rows' tolerances rest.
+    """A run ends only if its floors are low enough, since the rows' tolerances rest on them.
 
     Otherwise it begins again from its end, with lower ones.
     """
-    point, floor, left = run.here.sample.point, run.units.floor, task.limits.maxfev - run.nfev
-    probes = Probes(left=left, cut_short=xp.bool_(False), last=point, lowest=point)
-
-    def evaluate(x: Vector) -> Point:
-        return task.functions.linearised(task.data, x)[0].point
-
-    zeros, probes = try_zeros(evaluate, task.region, point, floor, fall_of(run), probes)
-    lower, is_high = within_reach_of_f(task, zeros.floor, point)
+    sample, floors = run.here.sample, floors_at_end(run, task)
     status = first_of(
-        (probes.cut_short, Status.MAX_EVALUATIONS),
-        (is_high, Status.STALLED),  # which stands only if the floor can go no lower
+        (floors.cut_short, Status.MAX_EVALUATIONS),
+        (floors.are_too_high, Status.STALLED),  # which stands only if they can go no lower
         default=run.status,
     )
-    run = run._replace(status=status, nfev=run.nfev + left - probes.left)
 
     def again(run: Run) -> Run:
         multipliers = xp.zeros_like(run.here.multipliers)
-        new = _run_at(task, run.here.sample, multipliers, point.g, lower, run.nfev)
+        new = _run_at(task, sample, multipliers, sample.point.g, floors.lower, run.nfev)
         return with_budgets(new._replace(nit=run.nit), task)
 
-    return when((largest(floor - lower) > 0) & ~probes.cut_short, again, run)
+    is_lower = (largest(run.units.floor - floors.lower) > 0) & ~floors.cut_short
+    return when(is_lower, again, run._replace(status=status, nfev=floors.nfev))
 
 
 def _is_idle(run: Run) -> Array:

@@ -42,7 +42,8 @@ def find_kink(
     It is zero if the whole change is under `least`. Also says if the segment meets NaN or a jump.
     """
     slope, length = totals([at.point.g * segment], [segment / at.scales])
-    narrowest = xp.minimum(at.tolerance / length, 2.0**-LEAST_HALVINGS)
+    # A place on the segment has only so many digits.
+    narrowest = xp.clip(at.tolerance / length, 2 * xp.finfo(slope.dtype).eps, 2.0**-LEAST_HALVINGS)
 
     def going(part: _Interval) -> Array:
         unclear = (part.share > SMOOTH) & (part.high[0] - part.low[0] > narrowest)

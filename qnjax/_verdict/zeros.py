@@ -2,6 +2,7 @@
 
 The floors come from the start. If the data are in tiny units, an amplitude ends far below its
 floor, where no step of it counts. Such a variable shows when it is tried at zero: f rises.
+Or f has seemed to vanish with it, as (x² - 10⁻¹⁴)² does, and at zero has not.
 """
 
 from typing import NamedTuple
@@ -14,17 +15,20 @@ from qnjax._function.objective import Point
 from qnjax._iteration import stopping
 from qnjax._iteration.problem import Evaluate
 from qnjax._iteration.stopping import NEAR_ZERO
+from qnjax._iteration.trend import zero_level
 from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each, largest, scatter, totals, where
 from qnjax._verdict.probes import Probes, evaluated, probe_while
 
 # The rise must be this share of f: a fit that has hardly begun explains little of its data.
 LEAST_RISE = 1e-3
+# f stays if its slopes promise less than this share of it. Those of 1/√x promise half.
+STAYS = 0.1
 
 
 class Zeros(NamedTuple):
     floor: Vector
-    rise: Array  # of f with the small variables at zero, if that has lowered a floor; or zero
+    rise: Array  # from which the fall of f now counts, if a floor has been lowered; or zero
 
 
 def try_zeros(
@@ -42,16 +46,10 @@ def try_zeros(
         made, found = old
         step = select(made == 0, to_zero, region.reflect(x, others))
         probes = evaluated(probes, evaluate(region.project(x + step)))
-        s, y, rise = probes.last.x - x, probes.last.g - g, probes.last.f - f
-        slope, sy = totals([s * g, s * y])
-        # Noise does not follow the slopes.
-        is_real = (rise > LEAST_RISE * xp.abs(f)) & (xp.abs(slope + sy / 2 - rise) < rise / 2)
-        units = each(xp.maximum, each(xp.divide, sy, abs(y)), abs(x))  # as in `units.py`
-        lower = where(each(xp.less, units, floor), stopping.within(floor, units), floor)
-        is_shown = (made == 0) & is_real & (sy > 0) & (largest(lower - floor) > 0)
-        stands = found.rise * NEAR_ZERO > xp.abs(sy)
-        found = select(is_shown, Zeros(floor=lower, rise=rise), select(stands, found, none))
-        return (made + 1, found), probes
+        shown = _by_rise(point, probes.last, floor)
+        shown = select(shown.rise > 0, shown, _by_what_is_left(point, probes.last, floor, fall))
+        stands = found.rise * NEAR_ZERO > xp.abs((probes.last.x - x) @ (probes.last.g - g))
+        return (made + 1, select(made == 0, shown, select(stands, found, none))), probes
 
     def going(old: tuple[Array, Zeros]) -> Array:
         return wanted & ((old[0] == 0) | ((old[0] == 1) & (old[1].rise > 0)))
@@ -60,3 +58,30 @@ def try_zeros(
     wanted = (largest(to_zero) > 0) & (xp.abs(f) < NEAR_ZERO * xp.maximum(fall, 1))
     (_, found), probes = probe_while(going, attempt, (xp.int32(0), none), probes)
     return found, probes
+
+
+def lowered_to(floor: Vector, units: Vector) -> Vector:
+    """The floor, lower for each variable whose `units` are under it."""
+    return where(each(xp.less, units, floor), stopping.within(floor, units), floor)
+
+
+def _by_rise(point: Point, zero: Point, floor: Vector) -> Zeros:
+    s, y, rise = zero.x - point.x, zero.g - point.g, zero.f - point.f
+    slope, sy = totals([s * point.g, s * y])
+    # Noise does not follow the slopes.
+    is_real = (rise > LEAST_RISE * xp.abs(point.f)) & (xp.abs(slope + sy / 2 - rise) < rise / 2)
+    units = each(xp.maximum, each(xp.divide, sy, abs(y)), abs(point.x))  # as in `units.py`
+    return _shown(floor, units, rise, is_real & (sy > 0))
+
+
+def _by_what_is_left(point: Point, zero: Point, floor: Vector, fall: Array) -> Zeros:
+    """Where f has passed for zero, and the other variables do not take away what is left of it."""
+    size, left = xp.abs(point.f), xp.abs(zero.f)
+    is_left = (size <= zero_level(fall)) & (abs(zero.g) @ abs(zero.x) < STAYS * left)
+    is_left &= left * NEAR_ZERO < size  # far more would be the rounding of terms that cancel
+    return _shown(floor, where(each(xp.equal, point.x, 0), floor, abs(point.x)), size, is_left)
+
+
+def _shown(floor: Vector, units: Vector, rise: Array, wanted: Array) -> Zeros:
+    lower = select(wanted, lowered_to(floor, units), floor)
+    return Zeros(floor=lower, rise=xp.where(largest(floor - lower) > 0, rise, 0))
