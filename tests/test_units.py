@@ -54,6 +54,16 @@ def test_nor_does_it_in_equations(n, dtype, rng):
         assert_allclose(res.x * units, z, rtol=1e-4)
 
 
+def test_a_variable_on_its_bound_may_have_to_be_tiny(dtype):
+    def strong_acid(x, K):
+        return jnp.array([x[0] * x[1] - K * x[2], x[0] - x[1], x[1] + x[2] - 1])
+
+    for K in (3e7, 8e8, 1e12, 1e20):
+        res = root(strong_acid, np.ones(3), (K,), bounds=(0, np.inf))
+        assert res.success
+        assert_allclose(res.x, [1, 1, 1 / K], rtol=1e-4)
+
+
 # A model, its amplitudes, the parameters of its shape, and the span of t.
 CURVES = {
     "peak": (lambda t, a, c, w: a / (1 + ((t - c) / w) ** 2), [1], [5, 1.25], 10),

@@ -74,8 +74,11 @@ def _from_inside(task: Task, run: Run, steps: Array) -> Vector:
 
 
 def responses(task: Task, run: Run) -> Vector:
-    """How far each residual would move if the variables moved by their sizes."""
-    sizes = xp.where(run.here.x == 0, run.scales, run.sizes)
+    """How far each residual would move if the variables moved by their sizes.
+
+    A start at zero shows no size. But a variable that has come to zero may have to be tiny.
+    """
+    sizes = xp.where((run.here.x == 0) & (run.nit == 0), run.scales, xp.abs(run.here.x))
     return jacobian.times(abs(run.work.model.J), sizes) + abs(run.here.r)
 
 
