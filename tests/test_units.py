@@ -198,6 +198,17 @@ def test_a_double_well_in_tiny_units_has_not_vanished(dtype):
             assert_allclose(abs(res.x), unit * right, rtol=1e-3)
 
 
+def test_nor_is_its_hilltop_a_plateau_in_huge_units(dtype):
+    for power in (4.75, 8.5) if dtype == np.float64 else (4.75,):
+        rng = np.random.default_rng(int(4 * power))
+        y, start = 10**power * rng.uniform(1, 3, 4), rng.uniform(0, 1, 4)
+        res = constrained(
+            lambda x, y: jnp.sum((x * x - y * y) ** 2), start, lambda x, y: x, 0, args=(y,)
+        )
+        assert res.success
+        assert_allclose(res.x, y, rtol=1e-3)
+
+
 W = np.arange(1.0, 5)
 # f, a row whose upper limit is zero, its lower one, the start, and the solution in units of u.
 BUDGETS = {

@@ -56,14 +56,18 @@ def grown_scales(at: Candidate, scales: Vector, sensitivity: Vector, end: Point)
 def try_far_step(
     at: Candidate, probes: Probes, noise: Noise, g: Vector, curvature: Curvature, wanted: Array
 ) -> tuple[FarTrials, Probes]:
-    """Follow slopes that are too gentle for f to notice nearby.
+    """Move the variables that have hardly any effect nearby, as far as it takes for f to notice.
 
     If f rises instead, the step is too long, or x is on a plateau. Bisection looks for a fall.
     """
     least_fall = REAL * xp.maximum(negligible_change(at, noise), at.zero)
-    step = _of_faint(at, g, curvature.checks.sensitivity, OUT_OF_REACH * least_fall)
+    fall, sensitivity = OUT_OF_REACH * least_fall, curvature.checks.sensitivity
+    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
+    step = where(is_faint, _by_slope(g, sensitivity, fall), 0)
     if curvature.spectrum is not None:
-        even = _of_even(at, g, curvature.spectrum.hessian.matrix)
+        hessian = curvature.spectrum.hessian.matrix
+        step = where(is_faint, _or_by_concavity(at, step, hessian, fall), 0)
+        even = _of_even(at, g, hessian)
         step = select(largest(even) > 0, even, step)
     spans = largest(step / at.vicinity)
 
@@ -88,11 +92,18 @@ def try_far_step(
     return probe_while(lambda trials: ~trials.done, attempt, start, probes)
 
 
-def _of_faint(at: Candidate, g: Vector, sensitivity: Vector, fall: Array) -> Vector:
-    """Each variable that has hardly any effect moves so far that its slope promises the `fall`."""
-    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
+def _by_slope(g: Vector, sensitivity: Vector, fall: Array) -> Vector:
+    """Each variable moves so far that its slope promises the `fall`, unless it may curve sooner."""
     slopes = each(xp.greater, abs(g), sensitivity * xp.sqrt(fall))
-    return where(each(xp.logical_and, is_faint, slopes), each(xp.divide, -fall, g), 0)
+    return where(slopes, each(xp.divide, -fall, g), 0)
+
+
+def _or_by_concavity(at: Candidate, step: Vector, hessian: Array, fall: Array) -> Vector:
+    """One that has no such `step`, but is on a hilltop, moves until its curvature promises it."""
+    d2f, (x, _, g) = xp.diagonal(hessian), at.point[:3]
+    lengths = xp.where(d2f < 0, xp.sqrt(fall) / xp.sqrt(-d2f), 0)
+    downhill = parted(xp.where(joined(g) > 0, -lengths, lengths), g.blocks)
+    return where(each(xp.equal, step, 0), at.region.reflect(x, downhill), step)
 
 
 def _of_even(at: Candidate, g: Vector, hessian: Array) -> Vector:
