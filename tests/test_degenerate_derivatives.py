@@ -1,6 +1,5 @@
 """Derivatives of constrained solutions at degenerate or badly scaled vertices."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
