@@ -137,3 +137,20 @@ def test_the_multipliers_of_bounds():
         lambda c: qnjax.minimize(fun, np.zeros(3), c, bounds=box, gtol=1e-9).bound_multipliers
     )
     assert_allclose(slopes(c), np.diag([-2, -2, 0]), atol=1e-9)
+
+
+def test_a_regulator_comes_to_rest_within_the_rounding_of_its_rows(dtype):
+    def defects(z, now):
+        before = jnp.concatenate([now[None], z[:-1, :2]])
+        rates = jnp.stack([before[:, 1], jnp.sin(before[:, 0] + np.pi) + z[:, 2]], 1)
+        return z[:, :2] - before - 0.3 * rates
+
+    def cost(z, now):
+        return jnp.sum(z**2 * np.array([1, 0.1, 0.01]))
+
+    now = np.array([0.5, 0])
+    for _ in range(40):
+        res = constrained(cost, np.zeros((12, 3)), defects, 0, 0, args=(now,), maxfev=300)
+        assert res.success
+        now = res.x[0, :2]
+    assert_allclose(now, 0, atol=1e-6)
