@@ -24,6 +24,8 @@ from qnjax._verdict.probes import Probes, evaluated, probe_while
 LEAST_RISE = 1e-3
 # f stays if its slopes promise less than this share of it. Those of 1/√x promise half.
 STAYS = 0.1
+# A quartic is under this share of a parabola wherever x is under its floor.
+DEGENERATE = NEAR_ZERO**2
 
 
 class Zeros(NamedTuple):
@@ -79,6 +81,9 @@ def _by_what_is_left(point: Point, zero: Point, floor: Vector, fall: Array) -> Z
     size, left = xp.abs(point.f), xp.abs(zero.f)
     is_left = (size <= zero_level(fall)) & (abs(zero.g) @ abs(zero.x) < STAYS * left)
     is_left &= left * NEAR_ZERO < size  # far more would be the rounding of terms that cancel
+    # At a regular minimum what is left is rounding too. There f has vanished like a parabola.
+    share = largest((point.x - zero.x) / floor) * NEAR_ZERO
+    is_left &= size < DEGENERATE * xp.minimum(fall, 1) * share**2
     return _shown(floor, where(each(xp.equal, point.x, 0), floor, abs(point.x)), size, is_left)
 
 
