@@ -82,7 +82,8 @@ def _by_what_is_left(point: Point, zero: Point, floor: Vector, fall: Array) -> Z
     is_left = (size <= zero_level(fall)) & (abs(zero.g) @ abs(zero.x) < STAYS * left)
     is_left &= left * NEAR_ZERO < size  # far more would be the rounding of terms that cancel
     # At a regular minimum what is left is rounding too. There f has vanished like a parabola.
-    share = largest((point.x - zero.x) / floor) * NEAR_ZERO
+    step = point.x - zero.x
+    share = NEAR_ZERO * largest(step) / largest(where(each(xp.equal, step, 0), 0, floor))
     is_left &= size < DEGENERATE * xp.minimum(fall, 1) * share**2
     return _shown(floor, where(each(xp.equal, point.x, 0), floor, abs(point.x)), size, is_left)
 
