@@ -41,6 +41,11 @@ class Estimate(NamedTuple):
     def f(self) -> Array:
         return self.sample.point.f
 
+    @property
+    def linear_terms(self) -> Array:
+        """The size of those of f."""
+        return abs(self.sample.point.g) @ abs(self.x)
+
 
 class Units(NamedTuple):
     """What the start says of the problem."""
@@ -87,7 +92,7 @@ def active_limits(task: Task, at: Estimate) -> tuple[Array, Array]:
     (lower, upper), c = task.range, at.sample.c
     limits = xp.where(c - lower < upper - c, lower, upper)
     gaps, work = xp.abs(c - limits), xp.abs(at.multipliers) * at.magnitudes
-    is_strong = work > task.accuracy.eps**0.5 * (abs(at.sample.point.g) @ abs(at.x))
+    is_strong = work > task.accuracy.eps**0.5 * at.linear_terms
     is_active = (gaps <= aim(task) * at.magnitudes) | (task.range.violation(c) > 0)
     is_active |= is_strong & (gaps <= acceptable(task) * at.magnitudes)
     precedence = xp.where(is_active, xp.where(is_strong, STRONG, WEAK), 0)
@@ -111,7 +116,7 @@ def priced(task: Task, at: Estimate) -> Array:
 
 def terms(at: Estimate, weights: Array) -> Array:
     """The size of what cancels in f plus the rows with those `weights`, beside f itself."""
-    return abs(at.sample.point.g) @ abs(at.x) + xp.sum(xp.abs(weights) * at.magnitudes)
+    return at.linear_terms + xp.sum(xp.abs(weights) * at.magnitudes)
 
 
 def magnitudes(task: Task, units: Units, sample: Sample) -> Array:

@@ -100,4 +100,4 @@ def _are_resolved(task: Task, at: Estimate) -> Flag:
 
 
 def _terms_of_f(at: Estimate) -> Array:
-    return xp.abs(at.f) + abs(at.sample.point.g) @ abs(at.x)
+    return xp.abs(at.f) + at.linear_terms
