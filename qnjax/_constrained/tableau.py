@@ -61,7 +61,7 @@ def eliminate(J: Array, scales: Array, precedence: Array, merits: Merits, eps: f
         old, left, _ = carry
         i, own = xp.argmax(left), xp.abs(J[xp.argmax(left)])
         sizes = xp.abs(old.entries[i])
-        terms = own + xp.combine(old.places.to_rows(own), xp.abs(old.entries))
+        terms = own + xp.sum(old.places.to_rows(own)[:, None] * xp.abs(old.entries), axis=0)
         is_real = (sizes > CANCELLED * eps * terms) & (sizes * scales > eps * xp.max(own * scales))
         merit = merits(i, xp.where(is_real & ~old.places.basic, sizes, 0))
         j = xp.argmax(merit)
