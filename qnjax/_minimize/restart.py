@@ -19,7 +19,7 @@ from qnjax._iteration import stopping, trend
 from qnjax._iteration.descent import move_to
 from qnjax._iteration.state import State
 from qnjax._minimize.moves import Move, is_in_basin, is_whole, moved, no_probes
-from qnjax._minimize.run import Run, Task, clearly_lower
+from qnjax._minimize.run import Restart, Run, Task, clearly_lower
 from qnjax._space.vector import Vector, largest
 from qnjax._types import Flag
 from qnjax._verdict.candidate import VICINITY
@@ -138,17 +138,19 @@ def conclude(task: Task, run: Run) -> Run:
     assert run.restart is not None and run.finding is not None
     restart, finding = run.restart, run.finding
     lowest = select(end.f < run.seen.lowest.f, end, run.seen.lowest)
-    found_lower = lowest.f < restart.lower
+    found_lower = (lowest.f < restart.lower) | (end.f < _really_lower(restart, finding))
     run = _placed(task, run, restart.origin, is_settled=xp.bool_(True))
     status = first_of(
-        (is_spent & ~found_lower, Status.MAX_EVALUATIONS),
-        ((finding.reason == Reason.SLOPING.value) & ~found_lower, Status.STALLED),
+        (found_lower, Status.RUNNING),
+        (is_spent, Status.MAX_EVALUATIONS),
+        (finding.reason == Reason.SLOPING.value, Status.STALLED),
         default=restart.status,
     )
+    stop = first_of((found_lower, trend.Stop.LOWER), default=restart.trend.stop)
     return run._replace(
         state=run.state._replace(status=status, nit=restart.nit),
         seen=run.seen._replace(lowest=lowest),
-        trend=restart.trend,
+        trend=restart.trend._replace(stop=stop),
         finding=select(is_spent, no_finding(end.x), finding),
         restart=restart._replace(
             going=xp.bool_(False),
@@ -156,6 +158,12 @@ def conclude(task: Task, run: Run) -> Run:
             fruitful=restart.fruitful + found_lower.astype(xp.int32),
         ),
     )
+
+
+def _really_lower(restart: Restart, finding: Finding) -> Array:
+    """For the end of a descent, which unlike its lowest point is not chosen for its noise."""
+    f, weighed = restart.origin.f, restart.trend.negligible + 2 * finding.gain
+    return f - weighed - xp.maximum(2 * REAL * finding.noise, 4 * trend.STAGNATED * xp.abs(f))
 
 
 def _after_side(task: Task, run: Run) -> Run:

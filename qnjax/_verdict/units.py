@@ -24,6 +24,8 @@ from qnjax._verdict.trials import OUT_OF_REACH, REAL, negligible_change
 EDGE = 0.2
 # A slope is even if it changes by less than this share over a vicinity. A logarithm's does by 0.1.
 EVEN = 0.01
+# A variable acts by its reciprocal if f goes as x⁻ᵖ with p between these. A hilltop has far more.
+POWERS = 0.5, 4.5
 
 
 class FarTrials(NamedTuple):
@@ -67,6 +69,7 @@ def try_far_step(
     if curvature.spectrum is not None:
         hessian = curvature.spectrum.hessian.matrix
         step = where(is_faint, _or_by_concavity(at, step, hessian, fall), 0)
+        step = _or_by_reciprocal(at, step, hessian, OUT_OF_REACH * fall)
         even = _of_even(at, g, hessian)
         step = select(largest(even) > 0, even, step)
     spans = largest(step / at.vicinity)
@@ -104,6 +107,17 @@ def _or_by_concavity(at: Candidate, step: Vector, hessian: Array, fall: Array) -
     lengths = xp.where(d2f < 0, xp.sqrt(fall) / xp.sqrt(-d2f), 0)
     downhill = parted(xp.where(joined(g) > 0, -lengths, lengths), g.blocks)
     return where(each(xp.equal, step, 0), at.region.reflect(x, downhill), step)
+
+
+def _or_by_reciprocal(at: Candidate, step: Vector, hessian: Array, fall: Array) -> Vector:
+    """A time constant that has run off acts as -1/x does, and a width as -1/x².
+
+    Its slope would send it through zero. It shrinks instead, until that promises the `fall`.
+    """
+    x, g = (joined(v) for v in (at.point.x, at.point.g))
+    power = -1 - x * xp.diagonal(hessian) / g
+    is_off = (x * g > 0) & (x * g < fall) & (power > POWERS[0]) & (power < POWERS[1])
+    return parted(xp.where(is_off, x * (x * g / fall - 1), joined(step)), step.blocks)
 
 
 def _of_even(at: Candidate, g: Vector, hessian: Array) -> Vector:
