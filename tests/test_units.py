@@ -54,14 +54,42 @@ def test_nor_does_it_in_equations(n, dtype, rng):
         assert_allclose(res.x * units, z, rtol=1e-4)
 
 
-def test_a_variable_on_its_bound_may_have_to_be_tiny(dtype):
-    def strong_acid(x, K):
-        return jnp.array([x[0] * x[1] - K * x[2], x[0] - x[1], x[1] + x[2] - 1])
+def acid(x, K):
+    return jnp.array([x[0] * x[1] - K * x[2], x[0] - x[1], x[1] + x[2] - 1])
 
+
+def test_a_variable_on_its_bound_may_have_to_be_tiny(dtype):
     for K in (3e7, 8e8, 1e12, 1e20):
-        res = root(strong_acid, np.ones(3), (K,), bounds=(0, np.inf))
+        res = root(acid, np.ones(3), (K,), bounds=(0, np.inf))
         assert res.success
         assert_allclose(res.x, [1, 1, 1 / K], rtol=1e-4)
+
+
+def test_a_large_system_has_the_digits_of_its_small_variables(dtype, rng):
+    for strength in (1e-14, 3e7, 1e12):
+        K = strength * rng.uniform(1, 2, 100)
+        ions = 2 * K / (K + np.sqrt(K * K + 4 * K))
+        res = root(acid, np.ones((3, 100)), (K,))
+        assert res.success
+        assert_allclose(res.x, [ions, ions, ions * ions / K], rtol=1e-4)
+    for least in (-4, -8):
+        right = 10 ** rng.uniform(least, 0, 300)
+        res = root(lambda x, square: x * x - square, np.ones(300), (right**2,), bounds=(0, 2))
+        assert res.success
+        assert_allclose(res.x, right, rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [101, 301, 4001])
+def test_a_tail_that_underflows_hides_no_root(n, dtype):
+    def absorbed(u, source, wind):
+        around = jnp.pad(u, 1)
+        return (5 + wind) * u - (1 + wind) * around[:-2] - around[2:] + u**3 - source
+
+    for source in (np.exp(-(np.linspace(-12, 12, n) ** 2)), np.eye(1, n)[0]):
+        for wind, start in ((0.0, 0), (3.0, 0), (3.0, 1)):
+            res = root(absorbed, np.full(n, start), (source, wind), bounds=(0, np.inf))
+            assert res.success and res.nit < 100
+            assert np.abs(absorbed(res.x, source, wind)).max() < 1e-5
 
 
 # A model, its amplitudes, the parameters of its shape, and the span of t.
@@ -276,3 +304,26 @@ def test_the_edge_of_a_plateau_is_found(n, dtype, rng):
         start = np.r_[-depth, np.zeros(n - 1)]
         res = minimize(lambda w: squared_error(jax.nn.softplus(w), X, X.sum(1)), start)
         assert_allclose(res.x, np.log(np.e - 1), rtol=1e-3)
+
+
+def test_a_time_constant_that_has_run_off_comes_back(dtype, rng):
+    def error(p, t, y):
+        return jnp.sum((p[0] * jnp.exp(-t / p[2]) + p[1] - y) ** 2)
+
+    for tau in (0.7, 7):
+        t = rng.uniform(0, 3 * tau, 60)
+        res = minimize(error, np.array([0.1, 0.5, 1e8]), (t, np.exp(-t / tau) + 0.3))
+        assert res.success
+        assert_allclose(res.x, [1, 0.3, tau], rtol=1e-3)
+
+
+def test_a_gentle_floor_is_no_success(dtype):
+    """A decay that is far too quick fits the first point alone, and hardly feels the second."""
+
+    def error(p, t, y):
+        return jnp.sum((p[0] * jnp.exp(-p[2] * t) + p[1] - y) ** 2)
+
+    for second in (13.8, 13.9, 14.1):
+        t = np.r_[2, np.linspace(second, 400, 59)]
+        res = minimize(error, np.array([6, 0.7, 1.5]), (t, np.exp(-t / 200) + 0.3))
+        assert not res.success or res.fun < 1e-6

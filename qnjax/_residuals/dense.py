@@ -78,7 +78,9 @@ def responses(task: Task, run: Run) -> Vector:
 
     A start at zero shows no size. But a variable that has come to zero may have to be tiny.
     """
-    sizes = xp.where((run.here.x == 0) & (run.nit == 0), run.scales, xp.abs(run.here.x))
+    by_scale = ((run.here.x == 0) & (run.nit == 0)) | run.work.has_given_up
+    least = float(xp.finfo(run.floor.dtype).tiny) ** 0.8  # or the weighted J would overflow
+    sizes = xp.where(by_scale, run.scales, xp.abs(run.here.x) + least)
     return jacobian.times(abs(run.work.model.J), sizes) + abs(run.here.r)
 
 

@@ -146,9 +146,10 @@ def _moved(
         back = old.made % 2 == 1
         step = sizes * scatter(Vector((x,)), old.made // 2).blocks[0]
         step = xp.where(back, -step, step)
-        probes = probe(
-            task, probes, xp.where(task.project(x + step) == x + step, x + step, x - step)
-        )
+        end = task.project(x + step)
+        # A bound turns a move back, unless it takes x to zero, where a tail must change its sign.
+        is_kept = (end == x + step) | ((end == 0) & (x != 0))
+        probes = probe(task, probes, xp.where(is_kept, end, x - step))
         (new,) = probes.last.r.blocks
         change = xp.minimum(xp.abs(new - r), xp.abs(old.forth - r))
         change = xp.where(back & (change < xp.inf), change, 0)

@@ -26,11 +26,11 @@ SAFEGUARD_STEPS = 30
 # Each step takes hundreds of products, so only this fall in the cost is progress (as in MINPACK).
 FALL = 0.02
 
-blank_factors, differentiate = matrix_free.blank_factors, matrix_free.differentiate
-times = matrix_free.times
+blank_factors, times = matrix_free.blank_factors, matrix_free.times
 
 
 class Model(NamedTuple):
+    shares: Array  # of its scale, that each variable counts with
     columns: Array
     slope: Array  # zero if the function has no reverse mode
     newton: Array
@@ -42,8 +42,26 @@ class Model(NamedTuple):
 def blank(here: Values) -> Model:
     zeros, zero = xp.zeros_like(here.x), xp.zeros_like(here.norm)
     return Model(
-        columns=zeros, slope=zeros, newton=zeros, explained=zero, left=zero, condition=zero
+        shares=zeros + 1,
+        columns=zeros,
+        slope=zeros,
+        newton=zeros,
+        explained=zero,
+        left=zero,
+        condition=zero,
     )
+
+
+def differentiate(task: Task, run: Run) -> Run:
+    """Nothing is stored. While a root is refined, each variable counts with its own size.
+
+    A solve would otherwise hide one that is far below the others. If none is, J keeps its symmetry.
+    """
+    work, old = run.work, run.work.model
+    shares = xp.maximum(xp.abs(run.here.x), xp.abs(old.newton)) / run.scales
+    shares = xp.fmax(shares / xp.max(shares), task.system.eps**2)
+    shares = xp.where(work.is_refining & (xp.min(shares) * ALIKE < 1), shares, 1)
+    return run.with_work(model=old._replace(shares=xp.where(work.opened < 0, shares, old.shares)))
 
 
 def first_radius(run: Run) -> Array:
@@ -66,9 +84,9 @@ def responses(task: Task, run: Run) -> Vector:
 
 def prepared(task: Task, run: Run) -> Model:
     work, r = run.work, relative(run, run.here.r)
-    sample = run.scales * scatter(r, 0).blocks[0]
-    stiffness = length(times(task, run, sample) * work.weights) / length(sample / run.scales)
-    model = work.model._replace(columns=stiffness / run.scales)
+    sample, units = scatter(r, 0).blocks[0], _units(run)
+    stiffness = length(times(task, run, sample * units) * work.weights) / length(sample)
+    model = work.model._replace(columns=stiffness / units)
     # What a solve leaves may be a part of the rounding of x, if that can hide only a short step.
     part = xp.minimum(1 / 4, task.system.eps**-0.5 / model.condition)
     least = part * rounding(task, run.with_work(model=model)) * reciprocal(work.norm)
@@ -116,18 +134,24 @@ def hidden_steps(task: Task, run: Run, needed: Array, wanted: Array) -> Array:
 
 
 def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:
-    def undo(y: Array) -> Array:
-        image = (times(task, run, y * run.scales) * run.work.weights).blocks[0]
-        goal = task.system.eps**0.5 * length(image)
-        return _solve(task, run, -image, goal)[0] / run.scales
+    units = _units(run)
 
-    return matrix_free.what_is_left(task, run, undo, run.scales, vicinity, noise)
+    def undo(y: Array) -> Array:
+        image = (times(task, run, y * units) * run.work.weights).blocks[0]
+        goal = task.system.eps**0.5 * length(image)
+        return _solve(task, run, -image, goal)[0] / units
+
+    return matrix_free.what_is_left(task, run, undo, units, vicinity, noise)
+
+
+def _units(run: Run) -> Array:
+    return run.scales * run.work.model.shares
 
 
 def _rows(task: Task, run: Run) -> Vector:
     push = jacobian.pushforward(task.system, task.data, run.here.x)
     return matrix_free.spread(
-        lambda v: push(v.blocks[0] * run.scales), Vector((run.scales,)), run.here.r.blocks[0]
+        lambda v: push(v.blocks[0] * _units(run)), Vector((run.scales,)), run.here.r.blocks[0]
     )
 
 
@@ -135,6 +159,7 @@ def _solve(task: Task, run: Run, b: Array, goal: Array) -> tuple[Array, Array]:
     """A p with weights J p ≈ b, and what it leaves of b."""
     push = jacobian.pushforward(task.system, task.data, run.here.x)
     weights, inverse = run.work.weights.blocks[0], task.system.precondition(task.data)
-    preconditioner = inverse and (lambda v: inverse(v / weights))
-    found = square.solve(lambda p: push(p).blocks[0] * weights, b, goal, preconditioner)
-    return found.z, found.left
+    shares = run.work.model.shares
+    preconditioner = inverse and (lambda v: inverse(v / weights) / shares)
+    found = square.solve(lambda z: push(z * shares).blocks[0] * weights, b, goal, preconditioner)
+    return found.z * shares, found.left

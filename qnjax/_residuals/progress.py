@@ -3,12 +3,13 @@
 from jax import Array
 
 from qnjax._backend import xp
+from qnjax._backend.control import when
 from qnjax._iteration import stopping
 from qnjax._iteration.trend import NOTHING
 from qnjax._residuals.run import Run, Task
 from qnjax._residuals.trial import Trial
 from qnjax._residuals.work import Progress, cost_noise, error
-from qnjax._space.vector import each, largest
+from qnjax._space.vector import Vector, scatter
 
 # A fit has converged when a step could explain only this share of the residuals' length. The
 # parameters are then within this times √m of their standard errors.
@@ -68,7 +69,7 @@ def after_subproblem(task: Task, run: Run, least_fall: float) -> Progress:
 
     hidden = work.step.explained**2 <= cost_noise(error(task, run))
     stuck = (idle >= xp.where(hidden, PATIENCE_IN_NOISE, PATIENCE)) | old.requested
-    stuck |= (work.norm == 0) | is_underflowing(run)
+    stuck |= (work.norm == 0) | is_underflowing(task, run)
     done = task.limits.gtol is None and has_arrived(task, run) | (old.vanishing == VANISHING)
     return old._replace(mark=mark, idle=idle, settled=stuck | done)
 
@@ -87,9 +88,20 @@ def is_short(task: Task, run: Run) -> Array:
     return xp.all(xp.abs(run.work.step.newton) <= task.system.eps**0.5 * run.scales)
 
 
-def is_underflowing(run: Run) -> Array:
-    """Whether an equation is about to become zero for lack of range, as exp(-x) does."""
-    tiny, r = float(xp.finfo(run.floor.dtype).tiny) ** 0.9, abs(run.here.r)
+def is_underflowing(task: Task, run: Run) -> Array:
+    """Whether an equation is about to become zero for lack of range, as exp(-x) does.
+
+    Its slope goes with it. In the tail of a Gaussian source only the residual is tiny.
+    """
+    tiny = float(xp.finfo(run.floor.dtype).tiny) ** 0.9
     if run.work.weights is None:
         return run.here.norm < tiny
-    return largest(each(lambda size: xp.where(size < tiny, size, 0), r)) > 0
+    (r,) = abs(run.here.r).blocks
+    is_tiny = (r > 0) & (r < tiny)
+
+    def is_flat(_: Array) -> Array:
+        step = run.scales * scatter(Vector((r,)), 0).blocks[0]
+        (change,) = task.method.linear.times(task, run, step).blocks
+        return xp.any(is_tiny & (xp.abs(change) < tiny / task.system.eps))
+
+    return when(xp.any(is_tiny), is_flat, xp.bool_(False))

@@ -31,7 +31,7 @@ MOSTLY = 0.5
 def judge_fit(task: Task, run: Run) -> Run:
     found, probes = examine(task, run, open_probes(task, run), run.is_running)
     cost = _cost(run)
-    done = run.work.progress.requested | _has_vanished(run) | progress.is_underflowing(run)
+    done = run.work.progress.requested | _has_vanished(run) | progress.is_underflowing(task, run)
     stationary = found.is_spent | found.is_level | found.has_stagnated | done
     last_fall = run.work.progress.fall * cost, STAGNATED * cost
     failures = (
@@ -64,16 +64,22 @@ def judge_fit(task: Task, run: Run) -> Run:
 def judge_root(task: Task, run: Run) -> Run:
     work, probes = run.work, open_probes(task, run)
     point, probes = evidence.try_zeros(task, run, work.step.newton, probes, run.is_running)
-    left = work.model.left if task.method.linear is newton else xp.zeros_like(work.norm)
-    estimate = _estimate(task, run, is_solved=left == 0)
+    is_large = task.method.linear is newton
+    left = work.model.left if is_large else xp.zeros_like(work.norm)
+    # A solve that aims only at the rounding of x need explain nothing.
+    is_explained = (work.step.explained > MOSTLY) | (is_large and left == 0)
+    estimate = _estimate(task, run, is_explained, is_solved=left == 0)
     is_root, probes = evidence.is_root(task, point, estimate, probes, run.is_running)
     # Weights that suited the start may hide an equation whose terms have since become small.
-    is_open = ~is_root & ~progress.is_underflowing(run)
-    is_stale = is_open & (work.norm < FRUITFUL * work.opened)
-    is_bracketed, probes = evidence.is_bracketed(task, run, estimate, probes, ~is_root & ~is_stale)
+    is_open = ~is_root & ~progress.is_underflowing(task, run)
+    is_stale = is_open & (work.norm < FRUITFUL * work.opened) & ~work.has_given_up
+    # The digits of a long tail may be out of reach. The root is then judged by the scales.
+    gives_up = is_open & ~is_stale & work.is_refining
+    reopens = is_stale | gives_up
+    is_bracketed, probes = evidence.is_bracketed(task, run, estimate, probes, ~is_root & ~reopens)
     solved = is_root | is_bracketed
 
-    found, probes = examine(task, run, probes, is_open & ~solved & ~is_stale)
+    found, probes = examine(task, run, probes, is_open & ~solved & ~reopens)
     causes = (
         *_obstacles(task, run, found, found.is_level),
         (~found.is_level & (left > 0), Reason.UNSOLVED, left, left * 0 + newton.FORCING),
@@ -87,7 +93,11 @@ def judge_root(task: Task, run: Run) -> Run:
         (finding.reason == Reason.NO_ROOT.value, Status.NO_ROOT),
         default=Status.STALLED,
     )
-    run = _act(task, run, probes, found, status, finding, is_stale)
+    run = run.with_work(
+        is_refining=is_stale & (estimate.is_close | work.is_refining),
+        has_given_up=work.has_given_up | gives_up,
+    )
+    run = _act(task, run, probes, found, status, finding, reopens)
     ends_there = is_root & ~run.is_running
     return run._replace(
         here=select(ends_there, point, run.here),
@@ -95,11 +105,10 @@ def judge_root(task: Task, run: Run) -> Run:
     )
 
 
-def _estimate(task: Task, run: Run, is_solved: Array) -> evidence.Estimate:
+def _estimate(task: Task, run: Run, is_explained: Array, is_solved: Array) -> evidence.Estimate:
     """A root is close if Newton's step keeps half of the digits, and far if not even a quarter."""
-    step = run.work.step
-    is_close = progress.is_short(task, run) & (step.explained > MOSTLY)
-    is_long = xp.any(xp.abs(step.newton) > task.system.eps**0.25 * run.scales)
+    is_close = progress.is_short(task, run) & is_explained
+    is_long = xp.any(xp.abs(run.work.step.newton) > task.system.eps**0.25 * run.scales)
     return evidence.Estimate(is_close=is_close, is_far=is_long | ~(is_solved | is_close))
 
 

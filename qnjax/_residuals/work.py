@@ -58,6 +58,8 @@ class Work(NamedTuple):
     is_due: Array  # whether J is to be taken before the next step
     is_exact: Array  # whether the model is the Jacobian here, and no update
     weights: Vector | None  # of the equations; None for a fit, and until the first Jacobian is due
+    is_refining: Array  # whether they were chosen at a root, for the digits of its small variables
+    has_given_up: Array  # whether that has failed, as it may in a long tail
     opened: Array  # the norm when the weights and the radius were chosen; -1 if they are to be
     norm: Array  # of the weighted residuals
     scale: Array  # the recent high of each column's length
