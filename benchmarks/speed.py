@@ -174,7 +174,7 @@ def preconditioning() -> str:
                 return Vector((jax.jvp(gradient, (res.x,), v.blocks)[1],))
 
             solution = Solution(Vector((res.x,)), Vector((res.jac,)), 2.2e-16, regular=True)
-            return conjugate_gradients(product, Vector((b,)), ease, solution, 1e-5)[2]
+            return conjugate_gradients(product, Vector((b,)), ease, solution)[1]
 
         b = np.random.default_rng(0).standard_normal(len(res.x))
         eases = {"none": lambda v: v, "model": res.state.model.apply}

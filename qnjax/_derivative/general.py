@@ -1,11 +1,15 @@
-"""Solving J z = b for the Jacobian of a system of equations, which need not be symmetric."""
+"""Solving J z = b for the Jacobian of a system of equations, which need not be symmetric.
+
+Each solve is differentiable and transposable. It gives NaN if the run failed or there is no z.
+"""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._backend.control import while_loop
 from qnjax._backend.on_jax import matmul
 from qnjax._derivative.implicit import Solved
 from qnjax._derivative.linear import Product, checked_solve, matrix_of
@@ -18,10 +22,15 @@ from qnjax._space.vector import Vector
 DIRECT_UP_TO = 1000
 
 
-def solve(jacobian: Product, b: Vector, preconditioner: Any, eps: float, solved: Solved) -> Vector:
-    """A z with J z = b, differentiable and transposable. NaN if the run failed or there is none."""
+class Units(NamedTuple):
+    """diag(rows) J diag(columns) has rows of about length one, in the scales of the variables."""
 
-    def direct(product: Product, b: Vector, size: Array) -> tuple[Vector, Array]:
+    rows: Array
+    columns: Array
+
+
+def direct(jacobian: Product, b: Vector, eps: float, solved: Solved) -> Vector:
+    def solver(product: Product, b: Vector, size: Array) -> tuple[Vector, Array]:
         J = matrix_of(product, b).T
         rows = 1 / unit_of(jnp.max(jnp.abs(J), axis=1))
         columns = 1 / unit_of(jnp.max(jnp.abs(J) * rows[:, None], axis=0))
@@ -32,19 +41,48 @@ def solve(jacobian: Product, b: Vector, preconditioner: Any, eps: float, solved:
         left = length((b - product(z)) * rows)
         return z, solved.regular | (left <= eps ** (1 / 3) * length(b * rows))
 
-    def iterative(inverse: Any, product: Product, b: Vector, size: Array) -> tuple[Vector, Array]:
-        goal = eps ** (2 / 3) * length(b)
-        found = square.solve(lambda z: product(Vector((z,))).blocks[0], b.blocks[0], goal, inverse)
-        # An ill-conditioned J leaves the rounding of its own terms, however exact z is.
-        terms = length(
-            product(Vector((found.z * jnp.cos(jnp.arange(b.size, dtype=b.dtype) ** 2),)))
-        )
-        allowed = eps ** (1 / 3) * length(b) + jnp.where(solved.regular, 4 * eps * terms, 0)
-        return Vector((found.z,)), length(found.left) <= allowed
+    return checked_solve(jacobian, b, solved.valid, solver, solver)
 
-    if b.size <= DIRECT_UP_TO:
-        return checked_solve(jacobian, b, solved.valid, direct, direct)
+
+def iterative(
+    jacobian: Product, b: Vector, eps: float, solved: Solved, units: Units, preconditioner: Any
+) -> Vector:
     (like,) = solved.point.x.blocks
     transposed = preconditioner and (modes.transpose(preconditioner, like, like) or preconditioner)
-    solvers = (functools.partial(iterative, inverse) for inverse in (preconditioner, transposed))
-    return checked_solve(jacobian, b, solved.valid, *solvers)
+    solver = functools.partial(_in_two_rounds, eps, solved.regular)
+    forward = functools.partial(solver, units, preconditioner)
+    backward = functools.partial(solver, Units(rows=units.columns, columns=units.rows), transposed)
+    return checked_solve(jacobian, b, solved.valid, forward, backward)
+
+
+def _in_two_rounds(
+    eps: float, regular: Array, units: Units, inverse: Any, product: Product, b: Vector, size: Array
+) -> tuple[Vector, Array]:
+    """First with J as it is, which keeps a symmetry. But the norm then hides equations in small
+    units. So if those are left, a second round corrects z in the `units`."""
+    (right,), numbers = b.blocks, jnp.arange(b.size, dtype=b.dtype)
+
+    def times(z: Array) -> Array:
+        return product(Vector((z,))).blocks[0]
+
+    def is_within(share: float, z: Array, left: Array) -> Array:
+        # An ill-conditioned J leaves the rounding of its own terms, however exact z is.
+        terms = jnp.where(regular, length(units.rows * times(z * jnp.cos(numbers**2))), 0)
+        return length(units.rows * left) <= share * length(units.rows * right) + 4 * eps * terms
+
+    def improve(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, z, left = old
+        rows, columns = (jnp.where(rounds == 0, 1, unit) for unit in units)
+        found = square.solve(
+            lambda y: rows * times(columns * y),
+            rows * left,
+            eps ** (2 / 3) * length(rows * right),
+            inverse and (lambda v: inverse(v / rows) / columns),
+        )
+        return rounds + 1, z + columns * found.z, found.left / rows
+
+    def going(old: tuple[Array, Array, Array]) -> Array:
+        return (old[0] == 0) | ((old[0] == 1) & ~is_within(eps**0.6, *old[1:]))
+
+    _, z, left = while_loop(going, improve, (jnp.int32(0), jnp.zeros_like(right), right))
+    return Vector((z,)), is_within(eps ** (1 / 3), z, left)

@@ -17,8 +17,9 @@ from qnjax._backend import xp
 from qnjax._backend.control import select, while_loop
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._backend.on_jax import matmul
+from qnjax._linear.lengths import reciprocal
 from qnjax._space.vector import Vector, each, full_like, joined, largest, parted, scatter
-from qnjax._types import Flag, Scalar
+from qnjax._types import Flag
 
 Product = Callable[[Vector], Vector]
 
@@ -28,6 +29,10 @@ DIRECT_UP_TO = 100
 # Along a curve of minimisers with radius r, a leftover gradient g looks like a curvature g/r.
 # The radius is taken to be at least the size of x over this number.
 TIGHTEST = 30
+# Entries of b down to this share of its length are solved for, at up to thrice the steps.
+HIDDEN = 1e-9
+# Their rounding may spoil a solve. Then what it has left is solved for, so many times in all.
+ROUNDS = 3
 
 
 class Solution(NamedTuple):
@@ -75,7 +80,19 @@ def solve_definite(
     """The solution, and whether it is one. `slack` is the share of b that may be left over."""
     if b.size <= DIRECT_UP_TO:
         return direct(product, b, solution, slack)
-    return conjugate_gradients(product, b, preconditioner, solution, slack)[:2]
+
+    def is_solved(left: Vector) -> Array:
+        return left @ left <= slack**2 * (b @ b)
+
+    def going(old: tuple[Array, Vector, Vector]) -> Array:
+        return (old[0] == 0) | ((old[0] < ROUNDS) & solution.regular & ~is_solved(old[2]))
+
+    def refine(old: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
+        z = old[1] + conjugate_gradients(product, old[2], preconditioner, solution)[0]
+        return old[0] + 1, z, b - product(z)
+
+    _, z, left = while_loop(going, refine, (jnp.int32(0), b * 0, b))
+    return z, is_solved(left)
 
 
 def checked_solve(
@@ -146,12 +163,13 @@ def direct(product: Product, b: Vector, solution: Solution, slack: Array) -> tup
 
 
 def conjugate_gradients(
-    product: Product, b: Vector, preconditioner: Product, solution: Solution, slack: Scalar
-) -> tuple[Vector, Array, Array]:
-    """As `solve_definite`, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
+    product: Product, b: Vector, preconditioner: Product, solution: Solution
+) -> tuple[Vector, Array]:
+    """The best z, and the steps taken (Nocedal and Wright 2006, algorithm 5.3)."""
     bb, x = b @ b, solution.x
-    # Aim for two thirds of the digits. The true residual lags, and `slack` accepts one third.
+    # Aim for two thirds of the digits. The true residual lags, and one third is accepted.
     goal = solution.eps ** (4 / 3) * bb
+    per_entry = each(reciprocal, abs(b))
     # In exact arithmetic n steps suffice. Rounding costs a small multiple; SciPy allows ten.
     most_steps = min(10 * b.size, 20_000)
     typical = jnp.sqrt(x @ x / x.size)
@@ -159,7 +177,10 @@ def conjugate_gradients(
     spurious = jnp.where(solution.regular, 0, TIGHTEST * largest(solution.g * x))
 
     def going(p: _Progress) -> Array:
-        return (p.residual @ p.residual > goal) & (p.steps < most_steps)
+        # The norm hides entries in small units. Where f is flat, they may be only rounding.
+        hides = solution.regular & (largest(p.residual * per_entry) > solution.eps**0.5)
+        left = p.residual @ p.residual
+        return (left > jnp.where(hides, goal * HIDDEN**2, goal)) & (p.steps < most_steps)
 
     def step(p: _Progress) -> _Progress:
         eased = preconditioner(p.residual)
@@ -178,5 +199,4 @@ def conjugate_gradients(
     end = while_loop(
         going, step, _Progress(zero, b, zero, jnp.ones_like(bb), jnp.int32(0), (zero, bb))
     )
-    residual = b - product(end.best[0])
-    return end.best[0], residual @ residual <= slack**2 * bb, end.steps
+    return end.best[0], end.steps

@@ -10,7 +10,8 @@ from qnjax._derivative import general
 from qnjax._derivative.implicit import Tangent, solve_hessian
 from qnjax._function.objective import Point
 from qnjax._function.program import Program
-from qnjax._residuals import axes, jacobian
+from qnjax._linear.lengths import unit_of
+from qnjax._residuals import axes, jacobian, matrix_free
 from qnjax._residuals.system import Data, System
 from qnjax._space.vector import Vector, each, joined, where
 
@@ -87,5 +88,16 @@ class Equations(NamedTuple):
 
     def solve(self, at: Tangent, b: Vector) -> Vector:
         jvp = jacobian.pushforward(self.system, at.data, at.x.blocks[0])
-        inverse = self.system.precondition(jax.lax.stop_gradient(at.data))
-        return general.solve(lambda v: jvp(v.blocks[0]), b, inverse, self.eps, at.solved)
+        data, (x,) = jax.lax.stop_gradient((at.data, at.x.blocks))
+
+        def product(v: Vector) -> Vector:
+            return jvp(v.blocks[0])
+
+        if len(x) <= general.DIRECT_UP_TO:
+            return general.direct(product, b, self.eps, at.solved)
+        assert at.solved.flat is not None
+        scales, push = at.solved.flat.scales, jacobian.pushforward(self.system, data, x)
+        (rows,) = matrix_free.spread(lambda v: push((v * scales).blocks[0]), scales, x).blocks
+        units = general.Units(rows=1 / unit_of(rows), columns=unit_of(scales.blocks[0]))
+        inverse = self.system.precondition(data)
+        return general.iterative(product, b, self.eps, at.solved, units, inverse)

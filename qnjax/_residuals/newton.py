@@ -20,7 +20,8 @@ from qnjax._space.vector import Vector, scatter
 # A step may leave as much of the residuals as the last one's model missed, and at most this share.
 FORCING = 1e-2
 # Equations within this factor of the typical one get no weights, which would spoil a symmetry of J.
-ALIKE = 256
+# While a root is refined the second holds, so that no equation is hidden by more than two digits.
+ALIKE, ALIKE_AT_ROOT = 256, 16
 # The steps of conjugate gradients for a far start. They only need to beat a poor direction.
 SAFEGUARD_STEPS = 30
 # Each step takes hundreds of products, so only this fall in the cost is progress (as in MINPACK).
@@ -78,7 +79,8 @@ def responses(task: Task, run: Run) -> Vector:
     """As `dense.responses`, but all the same if the equations are roughly alike."""
     (rows,) = (_rows(task, run) + abs(run.here.r)).blocks
     typical = xp.exp(xp.sum(xp.log(rows), where=rows > 0) / xp.sum(rows > 0, dtype=rows.dtype))
-    are_alike = xp.all((rows < ALIKE * typical) & (ALIKE * rows > typical))
+    factor = xp.where(run.work.is_refining, ALIKE_AT_ROOT, ALIKE).astype(rows.dtype)
+    are_alike = xp.all((rows < factor * typical) & (factor * rows > typical))
     return Vector((xp.where(are_alike | (rows == 0), typical, rows),))
 
 
