@@ -74,11 +74,6 @@ def least_size(dtype: DTypeLike) -> float:
     return float(xp.finfo(dtype).tiny) ** 0.4
 
 
-def lowered(floor: Vector, x: Vector) -> Vector:
-    """The floor, a step lower where x is under it: such a variable may be small, and not zero."""
-    return each(xp.clip, abs(x), within(floor, floor), floor)
-
-
 def sizes(x: Vector, floor: Vector) -> Vector:
     """The size of each variable, against which its digits are counted."""
     return each(xp.maximum, abs(x), floor)

@@ -124,9 +124,9 @@ def _restarted(state: State, at: Candidate, verdict: Verdict, lower: Point, want
     s, y = lower.x - at.point.x, lower.g - at.point.g
     sy, yDy = totals([s * y, y * (diagonal * y)])
     trial = xp.where(model.pairs > 0, 1, xp.where(is_positive(sy / yDy), sy / yDy, 0))
-    floor = state.monitor.floor
-    floor = select(wanted & verdict.of_note, stopping.lowered(floor, at.point.x), floor)
-    floor = select(wanted, stopping.within(floor, verdict.scales), floor)
+    floor = select(
+        wanted, stopping.within(state.monitor.floor, verdict.scales), state.monitor.floor
+    )
     return state._replace(
         first_trial=xp.where(wanted, trial, state.first_trial),
         monitor=state.monitor._replace(floor=floor),

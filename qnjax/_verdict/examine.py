@@ -21,7 +21,6 @@ from qnjax._verdict.noise import Noise, measure_noise
 from qnjax._verdict.obstacle import locate_obstacle
 from qnjax._verdict.probes import Probes, change_between, probe
 from qnjax._verdict.trials import (
-    least_of_note,
     negligible_change,
     try_newton_step,
     try_weakest_direction,
@@ -35,7 +34,6 @@ class Verdict(NamedTuple):
     status: Array  # RUNNING if the descent is to go on
     finding: Finding
     lower: Array  # whether it goes on from the last probe, and not from the candidate
-    of_note: Array  # whether the fall to there shows that some variable is small, and not zero
     in_doubt: Array  # whether the curvature falls short of proving a success
     scales: Vector  # the candidate's, except where f has shown them to be far off
     is_rescaled: Array  # whether it has
@@ -110,7 +108,6 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
         status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,
         lower=lower,
-        of_note=lower & (at.point.f - probes.last.f > least_of_note(at, noise)),
         in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~is_proven,
         scales=scales,
         is_rescaled=is_rescaled,

@@ -48,17 +48,13 @@ def negligible_change(at: Candidate, noise: Noise) -> Array:
     return xp.maximum(noise.level, at.negligible)
 
 
-def least_of_note(at: Candidate, noise: Noise) -> Array:
-    """The fall that shows a variable near zero to be only small, beyond the others' last digits."""
-    return xp.maximum(at.zero, noise.by_curvature)
-
-
 def newton_moves(at: Candidate, curvature: Curvature, noise: Noise) -> Array:
     """Whether Newton's step changes x, to the digits that are asked for."""
     beyond = each(xp.maximum, abs(curvature.newton) - abs(at.point.x) * at.tolerance, 0)
     length, further = totals([], [curvature.newton / at.scales, beyond])
     # A variable that counts as zero may only be small. Then its step still makes a difference.
-    least = xp.maximum(least_of_note(at, noise), OUT_OF_REACH * negligible_change(at, noise))
+    least = xp.maximum(at.zero, noise.by_curvature)  # beyond the last digits of the others
+    least = xp.maximum(least, OUT_OF_REACH * negligible_change(at, noise))
     moves = (length > at.tolerance) | ((further > 0) & (curvature.gain > least))
     if at.gradient_eps > at.eps:  # a blurred gradient has its zero about this far from the true one
         moves &= curvature.gain > curvature.checks.response * at.gradient_eps**0.5
