@@ -139,7 +139,8 @@ def test_the_multipliers_of_bounds():
     assert_allclose(slopes(c), np.diag([-2, -2, 0]), atol=1e-9)
 
 
-def test_a_regulator_comes_to_rest_within_the_rounding_of_its_rows(dtype):
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_regulator_comes_to_rest_within_the_rounding_of_its_rows(is_warm, dtype):
     def defects(z, now):
         before = jnp.concatenate([now[None], z[:-1, :2]])
         rates = jnp.stack([before[:, 1], jnp.sin(before[:, 0] + np.pi) + z[:, 2]], 1)
@@ -148,9 +149,12 @@ def test_a_regulator_comes_to_rest_within_the_rounding_of_its_rows(dtype):
     def cost(z, now):
         return jnp.sum(z**2 * np.array([1, 0.1, 0.01]))
 
-    now = np.array([0.5, 0])
+    now, z, multipliers, determined = np.array([0.5, 0]), np.zeros((12, 3)), None, 0
     for _ in range(40):
-        res = constrained(cost, np.zeros((12, 3)), defects, 0, 0, args=(now,), maxfev=300)
+        res = constrained(cost, z, defects, 0, 0, args=(now,), multipliers=multipliers, maxfev=300)
         assert res.success
-        now = res.x[0, :2]
+        now, determined = res.x[0, :2], determined + res.determined
+        if is_warm:
+            z, multipliers = (np.roll(plan, -1, axis=0) for plan in (res.x, *res.multipliers))
+    assert determined >= 38
     assert_allclose(now, 0, atol=1e-6)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import when
+from qnjax._backend.control import select, when
 from qnjax._backend.mesh import varying, varying_axes
 from qnjax._constrained import blank, estimate, sqp, subproblems
 from qnjax._constrained.balance import balanced
@@ -17,7 +17,7 @@ from qnjax._driver.loop import Snapshot, Solver
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping
-from qnjax._space.vector import Vector, all_finite, each, largest, scatter, where
+from qnjax._space.vector import Vector, all_finite, each, full_like, largest, scatter, where
 
 # SQP is tried again from this much nearer than where it failed.
 NEARER = 0.25
@@ -73,14 +73,23 @@ def _wants_sqp(run: Run, task: Task) -> Array:
 
 def _start(task: Task, leaves: list[Array], multipliers: Array | None) -> Run:
     x0 = task.region.project(task.layout.pack(leaves))
-    # An earlier solution has rounding where it means zero, which tells nothing of scales.
-    least = task.accuracy.eps**0.6 * xp.minimum(largest(x0), 1)
-    floor = stopping.floor_of(where(each(xp.greater, abs(x0), least), x0, 0))
     multipliers = _usable(task, multipliers)
+    floor = _first_floor(task, x0, is_warm=xp.any(multipliers != 0))
     sample, pushed, nfev = _first_sample(task, x0, stopping.sizes(x0, floor), multipliers)
     floor, nfev = balanced(task, floor, sample, nfev)
     run = _run_at(task, sample, multipliers, sample.point.g + pushed, floor, nfev)
     return varying(with_budgets(run, task), varying_axes(sample))
+
+
+def _first_floor(task: Task, x0: Vector, is_warm: Array) -> Vector:
+    """An earlier solution has rounding where it means zero, which tells nothing of scales.
+
+    Nor do the entries of a warm start, as a plan that decays. All of it may be small by its units,
+    or by being near a goal where rows are coarse. So its scale is midway, in digits, to one.
+    """
+    size = xp.minimum(largest(x0), 1)
+    typed = where(each(xp.greater, abs(x0), task.accuracy.eps**0.6 * size), x0, 0)
+    return stopping.floor_of(select(is_warm, full_like(x0, 1) * xp.sqrt(size), typed))
 
 
 def _run_at(
