@@ -218,3 +218,14 @@ def test_a_can_that_is_much_smaller_than_its_start(solve):
 
     res = solve(lambda x: x[0] * x.sum(), [1, 1], volume, 355e-6, 355e-6, bounds=POSITIVE)
     arrives(solve, res, (355e-6 / 2 / np.pi) ** (1 / 3) * np.array([1, 2]))
+
+
+def test_a_valley_that_curves_and_hardly_falls_is_no_crawl():
+    """Polak's fifth minimax problem. Along its valley f is 50 + 3 y⁸."""
+
+    def rows(v):
+        x, y, height = v
+        return height - 3 * x**2 - 50 * (x - y**4 + jnp.array([-1, 1])) ** 2
+
+    res = constrained(lambda v: v[2], [0.1, 0.1, 0], rows, 0, np.inf)
+    assert res.success and res.fun == pytest.approx(50, abs=1e-9) and res.nfev < 400

@@ -22,8 +22,9 @@ from qnjax.secant._window import ROUNDING
 DECREASE = 1e-4
 # A shorter step is between these shares of the last (Dennis and Schnabel 1983, section 6.3).
 LEAST, MOST = 0.1, 0.5
-# Corrections of the first trial, as in IPOPT (Wächter and Biegler 2006).
-MOST_CORRECTIONS = 4
+# Corrections of the first trial, as in IPOPT (Wächter and Biegler 2006). Each must halve the last.
+# Its four leave too much of a violation where f gains little, and the steps then crawl.
+MOST_CORRECTIONS = 10
 # Enough to shorten a step by twenty orders of magnitude.
 MOST_TRIALS = 20
 
@@ -100,7 +101,9 @@ def search(
 
         share = alpha * merit.fall / (2 * (rise + alpha * merit.fall))  # the least of a parabola
         blind = xp.where(old.trials < 2, MOST, LEAST).astype(share.dtype)
-        share = xp.where(finite, xp.clip(share, LEAST, MOST), blind)
+        # A pole on a bound says no more of the way there than a NaN does.
+        is_pole = xp.any(on_bound & (d != 0)) & (share < LEAST)
+        share = xp.where(finite & ~is_pole, xp.clip(share, LEAST, MOST), blind)
         shorter = xp.where(accepted | corrects, alpha, share * alpha)
         hopeless = (shorter * merit.fall <= merit.noise) & ~corrects & finite
         return Search(

@@ -23,6 +23,7 @@ from qnjax._iteration import stopping
 from qnjax._iteration.direction import first_trial
 from qnjax._iteration.learn import PairCounts, is_positive, learn, pairs_of, when_due
 from qnjax._space.vector import Vector, full_like, largest, where
+from qnjax._verdict.candidate import SHORT
 from qnjax.hessian._model import Model, restart
 from qnjax.hessian._scaling import from_sizes
 from qnjax.secant import Powell
@@ -37,8 +38,6 @@ MOST_ELASTIC, MOST_STEPS = 25, 200
 MOST_IDLE = 3, 12
 # A first trial moves x by at most this many times its size.
 LONGEST = 10.0
-# A step that gains less than the rounding of f is not taken if it is shorter than this, relatively.
-SHORT = 1e-6
 # A search that shortens a step this much has crawled, and so would the next hundreds.
 CRAWL = 5e-3
 # A step's own pair is used if it shows this share of the model's curvature. Powell's 0.2 costs

@@ -12,6 +12,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select, when
 from qnjax._constrained import estimate, evidence, lagrangian, lowrank, step
+from qnjax._constrained.estimate import Estimate
 from qnjax._constrained.lagrangian import Augmented, Posed, Subproblem
 from qnjax._constrained.plane import tangent_plane
 from qnjax._constrained.run import Run, after_step, f_scale_of, fall_of, with_budgets
@@ -156,9 +157,17 @@ def has_ended(run: Run, task: Task) -> Array:
     outdated = (estimate.error(task, here) > outer.goal) & spent
     # If the verdict on SQP's point has found a way on, SQP is the better guide.
     outdated |= outer.judges_sqp & (_moved(run) > VICINITY / 2) & (outer.number < SQP_AMONG)
+    outdated |= loop.has_settled(run.descent) & _is_too_coarse(subproblem, here)
+    outdated |= evidence.has_strayed(task, run.units, outer.start, here, subproblem.scales)
     restored = estimate.infeasibility(task, here) <= estimate.aim(task)
     stopped = run.descent.state.status != Status.RUNNING.value
     return stopped | xp.where(subproblem.restoring, restored, outdated)
+
+
+def _is_too_coarse(subproblem: Subproblem, here: Estimate) -> Array:
+    """Multipliers that have since fallen away may have made Φ too noisy to show the slope of f."""
+    terms = estimate.terms(here, here.multipliers) + xp.abs(here.f)
+    return ~(xp.abs(subproblem.offset) <= OUTDATED * terms)
 
 
 def conclude(run: Run, task: Task) -> Run:
@@ -172,9 +181,7 @@ def conclude(run: Run, task: Task) -> Run:
     is_known = estimate.is_feasible(task, best)
     beaten = estimate.is_beaten(task, here, best, 4 * (finding.noise + finding.gain))
     arrived = ~restoring & (error <= estimate.acceptable(task)) & ~beaten & is_known
-    # Multipliers that have since fallen away may have made Φ too noisy to show the slope of f.
-    terms = estimate.terms(here, here.multipliers) + xp.abs(here.f)
-    arrived &= xp.abs(outer.subproblem.offset) <= OUTDATED * terms
+    arrived &= ~_is_too_coarse(outer.subproblem, here)
     arrived &= evidence.shows_f(run.units, here, outer.f_scale, finding.noise)
     away, stalled = inner == Status.UNBOUNDED.value, inner == Status.STALLED.value
     # A violation that vanishes along with its curvature is on its way to zero.

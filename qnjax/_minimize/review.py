@@ -16,6 +16,7 @@ from qnjax._minimize.run import Run, Task
 from qnjax._space.vector import Vector, totals
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.examine import Verdict, examine
+from qnjax._verdict.judge import STEEPENED
 from qnjax._verdict.probes import Probes
 from qnjax._verdict.zeros import try_zeros
 from qnjax.hessian import SR1
@@ -84,6 +85,9 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
     indefinite, fall = isinstance(problem.plan.update, SR1), watched.f_start - here.f
     # A descent that has brought f to zero is down to noise, whatever it allowed for.
     allowed = stopping.allowed_noise(problem, here.f, 0.0) + problem.eps * fall
+    steepened = state.gnorm / run.seen.flattest[0]
+    # The slopes at a kink are bounded, unlike that of a root at the edge of its domain.
+    is_singular = (watched.stop == Stop.KINK.value) & (steepened > STEEPENED)
     return Candidate(
         evaluate=task.evaluate,
         point=here,
@@ -98,12 +102,12 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         blur=0.0 if task.blur is None else task.blur,
         precondition=(lambda v: model.diagonal * v) if indefinite else model.apply,
         diagonal=model.diagonal,
-        stop=watched.stop,
+        stop=first_of((is_singular, Stop.SETTLED), default=watched.stop),
         # Until the noise is known, that may be why its searches fail.
         is_last=run.seen.is_hopeless(state.nfev) & (watched.noise > 0),
         restarts=run.restart.fruitful,
         negligible=watched.negligible,
-        steepened=state.gnorm / run.seen.flattest[0],
+        steepened=steepened,
         fall=run.seen.flattest[1] - here.f,
         zero=trend.zero_level(fall),
         magnitude=xp.minimum(fall, xp.fmax(_rise_over(scales, state), 1)),

@@ -16,6 +16,8 @@ from qnjax._types import Scalar
 
 # x is determined if f can tell it from a point this share of max(|x|, 1) away.
 VICINITY = 0.1
+# A step that gains less than the noise in f is not worth taking if it is shorter than this share.
+SHORT = 1e-6
 
 
 class Candidate(NamedTuple):

@@ -18,6 +18,8 @@ from qnjax._verdict.probes import Probes, change_between, probe, probe_while
 VISIBLE = 0.25
 # One that changes f by this many times the noise could be far shorter.
 GLARING = 1e4
+# The first along an axis may be this many times √eps, or most noisy f would need a second.
+LONGER = 8
 # A probe is lengthened at most so often. If blocked, it is tried up to twice as often.
 TRIES = 4
 # A blocked probe is tried again the other way, and much shorter.
@@ -78,7 +80,7 @@ def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
     # be lost in the rounding of the others.
     least = each(xp.maximum, abs(x), at.sizes * (h if one_by_one else 1)) * h
     least = where(each(xp.greater, noticed, 0), least, at.sizes * h)
-    lengths = each(xp.clip, noticed, least, at.scales * h)
+    lengths = each(xp.clip, noticed, least, at.scales * (h * (LONGER if one_by_one else 1)))
     if not isinstance(at.region, Box):
         return Stencil(free=full_like(x, 1), g=g, lengths=lengths, longest=longest)
     low, high = at.region

@@ -10,7 +10,7 @@ from qnjax._driver.status import Status, first_of
 from qnjax._iteration.trend import STAGNATED, Stop
 from qnjax._space.vector import largest
 from qnjax._verdict import kink
-from qnjax._verdict.candidate import Candidate
+from qnjax._verdict.candidate import SHORT, Candidate
 from qnjax._verdict.curvature import Curvature
 from qnjax._verdict.differences import Stencil
 from qnjax._verdict.noise import Noise, small_error
@@ -51,7 +51,8 @@ def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil
     """Whether the gradient is too large for a smooth minimum."""
     slope, response = largest(stencil.g * curvature.lengths), curvature.checks.response
     steep = (slope > STEEP * response) & (response > noise.level / 16)
-    accounted_for = (curvature.margin > 1) & ~newton_moves(at, curvature, noise)
+    is_spent = (curvature.gain <= noise.level) & (largest(curvature.newton / at.scales) <= SHORT)
+    accounted_for = (curvature.margin > 1) & (is_spent | ~newton_moves(at, curvature, noise))
     steep &= at.stopped_by(Stop.SETTLED) & ~accounted_for
     return steep | is_unspent(at, noise, curvature)
 
