@@ -374,3 +374,29 @@ def test_large_derivatives_reach_both_of_two_fields_in_unlike_units(solve, n, ca
         J = np.eye(n) * (3 + 3 * np.asarray(u)[:, None] ** 2) - np.eye(n, k=1) - np.eye(n, k=-1)
         for derivative in found:
             assert_allclose(derivative, np.linalg.solve(J, push[..., None])[..., 0], rtol=1e-2)
+
+
+def test_a_rate_whose_slope_has_underflowed_comes_back(dtype):
+    def error(p, t, y):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    t = np.arange(0.0, 300, 10)
+    res = minimize(error, np.array([1, 100, 1]), (t, 2 * np.exp(-0.05 * t) + 0.5))
+    assert res.success
+    assert_allclose(res.x, [2, 0.05, 0.5], rtol=1e-3)
+
+
+def test_but_an_unused_variable_stays(dtype):
+    res = minimize(lambda p: (p[0] - 1) ** 2, np.array([0.0, 50]))
+    assert res.success and res.x[1] == 50
+
+
+@only_float32
+def test_huge_data_make_no_funnel(dtype, rng):
+    def error(p, t, y):
+        return jnp.sum((p[0] * jnp.tanh(p[2] * t) + p[1] - y) ** 2)
+
+    for _ in range(60):
+        t = rng.uniform(0, 20, 60)
+        y = (np.tanh(0.1 * t) + 0.3 + rng.normal(0, 0.01, 60)) * 1e8
+        assert minimize(error, np.ones(3), (t, y), bounds=(0, np.inf)).success

@@ -91,3 +91,46 @@ def test_a_pandas_series_is_an_array_of_variables(numbers):
     assert_allclose(minimize(fun, pd.Series(numbers, ["u", "v"])).x, [1.5, 2.5])
     res = minimize(lambda p: fun(**p), {"w": pd.Series(numbers), "b": 0.0})
     assert_allclose([*res.x["w"], res.x["b"]], [1.5, 2.5, 3])
+
+
+FREEZING = {
+    "minimize": lambda misfit, start: minimize(lambda p: jnp.sum(misfit(p) ** 2), start),
+    "bounded": lambda misfit, start: minimize(
+        lambda p: jnp.sum(misfit(p) ** 2), start, bounds=(-9, 9)
+    ),
+    "constrained": lambda misfit, start: minimize(
+        lambda p: jnp.sum(misfit(p) ** 2),
+        start,
+        constraints=qnjax.Constraint(lambda p: p[1:].sum(), upper=100),
+    ),
+    "least_squares": least_squares,
+}
+
+
+@pytest.mark.parametrize("n", [3, 60])
+@pytest.mark.parametrize("solver", FREEZING)
+def test_a_variable_under_stop_gradient_stays(solver, n, dtype, rng):
+    X = rng.normal(size=(200, n))
+    y = X @ rng.normal(size=n) + 3
+
+    def misfit(p):
+        return X @ p[1:] + jax.lax.stop_gradient(p[0]) - y
+
+    for intercept in (0.0, 1.0):
+        res = FREEZING[solver](misfit, np.r_[intercept, np.zeros(n)])
+        assert res.success and not res.determined and "x[0]" in res.message
+        assert_allclose(res.x[0], intercept, atol=1e-6)
+        assert_allclose(res.x[1:], np.linalg.lstsq(X, y - intercept)[0], atol=2e-3)
+
+
+@pytest.mark.parametrize("width", [2, 20])
+def test_so_does_a_layer_in_a_network(width, dtype, rng):
+    t = np.linspace(-1, 1, 50)[:, None]
+
+    def loss(p):
+        hidden = jnp.sin(t * jax.lax.stop_gradient(p["frequencies"]) + p["phases"])
+        return jnp.mean((p["gain"] * hidden @ p["weights"] - np.sign(t[:, 0])) ** 2)
+
+    start = {name: rng.normal(size=width) for name in ("frequencies", "phases", "weights")}
+    res = minimize(loss, start | {"gain": 1.0}, maxiter=500)
+    assert_array_equal(res.x["frequencies"], start["frequencies"].astype(dtype))

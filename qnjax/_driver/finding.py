@@ -39,6 +39,7 @@ class Reason(enum.IntEnum):
     SLOPING = 23  # second descents keep ending lower, or cannot get down to the floor
     UNPROVEN = 24  # linear solves do not show that J is regular
     UNCURVED = 25  # along the constraints, f shows no curvature
+    FROZEN = 26  # the others are determined, but some variables have no gradient
 
 
 DETERMINED = (Reason.DETERMINED, Reason.ROOT, Reason.COARSE)

@@ -80,6 +80,11 @@ REASONS = {
         "along the constraints, the curvature of f cannot be told from zero in a direction that "
         "involves {names}. {why}"
     ),
+    Reason.FROZEN: _LOOSE
+    + (
+        "no gradient reaches {names}, as under stop_gradient, so the run has left that as it was. "
+        "The rest is determined. Pass fixed= to say that this is meant."
+    ),
     Reason.UNPROVEN: _LOOSE
     + (
         "the Jacobian is singular, or too ill-conditioned to show otherwise, along a direction "

@@ -28,7 +28,7 @@ from qnjax._iteration.start import begin, resume
 from qnjax._iteration.state import State, blank
 from qnjax._iteration.trend import Stop
 from qnjax._minimize import restart
-from qnjax._minimize.review import review
+from qnjax._minimize.review import noting_frozen, review
 from qnjax._minimize.run import Run, Task, has_seen_lower, run_at
 from qnjax._types import Scalar
 
@@ -109,6 +109,7 @@ def judge(run: Run, task: Task) -> Run:
         run = when(run.is_restarting, lambda run: _checked(restart.conclude(task, run), task), run)
         run = when(_awaits_verdict(run, task), functools.partial(_examine, task), run)
         run = when(restart.is_due(run), functools.partial(restart.start, task), run)
+        run = noting_frozen(run)
     else:
         wanted = _has_own_stop(run) & ~_knows_better(run, task)
         run = when(wanted, functools.partial(_retry, task, wanted), run)

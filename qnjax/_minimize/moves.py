@@ -69,8 +69,8 @@ def _move(task: Task, run: Run, scales: Vector) -> Vector:
 
 def moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
     """The end of the move, or of as much of it as stays in the basin."""
-    assert run.trend is not None
-    origin, move = run.point, _move(task, run, scales) * scales
+    assert run.trend is not None and run.restart is not None
+    origin, move = run.point, where(run.restart.frozen, 0, _move(task, run, scales) * scales)
     if isinstance(task.region, Box):
         move = where(task.region.held(origin.x, origin.g), 0, task.region.reflect(origin.x, move))
 

@@ -1,10 +1,12 @@
 """Putting a settled descent before the verdict, and acting on its answer."""
 
+from functools import partial
+
 from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
-from qnjax._driver.finding import Reason, no_finding
+from qnjax._driver.finding import Reason, is_determined, no_finding
 from qnjax._driver.status import Status, first_of
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
@@ -13,9 +15,10 @@ from qnjax._iteration.state import State
 from qnjax._iteration.trend import Stop, Trend
 from qnjax._minimize import restart
 from qnjax._minimize.run import Run, Task
-from qnjax._space.vector import Vector, totals
+from qnjax._space.vector import Vector, each, full_like, largest, totals, where
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.examine import Verdict, examine
+from qnjax._verdict.frozen import find_frozen
 from qnjax._verdict.judge import STEEPENED
 from qnjax._verdict.probes import Probes
 from qnjax._verdict.zeros import try_zeros
@@ -26,6 +29,7 @@ from qnjax.hessian._model import replaced
 def review(run: Run, task: Task, budget: Array) -> Run:
     """The run with a status, or ready to go on, perhaps from a lower point."""
     probes = Probes(left=budget, cut_short=xp.bool_(False), last=run.point, lowest=run.seen.lowest)
+    run, probes = _with_frozen(run, task, probes)
     if not task.is_surrogate:  # whose floors are those of the problem that it stands in for
         run, probes = _with_true_zeros(run, task, probes)
     assert run.trend is not None
@@ -66,12 +70,37 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     )
 
 
+def noting_frozen(run: Run) -> Run:
+    """At the end of a run. The other variables may be determined, but a frozen one is not."""
+    assert run.finding is not None and run.restart is not None
+    direction = where(run.restart.frozen, full_like(run.point.x, 1), 0)
+    noted = run.finding._replace(reason=xp.int32(Reason.FROZEN.value), direction=direction)
+    wanted = is_determined(run.status, run.finding.reason) & (largest(direction) > 0)
+    return run._replace(finding=select(wanted, noted, run.finding))
+
+
+def _with_frozen(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
+    assert run.restart is not None
+    here, before = run.point, run.state.window.at(1)[2]
+    suspects = each(xp.equal, abs(here.g) + abs(before), 0)
+    scales = stopping.scales(here.x, run.state.monitor.floor)
+    frozen, probes = find_frozen(task.evaluate, task.region, here, suspects, scales, probes)
+    return run._replace(restart=run.restart._replace(frozen=frozen)), probes
+
+
+def _evaluate(run: Run, task: Task, x: Vector) -> Point:
+    assert run.restart is not None
+    return task.evaluate(where(run.restart.frozen, run.point.x, x))
+
+
 def _with_true_zeros(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
     """If some variables prove small and not zero, they get their own floors, and f its own fall."""
     assert run.trend is not None
     state, watched, f = run.state, run.trend, run.point.f
     floor, fall = state.monitor.floor, watched.f_start - f
-    zeros, probes = try_zeros(task.evaluate, task.region, run.point, floor, fall, probes)
+    zeros, probes = try_zeros(
+        partial(_evaluate, run, task), task.region, run.point, floor, fall, probes
+    )
     stop = first_of((watched.stop == Stop.VANISHING.value, Stop.SETTLED), default=watched.stop)
     anew = watched._replace(stop=stop, negligible=0 * f, f_start=f + zeros.rise)
     state = state._replace(monitor=state.monitor._replace(floor=zeros.floor))
@@ -89,10 +118,11 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
     # The slopes at a kink are bounded, unlike that of a root at the edge of its domain.
     is_singular = (watched.stop == Stop.KINK.value) & (steepened > STEEPENED)
     return Candidate(
-        evaluate=task.evaluate,
+        evaluate=partial(_evaluate, run, task),
         point=here,
         previous=state.window.at(1)[0],
         region=task.region,
+        frozen=run.restart.frozen,
         sizes=stopping.sizes(here.x, state.monitor.floor),
         scales=scales,
         tolerance=max(stopping.step_tolerance(here.f.dtype), 2 * problem.layout.eps),

@@ -20,7 +20,7 @@ from qnjax._iteration.problem import Problem
 from qnjax._iteration.state import State
 from qnjax._iteration.trend import Trend
 from qnjax._minimize.seen import Seen
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, each
 from qnjax._types import PyTree, Scalar
 
 
@@ -68,6 +68,7 @@ class Restart(NamedTuple):
     returns: Array  # from how many sides of the weakest direction one has come back
     has_missed: Array  # whether one has ended elsewhere, and higher
     fruitful: Array  # how many in this call have found a lower point
+    frozen: Vector  # which variables no move may change
     # The run as it was at the verdict.
     origin: Point
     status: Array
@@ -143,6 +144,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits, fall: Scalar =
         returns=none,
         has_missed=xp.bool_(False),
         fruitful=none,
+        frozen=each(xp.less, point.x, point.x),
         origin=point,
         status=state.status,
         nit=state.nit,

@@ -1,20 +1,24 @@
 """What is measured at a point where the trust region has settled, for fits and roots alike."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from qnjax._backend import xp
+from qnjax._function.objective import Point
 from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import reciprocal
-from qnjax._residuals import progress, roughness
+from qnjax._region.box import Box
+from qnjax._residuals import jacobian, progress, roughness
 from qnjax._residuals.roughness import Roughness
 from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._residuals.saddle import Saddle, find_saddle
 from qnjax._residuals.trial import compare
 from qnjax._residuals.work import Weakest, cost_noise, error, rounding
-from qnjax._space.vector import Vector
+from qnjax._space.vector import Vector, full_like, where
 from qnjax._verdict.candidate import vicinity_of
+from qnjax._verdict.frozen import find_frozen
 from qnjax._verdict.obstacle import Obstacle, locate_obstacle
 from qnjax._verdict.probes import Probes, probe_while
 from qnjax._verdict.trials import OUT_OF_REACH, REAL
@@ -72,6 +76,7 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
     wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
     saddle = Saddle(step=xp.zeros_like(run.here.x), fall=xp.zeros_like(needed))
     if not task.method.square:  # a root is known by its residuals
+        task, probes = _pinning_frozen(task, run, probes, wanted)
         saddle, probes = find_saddle(task, run, needed, probes, wanted & ~is_misled)
     found_lower, probes = _look(task, run, weakest, saddle, needed, probes, wanted)
 
@@ -96,6 +101,25 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
         found_lower=found_lower,
     )
     return measures, probes
+
+
+def _pinning_frozen(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Task, Probes]:
+    """The task with bounds that hold each frozen variable where it is."""
+
+    def point_at(x: Vector) -> Point:
+        values = task.evaluate(x.blocks[0])
+        g = jacobian.transposed_at(task.system, task.data, values.x, values.r)
+        return Point(x=x, f=values.norm, g=Vector((g,)), fun=None, aux=None)
+
+    x, suspects = Vector((run.here.x,)), Vector((wanted & (run.work.model.columns == 0),))
+    here = Point(x=x, f=run.here.norm, g=Vector((run.g,)), fun=None, aux=None)
+    frozen, probes = find_frozen(
+        point_at, task.region, here, suspects, Vector((run.scales,)), probes
+    )
+    sides = (task.region.project(full_like(x, end)) for end in (-xp.inf, xp.inf))
+    return dataclasses.replace(
+        task, region=Box(*(where(frozen, x, side) for side in sides))
+    ), probes
 
 
 def _look(

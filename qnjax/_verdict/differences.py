@@ -82,14 +82,18 @@ def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
     least = where(each(xp.greater, noticed, 0), least, at.sizes * h)
     lengths = each(xp.clip, noticed, least, at.scales * (h * (LONGER if one_by_one else 1)))
     if not isinstance(at.region, Box):
-        return Stencil(free=full_like(x, 1), g=g, lengths=lengths, longest=longest)
+        return Stencil(
+            free=where(at.frozen, 0, full_like(x, 1)), g=g, lengths=lengths, longest=longest
+        )
     low, high = at.region
     # A bound holds a variable if f would notice its leaving, and not its going the rest of the way.
     gap, slope = where(each(xp.greater, g, 0), x - low, high - x), abs(g)
     held = each(
         lambda near, far: (near <= noise) & (far > 16 * noise), slope * gap, slope * longest
     )
-    held = each(xp.logical_or, held, each(xp.equal, low, high))
+    held = each(
+        lambda held, frozen, low, high: held | frozen | (low == high), held, at.frozen, low, high
+    )
     longest = where(held, longest, each(xp.minimum, longest, (high - low) * 0.5))
     free = where(held, 0, full_like(x, 1))
     return Stencil(free=free, g=g * free, lengths=lengths, longest=longest)

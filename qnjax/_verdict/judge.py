@@ -60,10 +60,11 @@ def is_steep(at: Candidate, noise: Noise, curvature: Curvature, stencil: Stencil
 def is_funnel(at: Candidate, noise: Noise) -> Array:
     """Whether the valley has narrowed to the last digits of x, and only their rounding ends it.
 
-    The gradient has then grown on the way down, and promises more than all that f has fallen.
+    The gradient has then grown on the way down, and promises more than f and all its fall.
     """
     slope = largest(at.region.gradient(at.point.x, at.point.g) * at.scales)
-    return (at.steepened > STEEPENED) & (slope > at.fall) & (at.fall > OUT_OF_REACH * noise.level)
+    has_grown = (at.steepened > STEEPENED) & (at.fall > OUT_OF_REACH * noise.level)
+    return has_grown & (slope > at.fall + xp.abs(at.point.f))
 
 
 def conclusion(

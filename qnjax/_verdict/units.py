@@ -66,17 +66,19 @@ def try_far_step(
     fall, sensitivity = OUT_OF_REACH * least_fall, curvature.checks.sensitivity
     is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
     step = where(is_faint, _by_slope(g, sensitivity, fall), 0)
+    dead = g * 0
     if curvature.spectrum is not None:
         hessian = curvature.spectrum.hessian.matrix
         step = where(is_faint, _or_by_concavity(at, step, hessian, fall), 0)
         step = _or_by_reciprocal(at, step, hessian, OUT_OF_REACH * fall)
         even = _of_even(at, g, hessian)
         step = select(largest(even) > 0, even, step)
-    spans = largest(step / at.vicinity)
+        dead = select(largest(step) > 0, dead, _largest_dead(at, sensitivity))
+    spans = xp.where(largest(dead) > 0, NEAR_ZERO**-2, largest(step / at.vicinity))
 
     def attempt(old: FarTrials, probes: Probes) -> tuple[FarTrials, Probes]:
         t = xp.where(old.made == 0, 0, (old.level + old.higher) / 2)
-        probes = probe(at, probes, step * xp.exp(t))
+        probes = probe(at, probes, step * xp.exp(t) + dead * (xp.exp(-t) / spans - 1))
         change = change_between(at, at.point, probes.last)
         lower = change.is_finite & (-change.seen > least_fall)
         is_level = change.is_finite & (change.seen <= least_fall)
@@ -99,6 +101,13 @@ def _by_slope(g: Vector, sensitivity: Vector, fall: Array) -> Vector:
     """Each variable moves so far that its slope promises the `fall`, unless it may curve sooner."""
     slopes = each(xp.greater, abs(g), sensitivity * xp.sqrt(fall))
     return where(slopes, each(xp.divide, -fall, g), 0)
+
+
+def _largest_dead(at: Candidate, sensitivity: Vector) -> Vector:
+    """x, in one variable whose slope has underflowed, as a rate's does. It is tried smaller."""
+    x, is_dead = joined(at.point.x), joined(abs(at.point.g) + sensitivity) == 0
+    sizes = xp.where(is_dead, xp.abs(x), 0)
+    return parted(xp.where(first_true(sizes == xp.max(sizes)) & is_dead, x, 0), at.point.x.blocks)
 
 
 def _or_by_concavity(at: Candidate, step: Vector, hessian: Array, fall: Array) -> Vector:
