@@ -134,3 +134,17 @@ def test_so_does_a_layer_in_a_network(width, dtype, rng):
     start = {name: rng.normal(size=width) for name in ("frequencies", "phases", "weights")}
     res = minimize(loss, start | {"gain": 1.0}, maxiter=500)
     assert_array_equal(res.x["frequencies"], start["frequencies"].astype(dtype))
+
+
+@pytest.mark.parametrize("width", [2, 12])
+@pytest.mark.parametrize("solver", ["minimize", "least_squares"])
+def test_and_a_leaf_that_is_unused_while_the_rest_leaves_a_saddle(solver, width, dtype, rng):
+    t, unused = np.linspace(-1, 1, 50)[:, None], rng.normal(size=width).astype(dtype)
+
+    def misfit(p):
+        return jnp.tanh(t * p["slopes"]) @ p["weights"] - np.tanh(3 * t[:, 0])
+
+    start = {"slopes": np.zeros(width), "weights": np.zeros(width), "head": unused}
+    res = FREEZING[solver](misfit, start)
+    assert np.abs(misfit(res.x)).max() < 0.01
+    assert_array_equal(res.x["head"], unused)

@@ -37,7 +37,9 @@ class Flat(NamedTuple):
 
 def flat_of(finding: Finding, scales: Vector) -> Flat:
     """From the verdict on a minimiser without constraints."""
-    found = is_among(finding.reason, (Reason.FLAT, Reason.ELSEWHERE, Reason.UNPROVEN))
+    found = is_among(
+        finding.reason, (Reason.FLAT, Reason.ELSEWHERE, Reason.UNPROVEN, Reason.FROZEN)
+    )
     guess = finding.direction / largest(finding.direction) + scatter(scales, 2) * BLUR
     return Flat(may_exist=found, guess=guess * scales, scales=scales)
 

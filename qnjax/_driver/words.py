@@ -82,8 +82,8 @@ REASONS = {
     ),
     Reason.FROZEN: _LOOSE
     + (
-        "no gradient reaches {names}, as under stop_gradient, so the run has left that as it was. "
-        "The rest is determined. Pass fixed= to say that this is meant."
+        "f is flat in {names}, by its gradient here and nearby. A variable that is unused, on a "
+        "plateau or under stop_gradient is left as it is. If that is meant, pass fixed=."
     ),
     Reason.UNPROVEN: _LOOSE
     + (

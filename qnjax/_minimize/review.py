@@ -1,7 +1,5 @@
 """Putting a settled descent before the verdict, and acting on its answer."""
 
-from functools import partial
-
 from jax import Array
 
 from qnjax._backend import xp
@@ -84,23 +82,22 @@ def _with_frozen(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
     here, before = run.point, run.state.window.at(1)[2]
     suspects = each(xp.equal, abs(here.g) + abs(before), 0)
     scales = stopping.scales(here.x, run.state.monitor.floor)
-    frozen, probes = find_frozen(task.evaluate, task.region, here, suspects, scales, probes)
+    frozen, probes = find_frozen(
+        lambda x: task.evaluate(x).g, task.region, here.x, suspects, scales, probes
+    )
     return run._replace(restart=run.restart._replace(frozen=frozen)), probes
-
-
-def _evaluate(run: Run, task: Task, x: Vector) -> Point:
-    assert run.restart is not None
-    return task.evaluate(where(run.restart.frozen, run.point.x, x))
 
 
 def _with_true_zeros(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
     """If some variables prove small and not zero, they get their own floors, and f its own fall."""
-    assert run.trend is not None
-    state, watched, f = run.state, run.trend, run.point.f
+    assert run.trend is not None and run.restart is not None
+    state, watched, f, frozen = run.state, run.trend, run.point.f, run.restart.frozen
+
+    def evaluate(x: Vector) -> Point:
+        return task.evaluate(where(frozen, run.point.x, x))
+
     floor, fall = state.monitor.floor, watched.f_start - f
-    zeros, probes = try_zeros(
-        partial(_evaluate, run, task), task.region, run.point, floor, fall, probes
-    )
+    zeros, probes = try_zeros(evaluate, task.region, run.point, floor, fall, probes)
     stop = first_of((watched.stop == Stop.VANISHING.value, Stop.SETTLED), default=watched.stop)
     anew = watched._replace(stop=stop, negligible=0 * f, f_start=f + zeros.rise)
     state = state._replace(monitor=state.monitor._replace(floor=zeros.floor))
@@ -118,7 +115,7 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
     # The slopes at a kink are bounded, unlike that of a root at the edge of its domain.
     is_singular = (watched.stop == Stop.KINK.value) & (steepened > STEEPENED)
     return Candidate(
-        evaluate=partial(_evaluate, run, task),
+        evaluate=task.evaluate,
         point=here,
         previous=state.window.at(1)[0],
         region=task.region,

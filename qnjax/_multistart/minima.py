@@ -52,7 +52,7 @@ def grouped(layout: Layout, is_root: bool, runs: Runs) -> tuple[Array, Array]:
         if not is_root:
             blur = (BLUR * (finding.noise + finding.gain)).astype(f.dtype)
             blur = xp.where(finding.reason == Reason.VANISHING.value, xp.abs(f), blur)
-            is_flat = finding.reason == Reason.FLAT.value
+            is_flat = is_among(finding.reason, (Reason.FLAT, Reason.FROZEN))
 
     def is_like(i: Array) -> Array:
         sizes = xp.minimum(xp.abs(x[i]) + FLOOR * width, xp.abs(x[i] - starts[0]) + width)

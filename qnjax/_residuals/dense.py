@@ -116,7 +116,9 @@ class _Damping(NamedTuple):
 
 def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
     """`second` is a term S to add to JᵀJ, and whether to."""
-    model, norm, units = run.work.model, run.work.norm, problem.free / problem.scale
+    model, norm = run.work.model, run.work.norm
+    # Rounding in the factors must not move a variable that has no column.
+    units = xp.where(model.columns == 0, 0, problem.free / problem.scale)
     A, radius = model.R * (model.columns * units)[None], problem.radius / norm
     end = _search(A, model.parts, radius, task.system.eps)
     parts = end.damped.parts

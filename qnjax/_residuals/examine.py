@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._function.objective import Point
 from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import reciprocal
 from qnjax._region.box import Box
@@ -16,7 +15,7 @@ from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._residuals.saddle import Saddle, find_saddle
 from qnjax._residuals.trial import compare
 from qnjax._residuals.work import Weakest, cost_noise, error, rounding
-from qnjax._space.vector import Vector, full_like, where
+from qnjax._space.vector import Vector, full_like, scatter, where
 from qnjax._verdict.candidate import vicinity_of
 from qnjax._verdict.frozen import find_frozen
 from qnjax._verdict.obstacle import Obstacle, locate_obstacle
@@ -106,16 +105,12 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
 def _pinning_frozen(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Task, Probes]:
     """The task with bounds that hold each frozen variable where it is."""
 
-    def point_at(x: Vector) -> Point:
-        values = task.evaluate(x.blocks[0])
-        g = jacobian.transposed_at(task.system, task.data, values.x, values.r)
-        return Point(x=x, f=values.norm, g=Vector((g,)), fun=None, aux=None)
+    def gradient(x: Vector) -> Vector:
+        (flat,), r = x.blocks, scatter(run.here.r, 0)
+        return Vector((jacobian.transposed_at(task.system, task.data, flat, r),))
 
     x, suspects = Vector((run.here.x,)), Vector((wanted & (run.work.model.columns == 0),))
-    here = Point(x=x, f=run.here.norm, g=Vector((run.g,)), fun=None, aux=None)
-    frozen, probes = find_frozen(
-        point_at, task.region, here, suspects, Vector((run.scales,)), probes
-    )
+    frozen, probes = find_frozen(gradient, task.region, x, suspects, Vector((run.scales,)), probes)
     sides = (task.region.project(full_like(x, end)) for end in (-xp.inf, xp.inf))
     return dataclasses.replace(
         task, region=Box(*(where(frozen, x, side) for side in sides))

@@ -25,7 +25,7 @@ class Candidate(NamedTuple):
     point: Point
     previous: Vector  # the iterate before it
     region: Region
-    frozen: Vector  # which variables `evaluate` leaves as they are here
+    frozen: Vector  # which variables no probe may move
     sizes: Vector  # against which the digits of x are counted
     scales: Vector  # of the variables in the problem
     tolerance: float  # a step this short, relative to the sizes, is none

@@ -1,22 +1,21 @@
-"""Variables on which f depends, but not by its gradient: `stop_gradient` has frozen them.
+"""Variables that no gradient reaches: those that are unused, or under `stop_gradient`.
 
-No descent moves one. Nor may a probe, whose lower f would be taken for a way on.
+No descent moves one. Nor may a probe, since the run may go on from there.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
 from qnjax._backend import xp
 from qnjax._backend.control import select
-from qnjax._function.objective import Point
-from qnjax._iteration.problem import Evaluate
 from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each, largest, scatter, where
 from qnjax._verdict.probes import Probes, probe_while
 
-# The share of its scale by which a variable is moved: a parabola then shows in float32 too.
-MOVE = 0.01
+# The share of their scales by which all variables move, to leave a saddle but not saturate.
+NEAR = 0.01
 
 
 class _Suspects(NamedTuple):
@@ -25,24 +24,22 @@ class _Suspects(NamedTuple):
 
 
 def find_frozen(
-    evaluate: Evaluate,
+    gradient: Callable[[Vector], Vector],
     region: Region,
-    point: Point,
+    x: Vector,
     suspects: Vector,
     scales: Vector,
     probes: Probes,
 ) -> tuple[Vector, Probes]:
-    """Those `suspects` that have no slope when all variables move, as one at a saddle would.
+    """Those `suspects` that get no slope when all variables move a little, as one at a saddle does.
 
-    If f stays the same when they move alone, they are only unused, or on a plateau.
+    Nor when they move far the other way, as one near the edge of a plateau does.
     """
-    x = point.x
 
     def attempt(old: _Suspects, probes: Probes) -> tuple[_Suspects, Probes]:
-        step = select(old.made == 0, scales, old.left) * scatter(x, 3) * MOVE
-        trial = evaluate(region.project(x + region.reflect(x, step)))
-        left = where(each(xp.equal, trial.g, 0), old.left, 0)
-        left = select(trial.f == point.f, left * 0, left)
+        step = select(old.made == 0, scales * NEAR, -old.left) * scatter(x, 3)
+        g = gradient(region.project(x + region.reflect(x, step)))
+        left = where(each(xp.equal, g, 0), old.left, 0)
         return _Suspects(made=old.made + 1, left=left), probes._replace(left=probes.left - 1)
 
     def going(old: _Suspects) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select, while_loop
 from qnjax._function.objective import Point
-from qnjax._space.vector import Vector, all_finite, totals
+from qnjax._space.vector import Vector, all_finite, totals, where
 from qnjax._verdict.candidate import Candidate
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ class Change(NamedTuple):
 
 def probe(at: Candidate, probes: Probes, step: Vector) -> Probes:
     """Evaluate a `step` from the candidate. The point is then `last`."""
-    return evaluated(probes, at.evaluate(at.region.project(at.point.x + step)))
+    return evaluated(probes, at.evaluate(at.region.project(at.point.x + where(at.frozen, 0, step))))
 
 
 def evaluated(probes: Probes, trial: Point) -> Probes:

@@ -74,13 +74,18 @@ def try_far_step(
         even = _of_even(at, g, hessian)
         step = select(largest(even) > 0, even, step)
         dead = select(largest(step) > 0, dead, _largest_dead(at, sensitivity))
-    spans = xp.where(largest(dead) > 0, NEAR_ZERO**-2, largest(step / at.vicinity))
+    is_dead = largest(dead) > 0
+    thawed = at._replace(frozen=each(lambda frozen, dead: frozen & (dead == 0), at.frozen, dead))
+    spans = xp.where(is_dead, NEAR_ZERO**-2, largest(step / at.vicinity))
 
     def attempt(old: FarTrials, probes: Probes) -> tuple[FarTrials, Probes]:
         t = xp.where(old.made == 0, 0, (old.level + old.higher) / 2)
-        probes = probe(at, probes, step * xp.exp(t) + dead * (xp.exp(-t) / spans - 1))
+        lowest = probes.lowest
+        probes = probe(thawed, probes, step * xp.exp(t) + dead * (xp.exp(-t) / spans - 1))
+        is_frozen = is_dead & (largest(probes.last.g * dead) == 0)
+        probes = probes._replace(lowest=select(is_frozen, lowest, probes.lowest))
         change = change_between(at, at.point, probes.last)
-        lower = change.is_finite & (-change.seen > least_fall)
+        lower = change.is_finite & (-change.seen > least_fall) & ~is_frozen
         is_level = change.is_finite & (change.seen <= least_fall)
         level, higher = xp.where(is_level, t, old.level), xp.where(is_level, old.higher, t)
         done = lower | (higher - level < EDGE)
