@@ -116,9 +116,7 @@ class _Damping(NamedTuple):
 
 def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
     """`second` is a term S to add to JᵀJ, and whether to."""
-    model, norm = run.work.model, run.work.norm
-    # Rounding in the factors must not move a variable that has no column.
-    units = xp.where(model.columns == 0, 0, problem.free / problem.scale)
+    model, norm, units = run.work.model, run.work.norm, _units(run, problem.free, problem.scale)
     A, radius = model.R * (model.columns * units)[None], problem.radius / norm
     end = _search(A, model.parts, radius, task.system.eps)
     parts = end.damped.parts
@@ -140,10 +138,15 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
 def correction(run: Run, miss: Vector) -> Array:
     """The step that takes back a `miss`, in units of ‖r‖, with the damping of the last step."""
     work, damped = run.work, run.work.step.factors[1]
-    units = work.step.free / work.scale
+    units = _units(run, work.step.free, work.scale)
     slope = jacobian.transposed_times(work.model.J, weighted(run, miss)) * units
     parts = xp.matvec(damped.basis, slope) * reciprocal(damped.lengths)
     return _solution(damped, parts) * work.norm * units
+
+
+def _units(run: Run, free: Array, scale: Array) -> Array:
+    """Rounding in the factors must not move a variable that has no column."""
+    return xp.where(run.work.model.columns == 0, 0, free / scale)
 
 
 def weakest(task: Task, run: Run, vicinity: Array, noise: Array) -> Weakest:

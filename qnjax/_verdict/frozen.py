@@ -38,8 +38,8 @@ def find_frozen(
 
     def attempt(old: _Suspects, probes: Probes) -> tuple[_Suspects, Probes]:
         step = select(old.made == 0, scales * NEAR, -old.left) * scatter(x, 3)
-        g = gradient(region.project(x + region.reflect(x, step)))
-        left = where(each(xp.equal, g, 0), old.left, 0)
+        end = region.project(x + region.reflect(x, step))  # where equal bounds allow no move
+        left = where(each(lambda g, s: (g == 0) & (s != 0), gradient(end), end - x), old.left, 0)
         return _Suspects(made=old.made + 1, left=left), probes._replace(left=probes.left - 1)
 
     def going(old: _Suspects) -> Array:

@@ -63,17 +63,7 @@ def try_far_step(
     If f rises instead, the step is too long, or x is on a plateau. Bisection looks for a fall.
     """
     least_fall = REAL * xp.maximum(negligible_change(at, noise), at.zero)
-    fall, sensitivity = OUT_OF_REACH * least_fall, curvature.checks.sensitivity
-    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
-    step = where(is_faint, _by_slope(g, sensitivity, fall), 0)
-    dead = g * 0
-    if curvature.spectrum is not None:
-        hessian = curvature.spectrum.hessian.matrix
-        step = where(is_faint, _or_by_concavity(at, step, hessian, fall), 0)
-        step = _or_by_reciprocal(at, step, hessian, OUT_OF_REACH * fall)
-        even = _of_even(at, g, hessian)
-        step = select(largest(even) > 0, even, step)
-        dead = select(largest(step) > 0, dead, _largest_dead(at, sensitivity))
+    step, dead = _far_step(at, g, curvature, OUT_OF_REACH * least_fall)
     is_dead = largest(dead) > 0
     thawed = at._replace(frozen=each(lambda frozen, dead: frozen & (dead == 0), at.frozen, dead))
     spans = xp.where(is_dead, NEAR_ZERO**-2, largest(step / at.vicinity))
@@ -82,7 +72,7 @@ def try_far_step(
         t = xp.where(old.made == 0, 0, (old.level + old.higher) / 2)
         lowest = probes.lowest
         probes = probe(thawed, probes, step * xp.exp(t) + dead * (xp.exp(-t) / spans - 1))
-        is_frozen = is_dead & (largest(probes.last.g * dead) == 0)
+        is_frozen = is_dead & (largest(probes.last.g * dead) == 0)  # or still on its plateau
         probes = probes._replace(lowest=select(is_frozen, lowest, probes.lowest))
         change = change_between(at, at.point, probes.last)
         lower = change.is_finite & (-change.seen > least_fall) & ~is_frozen
@@ -100,6 +90,21 @@ def try_far_step(
         done=~(wanted & (spans > 0) & (spans < xp.inf)),
     )
     return probe_while(lambda trials: ~trials.done, attempt, start, probes)
+
+
+def _far_step(at: Candidate, g: Vector, curvature: Curvature, fall: Array) -> tuple[Vector, Vector]:
+    """One that promises the `fall`. Or if there is none, a variable to shrink: `_largest_dead`."""
+    sensitivity, none = curvature.checks.sensitivity, g * 0
+    is_faint = each(xp.greater, _units(at.height, sensitivity) * NEAR_ZERO, at.scales)
+    step = where(is_faint, _by_slope(g, sensitivity, fall), 0)
+    if curvature.spectrum is None:
+        return step, none
+    hessian = curvature.spectrum.hessian.matrix
+    step = where(is_faint, _or_by_concavity(at, step, hessian, fall), 0)
+    step = _or_by_reciprocal(at, step, hessian, OUT_OF_REACH * fall)
+    even = _of_even(at, g, hessian)
+    step = select(largest(even) > 0, even, step)
+    return step, select(largest(step) > 0, none, _largest_dead(at, sensitivity))
 
 
 def _by_slope(g: Vector, sensitivity: Vector, fall: Array) -> Vector:
