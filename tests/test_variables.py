@@ -148,3 +148,10 @@ def test_and_a_leaf_that_is_unused_while_the_rest_leaves_a_saddle(solver, width,
     res = FREEZING[solver](misfit, start)
     assert np.abs(misfit(res.x)).max() < 0.01
     assert_array_equal(res.x["head"], unused)
+
+
+def test_but_a_jac_that_forgets_a_variable_freezes_nothing(dtype):
+    res = minimize(
+        lambda x: jnp.sum((x - 2) ** 2), np.ones(2), jac=lambda x: 2 * (x - 2) * np.array([1, 0])
+    )
+    assert not res.success and "jac" in res.message

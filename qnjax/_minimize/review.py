@@ -27,7 +27,8 @@ from qnjax.hessian._model import replaced
 def review(run: Run, task: Task, budget: Array) -> Run:
     """The run with a status, or ready to go on, perhaps from a lower point."""
     probes = Probes(left=budget, cut_short=xp.bool_(False), last=run.point, lowest=run.seen.lowest)
-    run, probes = _with_frozen(run, task, probes)
+    if not task.accuracy.own_jac:  # whose zeros may be a mistake, which a probe must show
+        run, probes = _with_frozen(run, task, probes)
     if not task.is_surrogate:  # whose floors are those of the problem that it stands in for
         run, probes = _with_true_zeros(run, task, probes)
     assert run.trend is not None

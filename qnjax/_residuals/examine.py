@@ -75,7 +75,8 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
     wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
     saddle = Saddle(step=xp.zeros_like(run.here.x), fall=xp.zeros_like(needed))
     if not task.method.square:  # a root is known by its residuals
-        task, probes = _pinning_frozen(task, run, probes, wanted)
+        if not task.system.own_jac:  # whose zeros may be a mistake
+            task, probes = _pinning_frozen(task, run, probes, wanted)
         saddle, probes = find_saddle(task, run, needed, probes, wanted & ~is_misled)
     found_lower, probes = _look(task, run, weakest, saddle, needed, probes, wanted)
 
