@@ -161,9 +161,13 @@ def conclude(task: Task, run: Run) -> Run:
 
 
 def _really_lower(restart: Restart, finding: Finding) -> Array:
-    """For the end of a descent, which unlike its lowest point is not chosen for its noise."""
-    f, weighed = restart.origin.f, restart.trend.negligible + 2 * finding.gain
-    return f - weighed - xp.maximum(2 * REAL * finding.noise, 4 * trend.STAGNATED * xp.abs(f))
+    """For the end of a descent, which unlike its lowest point is not chosen for its noise.
+
+    Once a floor has sloped, what counts in the verdict's own trials is enough.
+    """
+    f, least = restart.origin.f, REAL * finding.noise
+    least = xp.where(restart.fruitful > 0, least, 2 * (least + finding.gain))
+    return f - restart.trend.negligible - xp.maximum(least, 4 * trend.STAGNATED * xp.abs(f))
 
 
 def _after_side(task: Task, run: Run) -> Run:
@@ -173,8 +177,10 @@ def _after_side(task: Task, run: Run) -> Run:
     clearly = origin.f - restart.lower
     is_level = run.point.f - origin.f <= LEVEL * clearly
     returns = restart.returns + is_back.astype(xp.int32)
-    has_missed = restart.has_missed | (~is_back & ~is_level)
-    # A flat floor must show itself. But where f is zero, a slope is only the error of a close fit.
+    is_lost = (largest(_away(run)) < KEPT / 2 * restart.length) & (restart.fruitful > 0)
+    has_missed = restart.has_missed | (~is_back & (~is_level | is_lost))
+    # A flat floor must show itself, and keep some of the move if it has sloped before.
+    # But where f is zero, a slope is only the error of a close fit.
     slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
     slopes &= (xp.abs(origin.f) > clearly) & (restart.move == Move.AGAINST.value)
     slopes &= run.finding.reason != Reason.DETERMINED.value
