@@ -5,7 +5,7 @@ from jax import Array
 from qnjax._backend import xp
 from qnjax._backend.control import select
 from qnjax._driver.finding import Reason, is_determined, no_finding
-from qnjax._driver.status import Status, first_of
+from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
 from qnjax._iteration.learn import is_positive
@@ -72,10 +72,13 @@ def review(run: Run, task: Task, budget: Array) -> Run:
 def noting_frozen(run: Run) -> Run:
     """At the end of a run. The other variables may be determined, but a frozen one is not."""
     assert run.finding is not None and run.restart is not None
-    direction = where(run.restart.frozen, full_like(run.point.x, 1), 0)
-    noted = run.finding._replace(reason=xp.int32(Reason.FROZEN.value), direction=direction)
-    wanted = is_determined(run.status, run.finding.reason) & (largest(direction) > 0)
-    return run._replace(finding=select(wanted, noted, run.finding))
+    old, mask = run.finding, where(run.restart.frozen, full_like(run.point.x, 1), 0)
+    alone = old._replace(reason=xp.int32(Reason.FROZEN.value), direction=mask)
+    beside = old._replace(
+        direction=where(run.restart.frozen, mask * largest(old.direction), old.direction)
+    )
+    noted = select(is_determined(run.status, old.reason), alone, beside)
+    return run._replace(finding=select(is_success(run.status) & (largest(mask) > 0), noted, old))
 
 
 def _with_frozen(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
