@@ -158,3 +158,19 @@ def test_a_regulator_comes_to_rest_within_the_rounding_of_its_rows(is_warm, dtyp
             z, multipliers = (np.roll(plan, -1, axis=0) for plan in (res.x, *res.multipliers))
     assert determined >= 38
     assert_allclose(now, 0, atol=1e-6)
+
+
+@pytest.mark.slow
+@only_float32
+def test_a_large_subproblem_may_stray_on_its_way(dtype):
+    powers, moments = map(np.array, programs.entropy(3000)[:2])
+    res = constrained(
+        lambda p: p @ jnp.log(p),
+        np.full(3000, 1 / 3000),
+        lambda p: powers @ p - moments,
+        0,
+        0,
+        bounds=(0, np.inf),
+        maxfev=5000,
+    )
+    assert res.fun == pytest.approx(-7.4087965554, abs=1e-4)

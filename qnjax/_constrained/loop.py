@@ -86,10 +86,13 @@ def _first_floor(task: Task, x0: Vector, is_warm: Array) -> Vector:
 
     Nor do the entries of a warm start, as a plan that decays. All of it may be small by its units,
     or by being near a goal where rows are coarse. So its scale is midway, in digits, to one.
+    But a variable that bounds keep to one sign, as a probability, has its own.
     """
     size = xp.minimum(largest(x0), 1)
     typed = where(each(xp.greater, abs(x0), task.accuracy.eps**0.6 * size), x0, 0)
-    return stopping.floor_of(select(is_warm, full_like(x0, 1) * xp.sqrt(size), typed))
+    is_signed = each(lambda low, high: (low >= 0) | (high <= 0), *task.sides(x0))
+    warm = where(is_signed, typed, full_like(x0, 1) * xp.sqrt(size))
+    return stopping.floor_of(select(is_warm, warm, typed))
 
 
 def _run_at(

@@ -158,7 +158,8 @@ def has_ended(run: Run, task: Task) -> Array:
     # If the verdict on SQP's point has found a way on, SQP is the better guide.
     outdated |= outer.judges_sqp & (_moved(run) > VICINITY / 2) & (outer.number < SQP_AMONG)
     outdated |= loop.has_settled(run.descent) & _is_too_coarse(subproblem, here)
-    outdated |= evidence.has_strayed(task, run.units, outer.start, here, subproblem.scales)
+    if run.sqp is not None:  # without a Jacobian the scales are too rough to cut a descent short
+        outdated |= evidence.has_strayed(task, run.units, outer.start, here, subproblem.scales)
     restored = estimate.infeasibility(task, here) <= estimate.aim(task)
     stopped = run.descent.state.status != Status.RUNNING.value
     return stopped | xp.where(subproblem.restoring, restored, outdated)
