@@ -36,6 +36,7 @@ def candidate(fun, x, budget=1000):
         restarts=jnp.int32(0),
         region=Everywhere(),
         frozen=Vector((jnp.zeros(ones.size, bool),)),
+        saturated=Vector((jnp.zeros(ones.size, bool),)),
         sizes=ones,
         scales=ones,
         tolerance=1e-10,

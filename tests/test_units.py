@@ -9,7 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import qnjax
-from tests.common import constrained, least_squares, minimize, root
+from tests.common import constrained, least_squares, minimize
 from tests.marks import only_float32
 
 
@@ -43,54 +43,6 @@ def test_a_start_at_zero_hides_no_units(fit, n, dtype, rng):
         assert res.success and res.nfev < 1000
         least = np.linalg.lstsq(X, y)[1][0] / 300
         assert_allclose(squared_error(res.x * units, X, y), least, rtol=1e-3)
-
-
-@pytest.mark.parametrize("n", [10, 50])
-def test_nor_does_it_in_equations(n, dtype, rng):
-    A, z = np.eye(n) + rng.normal(size=(n, n)) / n, rng.uniform(1, 2, n)
-    for unit in (1e-9, 1e9):
-        units = np.r_[unit, np.ones(n - 1)]
-        res = root(lambda x, units: A @ (x * units) - A @ z, np.zeros(n), (units,))
-        assert res.success
-        assert_allclose(res.x * units, z, rtol=1e-4)
-
-
-def acid(x, K):
-    return jnp.array([x[0] * x[1] - K * x[2], x[0] - x[1], x[1] + x[2] - 1])
-
-
-def test_a_variable_on_its_bound_may_have_to_be_tiny(dtype):
-    for K in (3e7, 8e8, 1e12, 1e20):
-        res = root(acid, np.ones(3), (K,), bounds=(0, np.inf))
-        assert res.success
-        assert_allclose(res.x, [1, 1, 1 / K], rtol=1e-4)
-
-
-def test_a_large_system_has_the_digits_of_its_small_variables(dtype, rng):
-    for strength in (1e-14, 3e7, 1e12):
-        K = strength * rng.uniform(1, 2, 100)
-        ions = 2 * K / (K + np.sqrt(K * K + 4 * K))
-        res = root(acid, np.ones((3, 100)), (K,))
-        assert res.success
-        assert_allclose(res.x, [ions, ions, ions * ions / K], rtol=1e-4)
-    for least in (-4, -8):
-        right = 10 ** rng.uniform(least, 0, 300)
-        res = root(lambda x, square: x * x - square, np.ones(300), (right**2,), bounds=(0, 2))
-        assert res.success
-        assert_allclose(res.x, right, rtol=1e-4)
-
-
-@pytest.mark.parametrize("n", [101, 301, 4001])
-def test_a_tail_that_underflows_hides_no_root(n, dtype):
-    def absorbed(u, source, wind):
-        around = jnp.pad(u, 1)
-        return (5 + wind) * u - (1 + wind) * around[:-2] - around[2:] + u**3 - source
-
-    for source in (np.exp(-(np.linspace(-12, 12, n) ** 2)), np.eye(1, n)[0]):
-        for wind, start in ((0.0, 0), (3.0, 0), (3.0, 1)):
-            res = root(absorbed, np.full(n, start), (source, wind), bounds=(0, np.inf))
-            assert res.success and res.nit < 100
-            assert np.abs(absorbed(res.x, source, wind)).max() < 1e-5
 
 
 # A model, its amplitudes, the parameters of its shape, and the span of t.
@@ -296,99 +248,6 @@ def test_a_huge_coefficient_excuses_no_violation(dtype):
             res = minimize(lambda x, f=fun, u=units: f(x * u), np.zeros(3), constraints=limit)
             assert res.success
             assert_allclose(res.x * units, right, rtol=1e-3)
-
-
-@pytest.mark.parametrize("n", [4, 50])
-def test_the_edge_of_a_plateau_is_found(n, dtype, rng):
-    X = rng.standard_normal((300, n))
-    for depth in (25, 45):
-        start = np.r_[-depth, np.zeros(n - 1)]
-        res = minimize(lambda w: squared_error(jax.nn.softplus(w), X, X.sum(1)), start)
-        assert_allclose(res.x, np.log(np.e - 1), rtol=1e-3)
-
-
-def test_a_time_constant_that_has_run_off_comes_back(dtype, rng):
-    def error(p, t, y):
-        return jnp.sum((p[0] * jnp.exp(-t / p[2]) + p[1] - y) ** 2)
-
-    for tau in (0.7, 7):
-        t = rng.uniform(0, 3 * tau, 60)
-        res = minimize(error, np.array([0.1, 0.5, 1e8]), (t, np.exp(-t / tau) + 0.3))
-        assert res.success
-        assert_allclose(res.x, [1, 0.3, tau], rtol=1e-3)
-
-
-def test_a_gentle_floor_is_no_success(dtype):
-    """A decay that is far too quick fits the first point alone, and hardly feels the second."""
-
-    def error(p, t, y):
-        return jnp.sum((p[0] * jnp.exp(-p[2] * t) + p[1] - y) ** 2)
-
-    for second in (13.8, 13.9, 14.1):
-        t = np.r_[2, np.linspace(second, 400, 59)]
-        res = minimize(error, np.array([6, 0.7, 1.5]), (t, np.exp(-t / 200) + 0.3))
-        assert not res.success or res.fun < 1e-6
-
-
-def cubic_chain(u):
-    around = jnp.pad(u, 1)
-    return 3 * u - around[2:] - around[:-2] + u**3
-
-
-def two_roots(loads, weight, units):
-    def residuals(x):
-        return (jax.vmap(cubic_chain)(x / units) - loads) * jnp.array([[1], [weight]])
-
-    return qnjax.root(residuals, jnp.ones_like(loads) * units).x
-
-
-def two_minima(loads, weight, units):
-    def energy(x):
-        u = x / units
-        parts = (jax.vmap(cubic_chain)(u) / 2 - u**3 / 4 - loads) * u
-        return parts[0].sum() + weight * parts[1].sum()
-
-    return qnjax.minimize(energy, jnp.ones_like(loads) * units).x
-
-
-@pytest.mark.slow
-@only_float32
-@pytest.mark.parametrize(
-    "solve, n, cases",
-    [
-        (two_roots, 600, [(1e3, 1), (1e6, 1), (1, 1e-6), (1e12, 1e6)]),
-        (two_minima, 100, [(1e3, 1), (1, 1e-6), (1e-3, 1e3), (1, 1e-12)]),
-    ],
-)
-def test_large_derivatives_reach_both_of_two_fields_in_unlike_units(solve, n, cases, dtype, rng):
-    loads, push = rng.uniform(1, 2, (2, 2, n))
-
-    @jax.jit
-    def derivatives(weight, units):
-        x, forward = jax.linearize(lambda loads: solve(loads, weight, units), loads)
-        backward, w = jax.linear_transpose(forward, x), jnp.asarray(push)
-        return x / units, forward(w) / units, backward(w / units)[0], backward(w)[0] / units
-
-    for weight, unit in cases:
-        u, *found = derivatives(np.float32(weight), np.float32([[1], [unit]]))
-        J = np.eye(n) * (3 + 3 * np.asarray(u)[:, None] ** 2) - np.eye(n, k=1) - np.eye(n, k=-1)
-        for derivative in found:
-            assert_allclose(derivative, np.linalg.solve(J, push[..., None])[..., 0], rtol=1e-2)
-
-
-def test_a_rate_whose_slope_has_underflowed_comes_back(dtype):
-    def error(p, t, y):
-        return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
-
-    t = np.arange(0.0, 300, 10)
-    res = minimize(error, np.array([1, 100, 1]), (t, 2 * np.exp(-0.05 * t) + 0.5))
-    assert res.success
-    assert_allclose(res.x, [2, 0.05, 0.5], rtol=1e-3)
-
-
-def test_but_an_unused_variable_stays(dtype):
-    res = minimize(lambda p: (p[0] - 1) ** 2, np.array([0.0, 50]))
-    assert res.success and res.x[1] == 50
 
 
 @only_float32

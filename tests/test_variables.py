@@ -150,6 +150,17 @@ def test_and_a_leaf_that_is_unused_while_the_rest_leaves_a_saddle(solver, width,
     assert_array_equal(res.x["head"], unused)
 
 
+@pytest.mark.parametrize("solver", [minimize, least_squares])
+def test_an_unused_variable_stays_beside_a_jac(solver, dtype):
+    def misfit(p):
+        return jnp.array([p[0] * p[1] - 2, p[0] - p[1]])
+
+    fun = misfit if solver is least_squares else lambda p: jnp.sum(misfit(p) ** 2)
+    res = solver(fun, np.array([0.0, 0, 50]), jac=jax.jacrev(fun))
+    assert res.success and not res.determined and res.x[2] == 50
+    assert_allclose(np.abs(res.x[:2]), 2**0.5, rtol=1e-4)
+
+
 def test_but_a_jac_that_forgets_a_variable_freezes_nothing(dtype):
     res = minimize(
         lambda x: jnp.sum((x - 2) ** 2), np.ones(2), jac=lambda x: 2 * (x - 2) * np.array([1, 0])

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._backend.control import while_loop
 from qnjax._backend.on_jax import matmul
 from qnjax._derivative.implicit import Solved
-from qnjax._derivative.linear import Product, checked_solve, matrix_of
+from qnjax._derivative.linear import Product, checked_solve, matrix_of, refined
 from qnjax._function import modes
 from qnjax._linear import square
 from qnjax._linear.lengths import length, unit_of
@@ -60,29 +59,22 @@ def _in_two_rounds(
 ) -> tuple[Vector, Array]:
     """First with J as it is, which keeps a symmetry. But the norm then hides equations in small
     units. So if those are left, a second round corrects z in the `units`."""
-    (right,), numbers = b.blocks, jnp.arange(b.size, dtype=b.dtype)
+    numbers = jnp.arange(b.size, dtype=b.dtype)
 
-    def times(z: Array) -> Array:
-        return product(Vector((z,))).blocks[0]
-
-    def is_within(share: float, z: Array, left: Array) -> Array:
+    def is_off(share: float, z: Vector, left: Vector) -> Array:
         # An ill-conditioned J leaves the rounding of its own terms, however exact z is.
-        terms = jnp.where(regular, length(units.rows * times(z * jnp.cos(numbers**2))), 0)
-        return length(units.rows * left) <= share * length(units.rows * right) + 4 * eps * terms
+        terms = jnp.where(regular, length(product(z * jnp.cos(numbers**2)) * units.rows), 0)
+        return ~(length(left * units.rows) <= share * length(b * units.rows) + 4 * eps * terms)
 
-    def improve(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rounds, z, left = old
-        rows, columns = (jnp.where(rounds == 0, 1, unit) for unit in units)
+    def correction(made: Array, left: Vector) -> Vector:
+        rows, columns = (jnp.where(made == 0, 1, unit) for unit in units)
         found = square.solve(
-            lambda y: rows * times(columns * y),
-            rows * left,
-            eps ** (2 / 3) * length(rows * right),
+            lambda y: rows * product(Vector((columns * y,))).blocks[0],
+            rows * left.blocks[0],
+            eps ** (2 / 3) * length(b * rows),
             inverse and (lambda v: inverse(v / rows) / columns),
         )
-        return rounds + 1, z + columns * found.z, found.left / rows
+        return Vector((columns * found.z,))
 
-    def going(old: tuple[Array, Array, Array]) -> Array:
-        return (old[0] == 0) | ((old[0] == 1) & ~is_within(eps**0.6, *old[1:]))
-
-    _, z, left = while_loop(going, improve, (jnp.int32(0), jnp.zeros_like(right), right))
-    return Vector((z,)), is_within(eps ** (1 / 3), z, left)
+    z, left = refined(product, b, correction, functools.partial(is_off, eps**0.6), rounds=2)
+    return z, ~is_off(eps ** (1 / 3), z, left)

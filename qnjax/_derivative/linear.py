@@ -84,15 +84,30 @@ def solve_definite(
     def is_solved(left: Vector) -> Array:
         return left @ left <= slack**2 * (b @ b)
 
+    def correction(made: Array, left: Vector) -> Vector:
+        return conjugate_gradients(product, left, preconditioner, solution)[0]
+
+    z, left = refined(product, b, correction, lambda z, left: solution.regular & ~is_solved(left))
+    return z, is_solved(left)
+
+
+def refined(
+    product: Product,
+    b: Vector,
+    correction: Callable[[Array, Vector], Vector],
+    is_poor: Callable[[Vector, Vector], Array],
+    rounds: int = ROUNDS,
+) -> tuple[Vector, Vector]:
+    """Iterative refinement: z, and what it leaves of b. Each round solves for what is left."""
+
     def going(old: tuple[Array, Vector, Vector]) -> Array:
-        return (old[0] == 0) | ((old[0] < ROUNDS) & solution.regular & ~is_solved(old[2]))
+        return (old[0] == 0) | ((old[0] < rounds) & is_poor(old[1], old[2]))
 
     def refine(old: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
-        z = old[1] + conjugate_gradients(product, old[2], preconditioner, solution)[0]
+        z = old[1] + correction(old[0], old[2])
         return old[0] + 1, z, b - product(z)
 
-    _, z, left = while_loop(going, refine, (jnp.int32(0), b * 0, b))
-    return z, is_solved(left)
+    return while_loop(going, refine, (jnp.int32(0), b * 0, b))[1:]
 
 
 def checked_solve(

@@ -14,9 +14,10 @@ from qnjax._iteration.trend import Stop, Trend
 from qnjax._minimize import restart
 from qnjax._minimize.run import Run, Task
 from qnjax._space.vector import Vector, each, full_like, largest, totals, where
+from qnjax._types import Flag
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.examine import Verdict, examine
-from qnjax._verdict.frozen import find_frozen
+from qnjax._verdict.frozen import Flat, find_frozen
 from qnjax._verdict.judge import STEEPENED
 from qnjax._verdict.probes import Probes
 from qnjax._verdict.zeros import try_zeros
@@ -27,12 +28,13 @@ from qnjax.hessian._model import replaced
 def review(run: Run, task: Task, budget: Array) -> Run:
     """The run with a status, or ready to go on, perhaps from a lower point."""
     probes = Probes(left=budget, cut_short=xp.bool_(False), last=run.point, lowest=run.seen.lowest)
-    if not task.accuracy.own_jac:  # whose zeros may be a mistake, which a probe must show
-        run, probes = _with_frozen(run, task, probes)
+    flat, probes = _find_flat(run, task, probes)
+    assert run.restart is not None
+    run = run._replace(restart=run.restart._replace(frozen=flat.frozen))
     if not task.is_surrogate:  # whose floors are those of the problem that it stands in for
-        run, probes = _with_true_zeros(run, task, probes)
+        run, probes = _with_true_zeros(run, task, flat, probes)
     assert run.trend is not None
-    at = _candidate(run, run.trend, task)
+    at = _candidate(run, run.trend, task, flat)
     verdict, probes = examine(at, probes)
 
     state = run.state._replace(nfev=run.state.nfev + budget - probes.left)
@@ -81,24 +83,25 @@ def noting_frozen(run: Run) -> Run:
     return run._replace(finding=select(is_success(run.status) & (largest(mask) > 0), noted, old))
 
 
-def _with_frozen(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
-    assert run.restart is not None
+def _find_flat(run: Run, task: Task, probes: Probes) -> tuple[Flat, Probes]:
     here, before = run.point, run.state.window.at(1)[2]
+
+    def response(x: Vector) -> tuple[Vector, Flag]:
+        there = task.evaluate(x)
+        return there.g, task.accuracy.own_jac and there.f != here.f
+
     suspects = each(xp.equal, abs(here.g) + abs(before), 0)
     scales = stopping.scales(here.x, run.state.monitor.floor)
-    frozen, probes = find_frozen(
-        lambda x: task.evaluate(x).g, task.region, here.x, suspects, scales, probes
-    )
-    return run._replace(restart=run.restart._replace(frozen=frozen)), probes
+    return find_frozen(response, task.region, here.x, suspects, scales, probes)
 
 
-def _with_true_zeros(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]:
+def _with_true_zeros(run: Run, task: Task, flat: Flat, probes: Probes) -> tuple[Run, Probes]:
     """If some variables prove small and not zero, they get their own floors, and f its own fall."""
-    assert run.trend is not None and run.restart is not None
-    state, watched, f, frozen = run.state, run.trend, run.point.f, run.restart.frozen
+    assert run.trend is not None
+    state, watched, f = run.state, run.trend, run.point.f
 
     def evaluate(x: Vector) -> Point:
-        return task.evaluate(where(frozen, run.point.x, x))
+        return task.evaluate(where(flat.frozen, run.point.x, x))
 
     floor, fall = state.monitor.floor, watched.f_start - f
     zeros, probes = try_zeros(evaluate, task.region, run.point, floor, fall, probes)
@@ -108,7 +111,7 @@ def _with_true_zeros(run: Run, task: Task, probes: Probes) -> tuple[Run, Probes]
     return run._replace(state=state, trend=select(zeros.rise > 0, anew, watched)), probes
 
 
-def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
+def _candidate(run: Run, watched: Trend, task: Task, flat: Flat) -> Candidate:
     assert run.restart is not None
     problem, accuracy, state, here = task.problem, task.accuracy, run.state, run.point
     model, scales = state.model, stopping.scales(here.x, state.monitor.floor)
@@ -123,7 +126,8 @@ def _candidate(run: Run, watched: Trend, task: Task) -> Candidate:
         point=here,
         previous=state.window.at(1)[0],
         region=task.region,
-        frozen=run.restart.frozen,
+        frozen=flat.frozen,
+        saturated=flat.saturated,
         sizes=stopping.sizes(here.x, state.monitor.floor),
         scales=scales,
         tolerance=max(stopping.step_tolerance(here.f.dtype), 2 * problem.layout.eps),

@@ -135,6 +135,16 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
     )
 
 
+def left_over(run: Run) -> tuple[Array, Array]:
+    """As `newton.left_over`. A factorisation leaves nothing that a step could explain."""
+    return xp.zeros_like(run.work.norm), xp.bool_(False)
+
+
+def is_struggling(run: Run, idle: Array) -> Array:
+    """Steps are cheap, so the usual patience holds."""
+    return xp.bool_(False)
+
+
 def correction(run: Run, miss: Vector) -> Array:
     """The step that takes back a `miss`, in units of ‖r‖, with the damping of the last step."""
     work, damped = run.work, run.work.step.factors[1]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
+from qnjax._backend.control import select
 from qnjax._iteration.trend import STAGNATED
 from qnjax._linear.lengths import reciprocal
 from qnjax._region.box import Box
@@ -15,10 +16,12 @@ from qnjax._residuals.run import Run, Task, Values, probe
 from qnjax._residuals.saddle import Saddle, find_saddle
 from qnjax._residuals.trial import compare
 from qnjax._residuals.work import Weakest, cost_noise, error, rounding
-from qnjax._space.vector import Vector, full_like, scatter, where
+from qnjax._space.vector import Vector, full_like, largest, scatter, where
+from qnjax._types import Flag
 from qnjax._verdict.candidate import vicinity_of
 from qnjax._verdict.frozen import find_frozen
 from qnjax._verdict.obstacle import Obstacle, locate_obstacle
+from qnjax._verdict.plateau import find_fall
 from qnjax._verdict.probes import Probes, probe_while
 from qnjax._verdict.trials import OUT_OF_REACH, REAL
 
@@ -75,10 +78,12 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
     wanted &= ~obstacle.found & (needed < 1) & (task.limits.gtol is None)
     saddle = Saddle(step=xp.zeros_like(run.here.x), fall=xp.zeros_like(needed))
     if not task.method.square:  # a root is known by its residuals
-        if not task.system.own_jac:  # whose zeros may be a mistake
-            task, probes = _pinning_frozen(task, run, probes, wanted)
+        task, probes = _pinning_frozen(task, run, probes, wanted)
         saddle, probes = find_saddle(task, run, needed, probes, wanted & ~is_misled)
     found_lower, probes = _look(task, run, weakest, saddle, needed, probes, wanted)
+    if task.method.square:
+        is_far, probes = _look_far(task, run, weakest, needed, probes, wanted & ~found_lower)
+        found_lower |= is_far
 
     # What a step along the scaled gradient could gain, if J were as steep as it has been.
     along_gradient = xp.sum((work.model.slope * work.step.free * reciprocal(work.scale)) ** 2)
@@ -106,15 +111,16 @@ def examine(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Measur
 def _pinning_frozen(task: Task, run: Run, probes: Probes, wanted: Array) -> tuple[Task, Probes]:
     """The task with bounds that hold each frozen variable where it is."""
 
-    def gradient(x: Vector) -> Vector:
+    def response(x: Vector) -> tuple[Vector, Flag]:
         (flat,), r = x.blocks, scatter(run.here.r, 0)
-        return Vector((jacobian.transposed_at(task.system, task.data, flat, r),))
+        g = Vector((jacobian.transposed_at(task.system, task.data, flat, r),))
+        return g, task.system.own_jac and largest(task.evaluate(flat).r - run.here.r) != 0
 
     x, suspects = Vector((run.here.x,)), Vector((wanted & (run.work.model.columns == 0),))
-    frozen, probes = find_frozen(gradient, task.region, x, suspects, Vector((run.scales,)), probes)
+    flat, probes = find_frozen(response, task.region, x, suspects, Vector((run.scales,)), probes)
     sides = (task.region.project(full_like(x, end)) for end in (-xp.inf, xp.inf))
     return dataclasses.replace(
-        task, region=Box(*(where(frozen, x, side) for side in sides))
+        task, region=Box(*(where(flat.frozen, x, side) for side in sides))
     ), probes
 
 
@@ -149,6 +155,29 @@ def _look(
 
     (_, found), probes = probe_while(going, attempt, (-count, xp.bool_(False)), probes)
     return found, probes
+
+
+def _look_far(
+    task: Task, run: Run, weakest: Weakest, needed: Array, probes: Probes, wanted: Array
+) -> tuple[Array, Probes]:
+    """Along Newton's step. If a constant dwarfs the other terms, no short step shows a fall.
+
+    J may then even seem singular. In its weakest direction the slope must give the length.
+    """
+    newton, weak = run.work.step.newton, weakest.direction
+    by_slope = weak * (-run.work.norm / xp.sum(run.work.model.slope * weak))
+    step = xp.where(xp.any(xp.abs(newton) > run.scales), newton, by_slope)
+    spans = xp.max(xp.abs(step) / run.scales)
+
+    def trial(share: Array, probes: Probes) -> tuple[Array, Array, Probes]:
+        new = probe(task, probes, run.here.x + step * share)
+        fall = compare(task, run, new.last).fall
+        # Far out, rounding alone can take a residual away. Such a point must not be the result.
+        least = needed + REAL * cost_noise(error(task, run._replace(here=new.last)))
+        new = new._replace(lowest=select(fall > least, new.lowest, probes.lowest))
+        return fall > least, (fall >= -least) & (least < 1), new
+
+    return find_fall(trial, spans, probes, wanted & (spans > 1))
 
 
 def _locate(

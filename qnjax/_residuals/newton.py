@@ -13,6 +13,7 @@ from qnjax._backend.control import select, when
 from qnjax._linear import square
 from qnjax._linear.lengths import length, reciprocal
 from qnjax._residuals import jacobian, matrix_free
+from qnjax._residuals.progress import PATIENCE_IN_NOISE
 from qnjax._residuals.run import Run, Task, Values
 from qnjax._residuals.work import Step, Subproblem, Weakest, relative, rounding
 from qnjax._space.vector import Vector, scatter
@@ -128,6 +129,18 @@ def step(task: Task, run: Run, problem: Subproblem, second: Any = None) -> Step:
 
     is_cut = (share < 1) | xp.any(task.project(x + newton.p) != x + model.newton)
     return when(is_cut | (model.left > FORCING), the_better, newton)
+
+
+def left_over(run: Run) -> tuple[Array, Array]:
+    """The share of the residuals that Newton's step leaves, and whether it may explain none.
+
+    A solve that aims only at the rounding of x need not.
+    """
+    return run.work.model.left, run.work.model.left == 0
+
+
+def is_struggling(run: Run, idle: Array) -> Array:
+    return (run.work.model.left > 0) | (idle > PATIENCE_IN_NOISE)
 
 
 def hidden_steps(task: Task, run: Run, needed: Array, wanted: Array) -> Array:

@@ -32,6 +32,7 @@ def begin(norm: Array) -> Progress:
         drift=zero,
         vanishing=count,
         requested=no,
+        underflows=no,
         settled=no,
     )
 
@@ -69,9 +70,12 @@ def after_subproblem(task: Task, run: Run, least_fall: float) -> Progress:
 
     hidden = work.step.explained**2 <= cost_noise(error(task, run))
     stuck = (idle >= xp.where(hidden, PATIENCE_IN_NOISE, PATIENCE)) | old.requested
-    stuck |= (work.norm == 0) | is_underflowing(task, run)
+    underflows = _is_underflowing(task, run)
+    stuck |= (work.norm == 0) | underflows
+    if task.method.square:  # the digits of a long tail are not worth a struggle
+        stuck |= work.is_refining & task.method.linear.is_struggling(run, idle)
     done = task.limits.gtol is None and has_arrived(task, run) | (old.vanishing == VANISHING)
-    return old._replace(mark=mark, idle=idle, settled=stuck | done)
+    return old._replace(mark=mark, idle=idle, underflows=underflows, settled=stuck | done)
 
 
 def has_arrived(task: Task, run: Run) -> Array:
@@ -88,7 +92,7 @@ def is_short(task: Task, run: Run) -> Array:
     return xp.all(xp.abs(run.work.step.newton) <= task.system.eps**0.5 * run.scales)
 
 
-def is_underflowing(task: Task, run: Run) -> Array:
+def _is_underflowing(task: Task, run: Run) -> Array:
     """Whether an equation is about to become zero for lack of range, as exp(-x) does.
 
     Its slope goes with it. In the tail of a Gaussian source only the residual is tiny.

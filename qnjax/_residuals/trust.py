@@ -15,10 +15,10 @@ from qnjax._driver.loop import Loop, Solver
 from qnjax._driver.status import Status, first_of
 from qnjax._linear.lengths import unit_of
 from qnjax._region.box import Box
-from qnjax._residuals import dense, newton, progress, radius, secant, watchdog
+from qnjax._residuals import dense, progress, radius, secant, watchdog
 from qnjax._residuals.run import Run, Task, Values, begin, evaluate, observe
 from qnjax._residuals.trial import GOOD, POOR, REFUSED, Trial, ceiling, compare, ratio
-from qnjax._residuals.work import Step, Subproblem, Work, cost_noise, error, norm_of
+from qnjax._residuals.work import Refinement, Step, Subproblem, Work, cost_noise, error, norm_of
 from qnjax._space.vector import Vector, each, full_like, largest
 
 
@@ -40,8 +40,7 @@ def _start(task: Task, leaves: list[Array]) -> Run:
         is_due=run.is_running,
         is_exact=no,
         weights=full_like(here.r, 1) if method.square else None,
-        is_refining=no,
-        has_given_up=no,
+        refinement=xp.int32(Refinement.NONE.value),
         opened=zero - 1,
         norm=here.norm,
         scale=zeros,
@@ -135,9 +134,6 @@ def _test_for_end(task: Task, run: Run) -> Run:
     work, gtol = run.work, task.limits.gtol
     new = progress.after_subproblem(task, run, task.method.least_fall)
     settled = (new.settled & ~watchdog.is_out(run)) | ~xp.isfinite(xp.sum(work.model.columns))
-    if task.method.linear is newton:  # the digits of a long tail are not worth a struggle
-        is_hard = (work.model.left > 0) | (new.idle > progress.PATIENCE_IN_NOISE)
-        settled |= work.is_refining & is_hard
     # Only a true Jacobian can confirm the end.
     run = run.with_work(
         progress=new._replace(settled=settled & work.is_exact), is_due=settled & ~work.is_exact

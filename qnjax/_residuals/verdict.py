@@ -15,7 +15,7 @@ from qnjax._residuals.factor import NULL
 from qnjax._residuals.roughness import MISMATCH
 from qnjax._residuals.run import Run, Task, close_probes, open_probes
 from qnjax._residuals.trust import move_to, reopened
-from qnjax._residuals.work import error
+from qnjax._residuals.work import Refinement, error
 from qnjax._space.vector import each, full_like, largest, positions, where
 from qnjax._verdict.probes import Probes
 from qnjax._verdict.trials import OUT_OF_REACH
@@ -31,7 +31,7 @@ MOSTLY = 0.5
 def judge_fit(task: Task, run: Run) -> Run:
     found, probes = examine(task, run, open_probes(task, run), run.is_running)
     cost = _cost(run)
-    done = run.work.progress.requested | _has_vanished(run) | progress.is_underflowing(task, run)
+    done = run.work.progress.requested | _has_vanished(run) | run.work.progress.underflows
     stationary = found.is_spent | found.is_level | found.has_stagnated | done
     last_fall = run.work.progress.fall * cost, STAGNATED * cost
     failures = (
@@ -64,14 +64,12 @@ def judge_fit(task: Task, run: Run) -> Run:
 def judge_root(task: Task, run: Run) -> Run:
     work, probes = run.work, open_probes(task, run)
     point, probes = evidence.try_zeros(task, run, work.step.newton, probes, run.is_running)
-    is_large = task.method.linear is newton
-    left = work.model.left if is_large else xp.zeros_like(work.norm)
-    # A solve that aims only at the rounding of x need explain nothing.
-    is_explained = (work.step.explained > MOSTLY) | (is_large and left == 0)
+    left, is_excused = task.method.linear.left_over(run)
+    is_explained = (work.step.explained > MOSTLY) | is_excused
     estimate = _estimate(task, run, is_explained, is_solved=left == 0)
     is_root, probes = evidence.is_root(task, point, estimate, probes, run.is_running)
     # Weights that suited the start may hide an equation whose terms have since become small.
-    is_open = ~is_root & ~progress.is_underflowing(task, run)
+    is_open = ~is_root & ~work.progress.underflows
     is_stale = is_open & (work.norm < FRUITFUL * work.opened) & ~work.has_given_up
     # The digits of a long tail may be out of reach. The root is then judged by the scales.
     gives_up = is_open & ~is_stale & work.is_refining
@@ -93,10 +91,12 @@ def judge_root(task: Task, run: Run) -> Run:
         (finding.reason == Reason.NO_ROOT.value, Status.NO_ROOT),
         default=Status.STALLED,
     )
-    run = run.with_work(
-        is_refining=is_stale & (estimate.is_close | work.is_refining),
-        has_given_up=work.has_given_up | gives_up,
+    refinement = first_of(
+        (work.has_given_up | gives_up, Refinement.GIVEN_UP),
+        (is_stale & (estimate.is_close | work.is_refining), Refinement.GOING),
+        default=Refinement.NONE,
     )
+    run = run.with_work(refinement=refinement)
     run = _act(task, run, probes, found, status, finding, reopens)
     ends_there = is_root & ~run.is_running
     return run._replace(

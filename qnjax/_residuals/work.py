@@ -4,6 +4,7 @@ It works on the residuals r times their weights, divided by the length of that. 
 falls and gains are shares of the cost, and nothing overflows that the residuals do not.
 """
 
+import enum
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -45,6 +46,7 @@ class Progress(NamedTuple):
     drift: Array  # and its length, relative to the scales
     vanishing: Array  # steps in a row that shrank residuals which were as good as zero
     requested: Array  # whether ftol or xtol is met
+    underflows: Array  # whether an equation is about to
     settled: Array
 
 
@@ -53,13 +55,20 @@ class Watchdog(NamedTuple):
     norm: Array  # where it began
 
 
+class Refinement(enum.IntEnum):
+    """New weights at a root, for the digits of its small variables."""
+
+    NONE = 0
+    GOING = 1
+    GIVEN_UP = 2  # as it may be in a long tail
+
+
 class Work(NamedTuple):
     model: Any  # of J, with the lengths of its `columns`, and the `slope` Jᵀr/‖r‖
     is_due: Array  # whether J is to be taken before the next step
     is_exact: Array  # whether the model is the Jacobian here, and no update
     weights: Vector | None  # of the equations; None for a fit, and until the first Jacobian is due
-    is_refining: Array  # whether they were chosen at a root, for the digits of its small variables
-    has_given_up: Array  # whether that has failed, as it may in a long tail
+    refinement: Array
     opened: Array  # the norm when the weights and the radius were chosen; -1 if they are to be
     norm: Array  # of the weighted residuals
     scale: Array  # the recent high of each column's length
@@ -71,6 +80,14 @@ class Work(NamedTuple):
     is_untried: Array  # whether that is the step to try next
     progress: Progress
     watchdog: Watchdog
+
+    @property
+    def is_refining(self) -> Array:
+        return self.refinement == Refinement.GOING.value
+
+    @property
+    def has_given_up(self) -> Array:
+        return self.refinement == Refinement.GIVEN_UP.value
 
 
 def weighted(run: Run, r: Vector) -> Vector:

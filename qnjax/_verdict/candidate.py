@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
     previous: Vector  # the iterate before it
     region: Region
     frozen: Vector  # which variables no probe may move
+    saturated: Vector  # and which are on a plateau, where their slopes have underflowed
     sizes: Vector  # against which the digits of x are counted
     scales: Vector  # of the variables in the problem
     tolerance: float  # a step this short, relative to the sizes, is none

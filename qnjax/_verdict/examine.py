@@ -10,7 +10,7 @@ from qnjax._backend.control import select
 from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import Status
 from qnjax._iteration.trend import Stop
-from qnjax._space.vector import Vector, largest, where
+from qnjax._space.vector import Vector, largest
 from qnjax._verdict import judge, kink, spectrum, units
 from qnjax._verdict.candidate import Candidate
 from qnjax._verdict.curvature import Curvature
@@ -77,13 +77,14 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
 
     is_proven = whole & (curvature.margin > 1) & (weak.confirmed | (weak.made == 0))
     sensitivity, may_rescale = curvature.checks.sensitivity, may_move & ~is_proven & ~at.is_last
-    may_hide = ~is_proven | (largest(where(at.frozen, at.scales, 0)) > 0)
-    far, probes = units.try_far_step(at, probes, noise, stencil.g, curvature, wanted & may_hide)
+    is_far, probes = units.try_far_step(
+        at, probes, noise, stencil.g, curvature, wanted & ~is_proven
+    )
     scales = select(may_rescale, units.shrunk_scales(at, sensitivity), at.scales)
-    lower = newton.lower | weak.lower | far.lower
+    lower = newton.lower | weak.lower | is_far
     scales = select(lower, units.grown_scales(at, scales, sensitivity, probes.last), scales)
     is_rescaled = largest(scales - at.scales) > 0
-    wanted &= ~far.lower & ~is_rescaled
+    wanted &= ~is_far & ~is_rescaled
 
     is_abrupt = largest(curvature.checks.abrupt) > 0
     wanted &= is_abrupt | judge.is_steep(at, noise, curvature, stencil)
