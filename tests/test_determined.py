@@ -174,3 +174,12 @@ def test_a_sample_that_float32_holds_up_is_no_sign_that_x_is_determined(rng):
         )
         starts = best * (1 + 0.05 * rng.standard_normal((100, 43)))
         assert sum(bool(solve(start).determined) for start in starts) <= 3
+
+
+def test_a_bound_where_f_has_no_value_stops_no_second_descent(dtype):
+    right = np.r_[1e-10 * np.arange(1, 6), np.ones(55)]
+    res = minimize(
+        lambda p: jnp.sum(p * jnp.log(p / right) - p), np.full(60, 2), bounds=(0, np.inf)
+    )
+    assert res.success and "nan" not in res.message
+    assert res.determined == (dtype == np.float64)  # in float32 f cannot feel the small ones

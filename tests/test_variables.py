@@ -101,7 +101,7 @@ FREEZING = {
     "constrained": lambda misfit, start: minimize(
         lambda p: jnp.sum(misfit(p) ** 2),
         start,
-        constraints=qnjax.Constraint(lambda p: p[1:].sum(), upper=100),
+        constraints=qnjax.Constraint(lambda p: p.sum(), upper=100),
     ),
     "least_squares": least_squares,
 }

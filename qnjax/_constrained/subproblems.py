@@ -81,7 +81,7 @@ def begin(run: Run, task: Task) -> Run:
     if run.sqp is not None:
         state = when(on_plane, functools.partial(_with_model_of_sqp, run), state)
     elif isinstance(state.model, lowrank.Stiffened):
-        is_active = (point.aux.multipliers != 0) | (task.range.lower == task.range.upper)
+        is_active = _is_active(task, point.aux.multipliers)
         rows = xp.vmap(vjp)(xp.diag(xp.where(is_active, outer.subproblem.roots, 0)))
         state = lowrank.with_rows(inner.problem, state, rows)
     # What counts as zero for Φ follows from the fall of the whole run.
@@ -290,6 +290,7 @@ def _with_subproblem(run: Run, task: Task) -> Run:
 
 def _inner(run: Run, task: Task) -> unconstrained.Task:
     """The subproblem, as a task of `minimize`."""
+    J, is_active = run.here.sample.jacobian, _is_active(task, run.here.multipliers)
     return unconstrained.Task(
         layout=task.layout,
         program=task.program,
@@ -298,12 +299,19 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
         objective=Augmented(task.functions, task.program),
         # On a plane the multipliers stay those of the start.
         blur=xp.where(run.outer.subproblem.is_on_plane, _moved(run), 0),
+        in_rows=None
+        if J is None
+        else Vector((xp.sum(xp.abs(J), axis=0, where=is_active[:, None]),)),
         data=Posed(
             data=task.data, region=task.region, range=task.range, subproblem=run.outer.subproblem
         ),
         region=run.outer.region,
         limits=Limits(maxiter=task.limits.maxiter, maxfev=task.limits.maxfev),
     )
+
+
+def _is_active(task: Task, multipliers: Array) -> Array:
+    return (multipliers != 0) | (task.range.lower == task.range.upper)
 
 
 def _moved(run: Run) -> Array:

@@ -75,8 +75,9 @@ def moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:
         move = where(task.region.held(origin.x, origin.g), 0, task.region.reflect(origin.x, move))
 
     def attempt(tries: Array, probes: Probes) -> tuple[Array, Probes]:
-        step = move * SHORTER ** tries.astype(move.dtype)
-        return tries + 1, evaluated(probes, task.evaluate(task.region.project(origin.x + step)))
+        share = SHORTER ** tries.astype(move.dtype)
+        region = task.region.within(origin.x, 1 - share)  # f may have no value on a bound
+        return tries + 1, evaluated(probes, task.evaluate(region.project(origin.x + move * share)))
 
     def going(carry: tuple[Array, Probes]) -> Array:
         tries, probes = carry

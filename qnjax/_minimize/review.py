@@ -90,7 +90,8 @@ def _find_flat(run: Run, task: Task, probes: Probes) -> tuple[Flat, Probes]:
         there = task.evaluate(x)
         return there.g, task.accuracy.own_jac and there.f != here.f
 
-    suspects = each(xp.equal, abs(here.g) + abs(before), 0)
+    slopes = abs(here.g) + abs(before)
+    suspects = each(xp.equal, slopes if task.in_rows is None else slopes + task.in_rows, 0)
     scales = stopping.scales(here.x, run.state.monitor.floor)
     return find_frozen(response, task.region, here.x, suspects, scales, probes)
 

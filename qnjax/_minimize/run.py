@@ -47,6 +47,8 @@ class Task(driver.Task):
     # Only for a surrogate, whose penalty may rise where the problem that it stands in for is flat:
     # the share by which its curvature may be off.
     blur: Array | None = None
+    # Likewise: not zero for a variable that an active row depends on, and so moves.
+    in_rows: Vector | None = None
 
     @property
     def is_surrogate(self) -> bool:
