@@ -18,6 +18,8 @@ from qnjax._verdict.probes import Probes, change_between, probe, probe_while
 VISIBLE = 0.25
 # One that changes f by this many times the noise could be far shorter.
 GLARING = 1e4
+# One along an axis is too long if the curvature changes by this share over it.
+BENT = 0.02
 # The first along an axis may be this many times √eps, or most noisy f would need a second.
 LONGER = 8
 # A probe is lengthened at most so often. If blocked, it is tried up to twice as often.
@@ -130,6 +132,10 @@ def multiply(
         fitting = xp.where(signal > 0, 2 * xp.sqrt(noise.level / signal), xp.inf)
         fitting = xp.clip(fitting, shortest, at.gradient_eps**-0.33)
         factor = xp.where(glaring | (faint & (old.tries < TRIES)), fitting, 1)
+        # The cubic term spoils the curvature by this share. A shorter probe trades it for rounding.
+        bend = 6 * (change.deviation - 2 * noise.level) / signal
+        is_bent = may_lengthen & (bend > BENT) & (old.tries == 0) & ~change.is_abrupt(noise.level)
+        factor = xp.where(is_bent & (factor == 1), xp.sqrt(at.gradient_eps**0.5 / bend), factor)
         new = _Attempt(
             stretch=stretch,
             tries=old.tries + 1,

@@ -28,6 +28,7 @@ class Hessian(NamedTuple):
     basis: Array  # a direction in each row, conjugate to the others; zero for a held variable
     values: Array  # the second derivative of f along each
     refined: Array  # which have had a probe of their own
+    error: Array  # of the first values, as the asymmetry of G shows it
     lengths: Array  # of the probes
     matrix: Array  # G itself, as the probes along the axes gave it
     checks: Checks
@@ -50,7 +51,7 @@ def measure_hessian(
     lengths = xp.minimum(joined(stencil.lengths) * xp.abs(axes.stretch), joined(stencil.longest))
     basis, values, error = _scaled_spectrum(axes.matrix, lengths, free, at.gradient_eps)
 
-    unresolved = (values < UNRESOLVED * error) & (values != 0) & wanted
+    unresolved = (values < xp.minimum(UNRESOLVED * error, 0.5)) & (values != 0) & wanted
     # Longer probes trade the rounding of the gradient against the climb up a valley's wall.
     reach = reach_of(basis, lengths)
     excess = (
@@ -74,6 +75,7 @@ def measure_hessian(
         basis=basis,
         values=values,
         refined=unresolved,
+        error=error,
         lengths=lengths,
         matrix=axes.matrix,
         checks=rows.checks,
@@ -154,7 +156,7 @@ def _scaled_spectrum(
     values, Q = xp.eigh(scaled)
     skew = xp.max(xp.abs(measured - measured.T) * scale[:, None] * scale[None])
     basis = Q.T * xp.where(free, scale * lengths, 0)[None]
-    return basis, values, xp.clip(skew, eps**0.5, 0.5 / UNRESOLVED)
+    return basis, values, xp.maximum(skew, eps**0.5)
 
 
 def _symmetric(matrix: Array) -> Array:

@@ -57,6 +57,7 @@ def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: 
     off_floor = xp.maximum(off_floor, at.blur)
     resolution = xp.maximum(CLIMB * xp.maximum(climb, off_floor), PROVEN * at.gradient_eps)
     resolution = xp.maximum(resolution, at.gradient_rounding * reach)
+    resolution = xp.maximum(resolution, xp.minimum(hessian.error**2, 0.5))
     margins = values / xp.maximum(resolution, hidden)
     margins = xp.where(extent > 0, margins, xp.inf)
     spectrum = Spectrum(
