@@ -35,6 +35,7 @@ def candidate(fun, x, budget=1000):
         previous=point.x,
         restarts=jnp.int32(0),
         region=Everywhere(),
+        is_whole=True,
         frozen=Vector((jnp.zeros(ones.size, bool),)),
         saturated=Vector((jnp.zeros(ones.size, bool),)),
         sizes=ones,
@@ -61,7 +62,7 @@ def candidate(fun, x, budget=1000):
 def measured(fun, x):
     at, probes = candidate(fun, x)
     noise, probes = measure_noise(at, probes)
-    stencil = stencil_at(at, noise.level, one_by_one=True)
+    stencil = stencil_at(at, noise.level)
     hessian, probes = measure_hessian(at, probes, noise, stencil, YES)
     return at, probes, noise, spectrum.curvature_of(at, hessian, stencil, noise.level)
 

@@ -56,6 +56,13 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
     return _tree_where(stored(condition), if_true, if_false)
 
 
+def either(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """A `select` that works out only one side if the `flag` is known."""
+    if isinstance(flag, bool) or is_numpy():
+        return if_true() if flag else if_false()
+    return select(flag, if_true(), if_false())
+
+
 def for_members(wanted: Array, new: T, old: T) -> T:
     """`select`, where it is known that some member is `wanted`. Without a batch that is `new`."""
     return new if is_numpy() else _tree_where(_known(wanted), new, old)

@@ -29,7 +29,6 @@ from qnjax._minimize import run as unconstrained
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, largest
 from qnjax._verdict.candidate import VICINITY
-from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax.hessian._model import replaced, restart
 
 # The stiffness starts at this multiple of the scale of f, and grows by as much after a subproblem
@@ -95,7 +94,7 @@ def _with_model_of_sqp(run: Run, state: State) -> State:
     """A verdict measures a small Hessian. For a large one, the second descent needs a guess."""
     assert run.sqp is not None and run.outer.subproblem.plane is not None
     H, (x, _, g), matrix = step.matrix_of(run.sqp.model), state.window.at(), None
-    if x.size > WHOLE_UP_TO and isinstance(run.outer.region, Box):
+    if x.size > unconstrained.WHOLE_UP_TO and isinstance(run.outer.region, Box):
         (held,) = run.outer.region.held(x, g).blocks
         matrix = run.outer.subproblem.plane.reduced(step.root_of(H), held)
     guess = Vector((xp.abs(xp.diagonal(H)),))

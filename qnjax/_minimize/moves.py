@@ -5,14 +5,13 @@ import enum
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select, while_loop
+from qnjax._backend.control import either, select, while_loop
 from qnjax._driver.finding import Reason
 from qnjax._function.objective import Point
-from qnjax._minimize.run import Run, Task
+from qnjax._minimize.run import WHOLE_UP_TO, Run, Task, is_whole
 from qnjax._region.box import Box
 from qnjax._space.vector import Vector, each, largest, scatter, where
 from qnjax._verdict.candidate import VICINITY, vicinity_of
-from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax._verdict.probes import Probes, evaluated
 
 # A drawn move is this share of each variable's scale at `WHOLE_UP_TO` variables. It grows as √n, up
@@ -41,30 +40,32 @@ class Move(enum.IntEnum):
     AGAINST = 4
 
 
-def is_whole(task: Task) -> bool:
-    return task.layout.size <= WHOLE_UP_TO
-
-
 def _move(task: Task, run: Run, scales: Vector) -> Vector:
     """Relative to the `scales`."""
     assert run.restart is not None and run.finding is not None
-    origin, kind, direction = run.point, run.restart.move, run.finding.direction
+    origin, kind, finding = run.point, run.restart.move, run.finding
     is_against = kind == Move.AGAINST.value
-    direction = select(is_against, -direction, direction)
-    if is_whole(task):
-        is_flat = run.finding.reason == Reason.FLAT.value  # then a slope may show only far away
+    direction = select(is_against, -finding.direction, finding.direction)
+
+    def after_whole() -> Vector:
+        is_flat = finding.reason == Reason.FLAT.value  # then a slope may show only far away
         move = direction * xp.where(is_flat, 1 / VICINITY, 1).astype(scales.dtype)
         move *= xp.minimum(FURTHEST / largest(move), 1)
         # A variable whose slope is exactly zero may lie on a plane that no descent would leave.
         nudge = where(each(xp.equal, origin.g, 0), scatter(scales, 7) * MOVE, 0)
         return select(is_against, move + nudge, move)
+
     share = min(MOVE * (task.layout.size / WHOLE_UP_TO) ** 0.5, VICINITY)
-    spans = largest(direction * scales / each(vicinity_of, origin.x))
-    factor = xp.where(
-        kind == Move.LEFT_OVER.value, share / largest(direction), 2 * xp.maximum(1 / spans, 1)
-    )
-    drawn = scatter(scales, run.restart.fruitful + 7) * share
-    return select(kind == Move.DRAWN.value, drawn, direction * factor)
+    seed = run.restart.fruitful + 7
+
+    def after_sample() -> Vector:
+        spans = largest(direction * scales / each(vicinity_of, origin.x))
+        factor = xp.where(
+            kind == Move.LEFT_OVER.value, share / largest(direction), 2 * xp.maximum(1 / spans, 1)
+        )
+        return select(kind == Move.DRAWN.value, scatter(scales, seed) * share, direction * factor)
+
+    return either(is_whole(task, run), after_whole, after_sample)
 
 
 def moved(task: Task, run: Run, scales: Vector) -> tuple[Point, Probes]:

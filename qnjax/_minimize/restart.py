@@ -8,22 +8,23 @@ The second descent runs in the loop of the first. Its steps are no iterations, a
 a lower point the run returns to the *origin*, where the verdict was given.
 """
 
+import functools
+
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select, when
+from qnjax._backend.control import either, select, when
 from qnjax._driver.finding import Finding, Reason, no_finding
 from qnjax._driver.status import Status, first_of, is_success
 from qnjax._function.objective import Point
 from qnjax._iteration import stopping, trend
 from qnjax._iteration.descent import move_to
 from qnjax._iteration.state import State
-from qnjax._minimize.moves import Move, is_in_basin, is_whole, moved, no_probes
-from qnjax._minimize.run import Restart, Run, Task, clearly_lower
+from qnjax._minimize.moves import Move, is_in_basin, moved, no_probes
+from qnjax._minimize.run import Restart, Run, Task, clearly_lower, is_whole
 from qnjax._space.vector import Vector, largest
 from qnjax._types import Flag
 from qnjax._verdict.candidate import VICINITY
-from qnjax._verdict.examine import WHOLE_UP_TO
 from qnjax._verdict.probes import evaluated
 from qnjax._verdict.trials import REAL
 
@@ -46,14 +47,13 @@ BLURRED = 4
 def requested(task: Task, run: Run, wanted: Array) -> Run:
     """After a verdict of success that is in doubt, if `wanted`."""
     assert run.restart is not None
-    first, back = Move.ALONG, BACK
-    if not is_whole(task):
-        first, back = Move.DRAWN, BACK_IN_ANY / task.layout.size**0.5
+    whole = is_whole(task, run)
+    back = xp.where(whole, BACK, BACK_IN_ANY / task.layout.size**0.5)
     restart = run.restart._replace(
-        move=first_of((wanted, first), default=Move.NONE),
+        move=first_of((wanted & whole, Move.ALONG), (wanted, Move.DRAWN), default=Move.NONE),
         returns=xp.int32(0),
         has_missed=xp.bool_(False),
-        back=xp.full_like(run.restart.back, back),
+        back=back.astype(run.restart.back.dtype),
     )
     return run._replace(restart=restart)
 
@@ -70,9 +70,10 @@ def start(task: Task, run: Run) -> Run:
     scales = stopping.scales(origin.x, state.monitor.floor)
     point, probes = moved(task, run, scales)
     step, nfev = (point.x - origin.x) / scales, task.limits.maxfev - probes.left
-    # As in a verdict, a small problem gets a few steps for each variable. A large one has no
-    # other evidence, and gets what the run has taken, or what conjugate gradients would.
-    budget = 100 + (5 * n if n <= WHOLE_UP_TO else xp.maximum(nfev, min(5 * n, 2000)))
+    # With the whole Hessian it gets a few steps for each variable. Otherwise there is no other
+    # evidence, and it gets what the run has taken, or what conjugate gradients would.
+    budget = 100 + xp.where(is_whole(task, run), 5 * n, xp.maximum(nfev, min(5 * n, 2000)))
+    budget = budget.astype(xp.int32)
     negligible = xp.maximum(run.trend.negligible, trend.zero_level(run.trend.f_start - origin.f))
     blur = task.problem.eps**0.5 + (0.0 if task.blur is None else task.blur)
     run = run._replace(trend=run.trend._replace(negligible=negligible))
@@ -126,7 +127,7 @@ def is_over(task: Task, run: Run) -> Array:
     """Whether the answer is plain, or no longer worth its evaluations."""
     assert run.restart is not None
     is_plain = _is_back(run) | _is_flat(task, run) | (run.point.f < run.restart.lower)
-    is_plain |= not is_whole(task) and _is_on_floor(run)
+    is_plain |= xp.logical_not(is_whole(task, run)) & _is_on_floor(run)
     return is_plain | (run.nfev >= run.restart.last)
 
 
@@ -134,7 +135,12 @@ def conclude(task: Task, run: Run) -> Run:
     """The run at its origin again, with what the second descent has shown."""
     assert run.restart is not None
     end, is_spent = run.point, run.status == Status.MAX_EVALUATIONS.value
-    run = _after_side(task, run) if is_whole(task) else _after_search(task, run, ~is_spent)
+    whole, was_side = is_whole(task, run), run.restart.move >= Move.ALONG.value
+    run = either(
+        whole,
+        functools.partial(_after_side, task, run),
+        functools.partial(_after_search, task, run, ~(is_spent | whole)),
+    )
     assert run.restart is not None and run.finding is not None
     restart, finding = run.restart, run.finding
     lowest = select(end.f < run.seen.lowest.f, end, run.seen.lowest)
@@ -156,6 +162,7 @@ def conclude(task: Task, run: Run) -> Run:
             going=xp.bool_(False),
             move=first_of((found_lower, Move.NONE), default=restart.move),
             fruitful=restart.fruitful + found_lower.astype(xp.int32),
+            sloped=restart.sloped + (found_lower & was_side).astype(xp.int32),
         ),
     )
 
@@ -176,12 +183,13 @@ def _after_side(task: Task, run: Run) -> Run:
     restart, origin, is_back = run.restart, run.restart.origin, _is_back(run)
     clearly = origin.f - restart.lower
     is_level = run.point.f - origin.f <= LEVEL * clearly
-    returns = restart.returns + is_back.astype(xp.int32)
-    is_lost = (largest(_away(run)) < KEPT / 2 * restart.length) & (restart.fruitful > 0)
+    is_lower = run.point.f < origin.f - REAL * run.noise  # then it is back only near a slope
+    returns = restart.returns + (is_back & ~is_lower).astype(xp.int32)
+    is_lost = (largest(_away(run)) < KEPT / 2 * restart.length) & (restart.sloped > 0)
     has_missed = restart.has_missed | (~is_back & (~is_level | is_lost))
     # A flat floor must show itself, and keep some of the move if it has sloped before.
     # But where f is zero, a slope is only the error of a close fit.
-    slopes = (has_missed & (returns == 0)) | (restart.fruitful >= SLOPED)
+    slopes = (has_missed & (returns == 0)) | (restart.sloped >= SLOPED)
     slopes &= (xp.abs(origin.f) > clearly) & (restart.move == Move.AGAINST.value)
     slopes &= run.finding.reason != Reason.DETERMINED.value
     finding = _finding(task, run, returns, is_loose=~is_back & is_level)
@@ -285,7 +293,7 @@ def _is_flat(task: Task, run: Run) -> Flag:
     That would bring the descent back along a flat direction too.
     """
     assert run.restart is not None
-    if not task.is_surrogate or is_whole(task):
+    if not task.is_surrogate:
         return False
     is_flat = _curvature(run.restart.origin, run.point, _away(run)) <= run.restart.flat
     return is_flat & (run.restart.move < Move.ALONG.value) & ~_is_back(run)

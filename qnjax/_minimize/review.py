@@ -12,7 +12,7 @@ from qnjax._iteration.learn import is_positive
 from qnjax._iteration.state import State
 from qnjax._iteration.trend import Stop, Trend
 from qnjax._minimize import restart
-from qnjax._minimize.run import Run, Task
+from qnjax._minimize.run import Run, Task, is_whole
 from qnjax._space.vector import Vector, each, full_like, largest, totals, where
 from qnjax._types import Flag
 from qnjax._verdict.candidate import Candidate
@@ -53,7 +53,7 @@ def review(run: Run, task: Task, budget: Array) -> Run:
     )
     # A second descent needs to know the walls of a flat valley better than the model does.
     is_flat = judged & verdict.in_doubt & (verdict.finding.reason == Reason.FLAT.value)
-    is_measured = verdict.inverse is not None and task.plan.memory == "dense"
+    is_measured = task.plan.memory == "dense" and at.is_whole
     anew, diagonal = moves | (goes_on & verdict.is_rescaled), verdict.scales * verdict.scales
     model = replaced(state.model, verdict.inverse, diagonal, anew | (is_flat & is_measured))
     state = state._replace(status=status, monitor=monitor, model=model)
@@ -127,6 +127,7 @@ def _candidate(run: Run, watched: Trend, task: Task, flat: Flat) -> Candidate:
         point=here,
         previous=state.window.at(1)[0],
         region=task.region,
+        is_whole=is_whole(task, run),
         frozen=flat.frozen,
         saturated=flat.saturated,
         sizes=stopping.sizes(here.x, state.monitor.floor),

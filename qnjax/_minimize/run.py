@@ -21,7 +21,12 @@ from qnjax._iteration.state import State
 from qnjax._iteration.trend import Trend
 from qnjax._minimize.seen import Seen
 from qnjax._space.vector import Vector, each
-from qnjax._types import PyTree, Scalar
+from qnjax._types import Flag, PyTree, Scalar
+
+# Up to this n the verdict measures the whole Hessian, for about the evaluations of a sample.
+WHOLE_UP_TO = 32
+# It may up to this n, where the eigenvalues still take less time than n steps of a dense model.
+WHOLE_IF_HARD = 256
 
 
 class Accuracy(NamedTuple):
@@ -70,6 +75,7 @@ class Restart(NamedTuple):
     returns: Array  # from how many sides of the weakest direction one has come back
     has_missed: Array  # whether one has ended elsewhere, and higher
     fruitful: Array  # how many in this call have found a lower point
+    sloped: Array  # and how many of those began along the weakest direction
     frozen: Vector  # which variables no move may change
     # The run as it was at the verdict.
     origin: Point
@@ -146,6 +152,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits, fall: Scalar =
         returns=none,
         has_missed=xp.bool_(False),
         fruitful=none,
+        sloped=none,
         frozen=each(xp.less, point.x, point.x),
         origin=point,
         status=state.status,
@@ -158,6 +165,15 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits, fall: Scalar =
         flat=zero,
     )
     return run._replace(trend=watched, finding=no_finding(point.x), restart=restart)
+
+
+def is_whole(task: Task, run: Run) -> Flag:
+    """Whether the verdict measures the whole Hessian.
+
+    A run of n iterations has cost as much, and is ill conditioned enough to mislead a sample.
+    """
+    n = task.layout.size
+    return n <= WHOLE_UP_TO or (n <= WHOLE_IF_HARD and task.plan.memory == "dense" and run.nit >= n)
 
 
 def clearly_lower(problem: Problem, run: Run) -> Array:

@@ -12,7 +12,7 @@ from qnjax._iteration.problem import Evaluate
 from qnjax._iteration.trend import Stop
 from qnjax._region.parse import Region
 from qnjax._space.vector import Vector, each
-from qnjax._types import Scalar
+from qnjax._types import Flag, Scalar
 
 # x is determined if f can tell it from a point this share of max(|x|, 1) away.
 VICINITY = 0.1
@@ -25,6 +25,7 @@ class Candidate(NamedTuple):
     point: Point
     previous: Vector  # the iterate before it
     region: Region
+    is_whole: Flag  # whether all of the Hessian is to be measured, and not a sample
     frozen: Vector  # which variables no probe may move
     saturated: Vector  # and which are on a plateau, where their slopes have underflowed
     sizes: Vector  # against which the digits of x are counted

@@ -73,16 +73,17 @@ class _Attempt(NamedTuple):
     blocked: Array
 
 
-def stencil_at(at: Candidate, noise: Array, one_by_one: bool) -> Stencil:
-    """Probes of about √eps, for moving the variables `one_by_one` or all at once."""
+def stencil_at(at: Candidate, noise: Array) -> Stencil:
+    """Probes of about √eps, for moving the variables one by one, or for a sample all at once."""
     (x, _, g), h, longest = at.point[:3], at.gradient_eps**0.5, at.vicinity
     # A variable near zero is probed as far as the model says it must be for f to notice.
     noticed = each(xp.sqrt, at.diagonal * (4 * noise * at.gradient_eps / at.eps))
     # One that is only small needs a short probe. But if all move at once, a step that short would
     # be lost in the rounding of the others.
-    least = each(xp.maximum, abs(x), at.sizes * (h if one_by_one else 1)) * h
+    share, longer = (xp.where(at.is_whole, own, 1).astype(x.dtype) for own in (h, LONGER))
+    least = each(xp.maximum, abs(x), at.sizes * share) * h
     least = where(each(xp.greater, noticed, 0), least, at.sizes * h)
-    lengths = each(xp.clip, noticed, least, at.scales * (h * (LONGER if one_by_one else 1)))
+    lengths = each(xp.clip, noticed, least, at.scales * (h * longer))
     if not isinstance(at.region, Box):
         return Stencil(
             free=where(at.frozen, 0, full_like(x, 1)), g=g, lengths=lengths, longest=longest
@@ -134,8 +135,10 @@ def multiply(
         factor = xp.where(glaring | (faint & (old.tries < TRIES)), fitting, 1)
         # The cubic term spoils the curvature by this share. A shorter probe trades it for rounding.
         bend = 6 * (change.deviation - 2 * noise.level) / signal
+        shorter = xp.sqrt(at.gradient_eps**0.5 / bend)
         is_bent = may_lengthen & (bend > BENT) & (old.tries == 0) & ~change.is_abrupt(noise.level)
-        factor = xp.where(is_bent & (factor == 1), xp.sqrt(at.gradient_eps**0.5 / bend), factor)
+        is_bent &= (factor == 1) & (signal * shorter**2 > noise.level)
+        factor = xp.where(is_bent, shorter, factor)
         new = _Attempt(
             stretch=stretch,
             tries=old.tries + 1,

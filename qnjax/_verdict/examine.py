@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from qnjax._backend import xp
-from qnjax._backend.control import select
+from qnjax._backend.control import select, when
 from qnjax._driver.finding import Finding, Reason
 from qnjax._driver.status import Status
 from qnjax._iteration.trend import Stop
@@ -26,9 +26,6 @@ from qnjax._verdict.trials import (
     try_weakest_direction,
 )
 
-# Up to this n the whole Hessian is measured, for about the evaluations that a sample of it takes.
-WHOLE_UP_TO = 32
-
 
 class Verdict(NamedTuple):
     status: Array  # RUNNING if the descent is to go on
@@ -37,20 +34,20 @@ class Verdict(NamedTuple):
     in_doubt: Array  # whether the curvature falls short of proving a success
     scales: Vector  # the candidate's, except where f has shown them to be far off
     is_rescaled: Array  # whether it has
-    inverse: Array | None  # like the inverse Hessian, if all of that has been measured
+    inverse: Array | None  # like the inverse Hessian, if all of that has been measured; or NaN
 
 
 def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     """A measurement that is not `wanted` is a loop of no trips."""
     may_move, only_kink = ~at.stopped_by(Stop.REQUESTED), at.stopped_by(Stop.KINK)
-    endless, whole = at.stopped_by(Stop.VANISHING, Stop.STAGNATION), at.point.x.size <= WHOLE_UP_TO
+    endless = at.stopped_by(Stop.VANISHING, Stop.STAGNATION)
 
     noise, probes = measure_noise(at, probes)
     # A descent that took the noise for a rise deserves another go, now that it is known.
     misled = may_move & ~endless & (noise.level > at.allowed_noise) & ~noise.was_blind
     wanted = ~misled & (~only_kink | at.own_jac)  # a wrong gradient looks like a kink too
 
-    stencil = stencil_at(at, noise.level, one_by_one=whole)
+    stencil = stencil_at(at, noise.level)
     curvature, noise, probes = _measure_curvature(at, probes, noise, stencil, wanted)
     wanted &= may_move & ~only_kink & ~judge.has_wrong_gradient(at, noise, curvature)
 
@@ -75,7 +72,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     )
     wanted &= ~weak.lower & ~blocked
 
-    is_proven = whole & (curvature.margin > 1) & (weak.confirmed | (weak.made == 0))
+    is_proven = at.is_whole & (curvature.margin > 1) & (weak.confirmed | (weak.made == 0))
     sensitivity, may_rescale = curvature.checks.sensitivity, may_move & ~is_proven & ~at.is_last
     is_far, probes = units.try_far_step(
         at, probes, noise, stencil.g, curvature, wanted & ~is_proven
@@ -123,12 +120,22 @@ def _measure_curvature(
     at: Candidate, probes: Probes, noise: Noise, stencil: Stencil, wanted: Array
 ) -> tuple[Curvature, Noise, Probes]:
     """Also gives the noise, with what the values at these probes have shown of it."""
-    if at.point.x.size > WHOLE_UP_TO:
-        curvature, probes = sample_curvature(at, probes, noise, stencil, wanted)
-        return curvature, _with_excess(at, noise, curvature.checks.excess), probes
-    hessian, probes = measure_hessian(at, probes, noise, stencil, wanted)
-    noise = _with_excess(at, noise, hessian.checks.excess)
-    return spectrum.curvature_of(at, hessian, stencil, negligible_change(at, noise)), noise, probes
+
+    def whole(probes: Probes) -> tuple[Curvature, Noise, Probes]:
+        hessian, probes = measure_hessian(at, probes, noise, stencil, wanted & at.is_whole)
+        new = _with_excess(at, noise, hessian.checks.excess)
+        return spectrum.curvature_of(at, hessian, stencil, negligible_change(at, new)), new, probes
+
+    if at.is_whole is True:
+        return whole(probes)
+    sample, probes = sample_curvature(
+        at, probes, noise, stencil, wanted & xp.logical_not(at.is_whole)
+    )
+    new = _with_excess(at, noise, sample.checks.excess)
+    if at.is_whole is False:
+        return sample, new, probes
+    sample = sample._replace(spectrum=spectrum.unknown(sample))
+    return when(at.is_whole, lambda old: whole(old[2]), (sample, new, probes))
 
 
 def _cross(

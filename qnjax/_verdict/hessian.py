@@ -27,7 +27,6 @@ CLIMB = 4
 class Hessian(NamedTuple):
     basis: Array  # a direction in each row, conjugate to the others; zero for a held variable
     values: Array  # the second derivative of f along each
-    refined: Array  # which have had a probe of their own
     error: Array  # of the first values, as the asymmetry of G shows it
     lengths: Array  # of the probes
     matrix: Array  # G itself, as the probes along the axes gave it
@@ -74,7 +73,6 @@ def measure_hessian(
     hessian = Hessian(
         basis=basis,
         values=values,
-        refined=unresolved,
         error=error,
         lengths=lengths,
         matrix=axes.matrix,

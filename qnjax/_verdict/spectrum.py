@@ -38,6 +38,16 @@ class Spectrum(NamedTuple):
         return xp.sum(xp.where(self.weakest, entries, 0))
 
 
+def unknown(sample: Curvature) -> Spectrum:
+    """NaN, in the place of a spectrum that has not been measured."""
+    none = joined(sample.lengths) * xp.nan
+    matrix = xp.outer(none, none)
+    hessian = Hessian(
+        basis=matrix, values=none, error=none[0], lengths=none, matrix=matrix, checks=sample.checks
+    )
+    return Spectrum(hessian=hessian, extent=none, reach=none, margins=none, weakest=none > 0)
+
+
 def curvature_of(at: Candidate, hessian: Hessian, stencil: Stencil, negligible: Array) -> Curvature:
     """`negligible` is the change in f that counts as none."""
     basis, values, scales = hessian.basis, hessian.values, joined(at.scales)

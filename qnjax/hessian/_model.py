@@ -51,4 +51,4 @@ def replaced(model: Model, matrix: Array | None, diagonal: Vector, wanted: Array
     new = model._replace(pairs=model.pairs + 1, matrix=matrix)
     if isinstance(new, Rebased):
         new = new._replace(projector=0 * matrix)
-    return select(wanted & xp.isfinite(matrix).all(), new, model)
+    return select(wanted & xp.isfinite(matrix).all(), new, restart(model, diagonal, wanted))

@@ -1,0 +1,40 @@
+"""Regressions whose features lie far from zero, so that float32 hardly holds their valleys."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.common import minimize
+from tests.marks import only_float32
+
+
+def poisson(w, X, y):
+    return jnp.sum(jnp.exp(X @ w) - y * (X @ w))
+
+
+def counts(rng, n, offset):
+    """Features, counts, and the least value of `poisson`, by Newton's method on centred data."""
+    Z = np.c_[np.ones(400), rng.normal(size=(400, n - 1))]
+    y = rng.poisson(np.exp(1 + Z[:, 1:] @ rng.normal(size=n - 1) / n**0.5))
+    offsets = np.r_[0, offset, rng.choice([0, offset], n - 2)]
+    units = np.r_[1, 2.0 ** rng.integers(-3, 6, n - 1)]
+    X = ((Z + offsets) * units).astype(np.float32)
+    Z, w = X / units - offsets, np.eye(1, n)[0] * 2
+    for _ in range(20):
+        rates = np.exp(Z @ w)
+        w -= np.linalg.solve(Z.T * rates @ Z, Z.T @ (rates - y))
+    return X, y, np.sum(np.exp(Z @ w) - y * (Z @ w))
+
+
+@only_float32
+@pytest.mark.parametrize("n, offset, draws", [(3, 1e4, 30), (40, 300, 10)])
+def test_no_success_stands_above_the_floor(n, offset, draws, dtype, rng):
+    successes = 0
+    for _ in range(draws):
+        X, y, least = counts(rng, n, offset)
+        res = minimize(poisson, np.zeros(n), (X, y), maxfev=3000)
+        fitted = X @ np.asarray(res.x, float)
+        # A half is one standard error.
+        assert not res.success or np.sum(np.exp(fitted) - y * fitted) < least + 0.5
+        successes += res.success
+    assert successes > 0
