@@ -176,6 +176,22 @@ def test_a_sample_that_float32_holds_up_is_no_sign_that_x_is_determined(rng):
         assert sum(bool(solve(start).determined) for start in starts) <= 3
 
 
+@only_float32
+def test_a_move_into_another_basin_is_no_sign_of_a_slope(dtype):
+    """Weight decay leaves a network with like units, whose split is nearly flat."""
+
+    def loss(p, X, y):
+        decay = sum(jnp.sum(leaf**2) for leaf in p)
+        return jnp.mean((jnp.tanh(X @ p[0] + p[1]) @ p[2] - y) ** 2) + 1e-3 * decay
+
+    for rng in map(np.random.default_rng, range(8)):
+        X = rng.normal(size=(200, 2))
+        y = np.sin(2 * X[:, 0]) + X[:, 1] ** 2 / 3 - 0.3 + 0.1 * rng.normal(size=200)
+        start = [rng.normal(size=(2, 16)), np.zeros(16), rng.normal(size=16) / 4]
+        res = minimize(loss, start, (X, y))
+        assert res.success and max(np.abs(leaf).max() for leaf in res.jac) < 1e-5
+
+
 def test_a_bound_where_f_has_no_value_stops_no_second_descent(dtype):
     right = np.r_[1e-10 * np.arange(1, 6), np.ones(55)]
     res = minimize(

@@ -21,12 +21,12 @@ from qnjax._iteration import stopping, trend
 from qnjax._iteration.descent import move_to
 from qnjax._iteration.state import State
 from qnjax._minimize.moves import Move, is_in_basin, moved, no_probes
-from qnjax._minimize.run import Restart, Run, Task, clearly_lower, is_whole
+from qnjax._minimize.run import WHOLE_UP_TO, Restart, Run, Task, clearly_lower, is_whole
 from qnjax._space.vector import Vector, largest
 from qnjax._types import Flag
 from qnjax._verdict.candidate import VICINITY
 from qnjax._verdict.probes import evaluated
-from qnjax._verdict.trials import REAL
+from qnjax._verdict.trials import OUT_OF_REACH, REAL
 
 # An end is level with the origin within this share of what is clearly lower: twice the noise that
 # a line search allows for.
@@ -70,10 +70,9 @@ def start(task: Task, run: Run) -> Run:
     scales = stopping.scales(origin.x, state.monitor.floor)
     point, probes = moved(task, run, scales)
     step, nfev = (point.x - origin.x) / scales, task.limits.maxfev - probes.left
-    # With the whole Hessian it gets a few steps for each variable. Otherwise there is no other
-    # evidence, and it gets what the run has taken, or what conjugate gradients would.
-    budget = 100 + xp.where(is_whole(task, run), 5 * n, xp.maximum(nfev, min(5 * n, 2000)))
-    budget = budget.astype(xp.int32)
+    # As in a verdict, a small problem gets a few steps for each variable. A large one gets what the
+    # run has taken, or what conjugate gradients would.
+    budget = 100 + (5 * n if n <= WHOLE_UP_TO else xp.maximum(nfev, min(5 * n, 2000)))
     negligible = xp.maximum(run.trend.negligible, trend.zero_level(run.trend.f_start - origin.f))
     blur = task.problem.eps**0.5 + (0.0 if task.blur is None else task.blur)
     run = run._replace(trend=run.trend._replace(negligible=negligible))
@@ -189,7 +188,10 @@ def _after_side(task: Task, run: Run) -> Run:
     has_missed = restart.has_missed | (~is_back & (~is_level | is_lost))
     # A flat floor must show itself, and keep some of the move if it has sloped before.
     # But where f is zero, a slope is only the error of a close fit.
-    slopes = (has_missed & (returns == 0)) | (restart.sloped >= SLOPED)
+    # A miss in another basin says nothing, if no variable has a slope that f could show.
+    slope = largest(task.region.gradient(origin.x, origin.g) * _scales(run))
+    slopes = has_missed & (returns == 0) & (slope > OUT_OF_REACH * clearly)
+    slopes |= restart.sloped >= SLOPED
     slopes &= (xp.abs(origin.f) > clearly) & (restart.move == Move.AGAINST.value)
     slopes &= run.finding.reason != Reason.DETERMINED.value
     finding = _finding(task, run, returns, is_loose=~is_back & is_level)
@@ -265,8 +267,12 @@ def _uncurved(task: Task, finding: Finding, is_odd: Flag) -> Finding:
 def _away(run: Run) -> Vector:
     """The way from the origin, relative to the scales."""
     assert run.restart is not None
-    x = run.restart.origin.x
-    return (run.point.x - x) / stopping.scales(x, run.state.monitor.floor)
+    return (run.point.x - run.restart.origin.x) / _scales(run)
+
+
+def _scales(run: Run) -> Vector:
+    assert run.restart is not None
+    return stopping.scales(run.restart.origin.x, run.state.monitor.floor)
 
 
 def _is_back(run: Run) -> Array:
@@ -309,8 +315,7 @@ def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
     A descent comes back to an inflection too, from above. So the probe goes the other way.
     """
     assert run.restart is not None
-    restart, origin = run.restart, run.restart.origin
-    scales = stopping.scales(origin.x, run.state.monitor.floor)
+    restart, origin, scales = run.restart, run.restart.origin, _scales(run)
 
     def probe(old: tuple[Array, Run]) -> tuple[Array, Run]:
         left = run.point.x - origin.x
