@@ -174,10 +174,7 @@ ADVICE = {
     Reason.STAGNATION: (
         "The infimum may lie at infinity: add bounds or a penalty, or pass gtol to go on."
     ),
-    Reason.KINK: (
-        "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md. A gradient that has lost "
-        "its digits looks the same: then centre the data."
-    ),
+    Reason.KINK: "For kinks, as in abs, max or an L1 penalty, see docs/recipes.md.",
     Reason.OUT_OF_REACH: (
         "If it has no bottom, as when a variance shrinks to zero, add bounds or a prior."
     ),
