@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import qnjax
 from tests.common import minimize
 from tests.marks import only_float32
 
@@ -38,3 +39,12 @@ def test_no_success_stands_above_the_floor(n, offset, draws, dtype, rng):
         assert not res.success or np.sum(np.exp(fitted) - y * fitted) < least + 0.5
         successes += res.success
     assert successes > 0
+
+
+@only_float32
+def test_nor_with_a_constraint(dtype, rng):
+    row = qnjax.Constraint(lambda w, X, y: w[2] - w[3], -1e3, 1e3)
+    for _ in range(4):
+        X, y, least = counts(rng, 40, 100)
+        res = minimize(poisson, np.zeros(40), (X, y), constraints=row)
+        assert res.success and res.fun < least + 0.5
