@@ -170,13 +170,12 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits, fall: Scalar =
 def is_whole(task: Task, run: Run) -> Flag:
     """Whether the verdict measures the whole Hessian.
 
-    A run of n iterations has cost as much, and is ill conditioned enough to mislead a sample. One
-    with constraints spends about as many again on its rows.
+    A run of 2n iterations has cost more, and is ill conditioned enough to mislead a sample.
     """
     n = task.layout.size
     if not WHOLE_UP_TO < n <= WHOLE_IF_HARD or task.plan.memory != "dense":
         return n <= WHOLE_UP_TO
-    return run.nit >= (2 * n if task.is_surrogate else n)
+    return run.nit >= 2 * n
 
 
 def clearly_lower(problem: Problem, run: Run) -> Array:
