@@ -13,6 +13,10 @@ def poisson(w, X, y):
     return jnp.sum(jnp.exp(X @ w) - y * (X @ w))
 
 
+def squares(w, X, y):
+    return jnp.sum((X @ w - y) ** 2) / 2
+
+
 def counts(rng, n, offset):
     """Features, counts, and the least value of `poisson`, by Newton's method on centred data."""
     Z = np.c_[np.ones(400), rng.normal(size=(400, n - 1))]
@@ -48,3 +52,18 @@ def test_nor_with_a_constraint(dtype, rng):
         X, y, least = counts(rng, 40, 100)
         res = minimize(poisson, np.zeros(40), (X, y), constraints=row)
         assert res.success and res.fun < least + 0.5
+
+
+@only_float32
+@pytest.mark.parametrize("n, offset, memory", [(300, 300, None), (40, 300, 10)])
+def test_nor_where_the_hessian_is_only_sampled(n, offset, memory, dtype, rng):
+    excesses = []
+    for _ in range(6):
+        X = np.c_[np.ones(5 * n), rng.normal(size=(5 * n, n - 1)) + rng.choice([0, offset], n - 1)]
+        X = X.astype(np.float32).astype(float)
+        y = (X - X.mean(0)) @ rng.normal(size=n) / n**0.5 + rng.normal(size=5 * n)
+        res = minimize(squares, np.zeros(n), (X, y), memory=memory, maxfev=5000)
+        best = np.linalg.lstsq(X, y)[0]
+        if res.success:
+            excesses.append(np.sum((X @ (np.asarray(res.x, float) - best)) ** 2) / 2)
+    assert max(excesses, default=0) < 0.5 and (excesses or memory)

@@ -86,7 +86,7 @@ class Restart(NamedTuple):
     length: Array  # of the move, relative to the scales
     back: Array  # the share of it that is left when the descent is back
     last: Array  # the `nfev` at which the descent is given up
-    flat: Array  # the curvature that a surrogate cannot tell from zero
+    curvature: Array  # along the move
 
 
 class Run(NamedTuple):
@@ -162,7 +162,7 @@ def run_at(state: State, fun: Array, aux: PyTree, limits: Limits, fall: Scalar =
         length=zero,
         back=zero + 1,
         last=none,
-        flat=zero,
+        curvature=zero,
     )
     return run._replace(trend=watched, finding=no_finding(point.x), restart=restart)
 
