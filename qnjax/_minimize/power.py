@@ -90,7 +90,7 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
     then = first_of(
         (is_regular & is_back, Move.NONE),
         (is_regular, Move.LEFT_OVER),
-        (is_near | has_settled, Move.ALONG),
+        (is_near | has_settled | _is_steep(task, run), Move.ALONG),
         default=Move.NONE,
     )
     is_loose = ~is_back & (then == Move.NONE.value)
@@ -113,8 +113,7 @@ def _after_side(task: Task, run: Run) -> Run:
         ends.is_back(run),
     )
     left, is_far = largest(way) / restart.length, restart.move == Move.FAR.value
-    may_slope = ~is_far & ~is_back & (left > ends.BACK) & (ends.steepness(task, run) > 1)
-    may_slope &= ~ends.is_zero(run)
+    may_slope = ~is_far & ~is_back & (left > ends.BACK) & _is_steep(task, run)
     again = (restart.move == Move.ALONG.value) & (left < ends.KEPT)
     then = first_of((may_slope, Move.FAR), (again, Move.AGAINST), default=Move.NONE)
     returns = restart.returns + is_back.astype(xp.int32)
@@ -126,6 +125,11 @@ def _after_side(task: Task, run: Run) -> Run:
         direction=select(may_slope, downhill, finding.direction),
     )
     return run._replace(finding=finding, restart=restart._replace(move=then, returns=returns))
+
+
+def _is_steep(task: Task, run: Run) -> Array:
+    """Whether the gradient at the origin is too large to rule out a floor that slopes."""
+    return (ends.steepness(task, run) > 1) & ~ends.is_zero(run)
 
 
 def _probe_left_over(task: Task, run: Run, wanted: Array) -> tuple[Array, Run]:
