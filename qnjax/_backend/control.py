@@ -44,8 +44,10 @@ def branch(wanted: Flag, fn: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(wanted, lambda v: varying(fn(v), axes), lambda v: v, varying(value, axes))
 
 
-def when(wanted: Array, fn: Callable[[T], T], value: T) -> T:
+def when(wanted: Flag, fn: Callable[[T], T], value: T) -> T:
     """A `branch` that under `vmap` costs nothing if no member wants it."""
+    if isinstance(wanted, bool):
+        return fn(value) if wanted else value
     return branch(any_member(wanted), lambda old: for_members(wanted, fn(old), old), value)
 
 

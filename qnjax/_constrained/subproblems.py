@@ -5,6 +5,7 @@ has reached a KKT point, that is all that it does. If the gaps stop shrinking an
 is known, a subproblem leaves f out: its verdict is then the evidence for INFEASIBLE.
 """
 
+import dataclasses
 import functools
 
 from jax import Array
@@ -108,7 +109,12 @@ def awaits_verdict(run: Run, task: Task) -> Array:
 
 def judge(run: Run, task: Task) -> Run:
     """The verdict of `minimize` on the subproblem."""
-    return _following(run, task, loop.judge(run.descent, _inner(run, task)))
+    inner, J = _inner(run, task), run.here.sample.jacobian
+    if J is not None:
+        is_active = _is_active(task, run.here.multipliers)
+        in_rows = Vector((xp.sum(xp.abs(J), axis=0, where=is_active[:, None]),))
+        inner = dataclasses.replace(inner, in_rows=in_rows)
+    return _following(run, task, loop.judge(run.descent, inner))
 
 
 def _is_descending(run: Run, task: Task) -> Array:
@@ -289,7 +295,6 @@ def _with_subproblem(run: Run, task: Task) -> Run:
 
 def _inner(run: Run, task: Task) -> unconstrained.Task:
     """The subproblem, as a task of `minimize`."""
-    J, is_active = run.here.sample.jacobian, _is_active(task, run.here.multipliers)
     return unconstrained.Task(
         layout=task.layout,
         program=task.program,
@@ -298,9 +303,6 @@ def _inner(run: Run, task: Task) -> unconstrained.Task:
         objective=Augmented(task.functions, task.program),
         # On a plane the multipliers stay those of the start.
         blur=xp.where(run.outer.subproblem.is_on_plane, _moved(run), 0),
-        in_rows=None
-        if J is None
-        else Vector((xp.sum(xp.abs(J), axis=0, where=is_active[:, None]),)),
         data=Posed(
             data=task.data, region=task.region, range=task.range, subproblem=run.outer.subproblem
         ),

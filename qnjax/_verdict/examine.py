@@ -103,6 +103,10 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     is_smooth = (kinked <= kink.SMOOTH) & ~blocked & ~judge.has_wrong_gradient(at, noise, curvature)
     goes_on = lower | misled | is_rescaled | (only_kink & is_smooth)
     is_proven &= finding.reason == Reason.DETERMINED.value
+
+    def invert(_: Array) -> Array:
+        return spectrum.inverse(at, curvature.spectrum, stencil, noise.level, lower)
+
     verdict = Verdict(
         status=xp.where(goes_on, Status.RUNNING.value, status),
         finding=finding,
@@ -110,8 +114,7 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
         in_doubt=~at.stopped_by(Stop.REQUESTED, Stop.STAGNATION) & ~is_proven,
         scales=scales,
         is_rescaled=is_rescaled,
-        inverse=curvature.spectrum
-        and spectrum.inverse(at, curvature.spectrum, stencil, noise.level, lower),
+        inverse=curvature.spectrum and when(at.is_whole, invert, curvature.spectrum.hessian.matrix),
     )
     return verdict, probes
 

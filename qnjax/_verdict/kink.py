@@ -41,7 +41,7 @@ def find_kink(
 
     It is zero if the whole change is under `least`. Also says if the segment meets NaN or a jump.
     """
-    slope, length = totals([at.point.g * segment], [segment / at.scales])
+    slope, length = totals([at.point.g * segment], [segment / at.sizes])
     # A place on the segment has only so many digits.
     narrowest = xp.clip(at.tolerance / length, 2 * xp.finfo(slope.dtype).eps, 2.0**-LEAST_HALVINGS)
 
