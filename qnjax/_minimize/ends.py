@@ -18,9 +18,6 @@ from qnjax._verdict.trials import REAL
 KEPT = 0.5
 # The descent is back when this share is left of a move along the weakest direction.
 BACK = 0.03
-# An end is level with the origin within this share of what is clearly lower: twice the noise that
-# a line search allows for.
-LEVEL = 0.5
 
 
 def scales_of(run: Run) -> Vector:
@@ -38,12 +35,6 @@ def way_of(run: Run) -> Vector:
 def is_back(run: Run) -> Array:
     assert run.restart is not None
     return largest(way_of(run)) <= run.restart.back * xp.minimum(run.restart.length, 2 * VICINITY)
-
-
-def is_level(run: Run) -> Array:
-    assert run.restart is not None
-    f = run.restart.origin.f
-    return run.point.f - f <= LEVEL * (f - run.restart.lower)
 
 
 def is_zero(run: Run) -> Array:

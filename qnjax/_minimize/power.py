@@ -26,6 +26,10 @@ BLURRED = 4
 # A floor that may slope is tried this many vicinities away. Over two, the intercept of a float32
 # regression on uncentred features gains less than the noise, though it is many standard errors off.
 FAR = 100
+# There x is ten times as large, so its rounding may change f this many times as much.
+NOISIER = 100
+# A descent that has cut the curvature along its way to this share is following a valley.
+FLATTER = 0.1
 
 
 def move(task: Task, run: Run, scales: Vector) -> Vector:
@@ -72,8 +76,10 @@ def is_only_penalty(task: Task, run: Run) -> Flag:
 def after_descent(task: Task, run: Run, may_probe: Array) -> Run:
     """With the finding, and the next move."""
     assert run.restart is not None
-    is_side = run.restart.move >= Move.ALONG.value
-    return select(is_side, _after_side(task, run), _after_search(task, run, may_probe & ~is_side))
+    kind = run.restart.move
+    found = _after_search(task, run, may_probe & (kind < Move.ALONG.value))
+    found = select(kind >= Move.ALONG.value, _after_side(task, run), found)
+    return select(kind == Move.FAR.value, _after_far(run), found)
 
 
 def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
@@ -103,28 +109,44 @@ def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
 
 
 def _after_side(task: Task, run: Run) -> Run:
-    """From one side of it. A descent that stays far off and higher has shown that its end proves
-    nothing, and so neither does that of the first."""
     assert run.restart is not None
-    restart, origin, way, is_back = (
-        run.restart,
-        run.restart.origin,
-        ends.way_of(run),
-        ends.is_back(run),
-    )
-    left, is_far = largest(way) / restart.length, restart.move == Move.FAR.value
-    may_slope = ~is_far & ~is_back & (left > ends.BACK) & _is_steep(task, run)
+    restart, way, is_back = run.restart, ends.way_of(run), ends.is_back(run)
+    left, origin = largest(way) / restart.length, restart.origin
+    may_slope = ~is_back & (left > ends.BACK) & _is_steep(task, run)
     again = (restart.move == Move.ALONG.value) & (left < ends.KEPT)
     then = first_of((may_slope, Move.FAR), (again, Move.AGAINST), default=Move.NONE)
     returns = restart.returns + is_back.astype(xp.int32)
     finding = ends.finding_of(task, run, returns, is_loose=~is_back, is_odd=False)
-    has_missed = is_far & (left >= ends.KEPT) & ~ends.is_level(run)
     downhill = select(origin.g @ (run.point.x - origin.x) < 0, way, -way)
-    finding = finding._replace(
-        reason=first_of((has_missed, Reason.SLOPING), default=finding.reason),
-        direction=select(may_slope, downhill, finding.direction),
-    )
+    finding = finding._replace(direction=select(may_slope, downhill, finding.direction))
     return run._replace(finding=finding, restart=restart._replace(move=then, returns=returns))
+
+
+def _after_far(run: Run) -> Run:
+    """The floor slopes if the parabola along the way dips clearly below the origin.
+
+    It may, if the descent has stayed far off in a valley and has not reached its floor: then the
+    end of the first proves nothing either. Values out there are noisier, so the slopes must confirm
+    a rise, and a small fall is forgotten.
+    """
+    assert run.restart is not None and run.finding is not None
+    restart, origin, end = run.restart, run.restart.origin, run.point
+    s, clearly = end.x - origin.x, origin.f - restart.lower
+    slope, d2f = xp.abs(origin.g @ s), xp.abs(s @ (end.g - origin.g))
+    t = xp.minimum(slope / d2f, 1)
+    dips = t * (slope - t * d2f / 2) > clearly
+    way, rise = ends.way_of(run), xp.minimum(end.f - origin.f, s @ (origin.g + end.g) / 2)
+    is_valley = ends.curvature(origin, end, way) < FLATTER * restart.curvature
+    has_missed = is_valley & (largest(way) >= ends.KEPT * restart.length) & (rise > clearly)
+    reason = first_of((dips | has_missed, Reason.SLOPING), default=run.finding.reason)
+    counts = dips | (run.seen.lowest.f < origin.f - NOISIER * clearly)
+    end, lowest = select(counts, (end, run.seen.lowest), (origin, origin))
+    return run._replace(
+        point=end,
+        seen=run.seen._replace(lowest=lowest),
+        finding=run.finding._replace(reason=reason),
+        restart=restart._replace(move=xp.int32(Move.NONE.value)),
+    )
 
 
 def _is_steep(task: Task, run: Run) -> Array:

@@ -122,7 +122,7 @@ def is_over(task: Task, run: Run) -> Array:
 def conclude(task: Task, run: Run) -> Run:
     """The run at its origin again, with what the second descent has shown."""
     assert run.restart is not None
-    end, is_spent = run.point, run.status == Status.MAX_EVALUATIONS.value
+    is_spent = run.status == Status.MAX_EVALUATIONS.value
     whole, was_side = is_whole(task, run), run.restart.move >= Move.ALONG.value
     run = either(
         whole,
@@ -130,7 +130,7 @@ def conclude(task: Task, run: Run) -> Run:
         functools.partial(power.after_descent, task, run, ~(is_spent | whole)),
     )
     assert run.restart is not None and run.finding is not None
-    restart, finding = run.restart, run.finding
+    end, restart, finding = run.point, run.restart, run.finding
     lowest = select(end.f < run.seen.lowest.f, end, run.seen.lowest)
     found_lower = (lowest.f < restart.lower) | (end.f < _really_lower(restart, finding))
     run = _placed(task, run, restart.origin, is_settled=xp.bool_(True))

@@ -15,6 +15,9 @@ from qnjax._verdict.trials import OUT_OF_REACH, REAL
 
 # No move spans more scales: the last digits of x would then be too coarse to find the floor.
 FURTHEST = 100
+# An end is level with the origin within this share of what is clearly lower: twice the noise that
+# a line search allows for.
+LEVEL = 0.5
 # A floor that has led this often to a lower point slopes, however flat it looks where the run ends.
 SLOPED = 3
 
@@ -34,7 +37,7 @@ def after_descent(task: Task, run: Run) -> Run:
     """With the finding, and the next move."""
     assert run.restart is not None and run.finding is not None
     restart, origin, is_back = run.restart, run.restart.origin, ends.is_back(run)
-    is_level = ends.is_level(run)
+    is_level = run.point.f - origin.f <= LEVEL * (origin.f - restart.lower)
     is_lower = run.point.f < origin.f - REAL * run.noise  # then it is back only near a slope
     returns = restart.returns + (is_back & ~is_lower).astype(xp.int32)
     is_lost = (largest(ends.way_of(run)) < ends.KEPT / 2 * restart.length) & (restart.sloped > 0)
