@@ -17,9 +17,9 @@ def squares(w, X, y):
     return jnp.sum((X @ w - y) ** 2) / 2
 
 
-def counts(rng, n, offset):
+def counts(rng, n, offset, rows=400):
     """Features, counts, and the least value of `poisson`, by Newton's method on centred data."""
-    Z = np.c_[np.ones(400), rng.normal(size=(400, n - 1))]
+    Z = np.c_[np.ones(rows), rng.normal(size=(rows, n - 1))]
     y = rng.poisson(np.exp(1 + Z[:, 1:] @ rng.normal(size=n - 1) / n**0.5))
     offsets = np.r_[0, offset, rng.choice([0, offset], n - 2)]
     units = np.r_[1, 2.0 ** rng.integers(-3, 6, n - 1)]
@@ -67,3 +67,26 @@ def test_nor_where_the_hessian_is_only_sampled(n, offset, memory, dtype, rng):
         if res.success:
             excesses.append(np.sum((X @ (np.asarray(res.x, float) - best)) ** 2) / 2)
     assert max(excesses, default=0) < 0.5 and (excesses or memory)
+
+
+def string(u, load):
+    return 1e3 * jnp.sum(jnp.diff(u) ** 2) - load @ u
+
+
+@only_float32
+def test_a_level_floor_is_no_slope_for_being_noisier_far_away(dtype, rng):
+    for _ in range(6):
+        load = rng.normal(size=400)
+        load -= load.mean()  # so the string may lie at any height
+        res = minimize(string, np.zeros(400), (load,))
+        assert res.success and not res.determined and abs(res.x.mean()) < 1e-3
+        np.testing.assert_allclose(np.diff(res.x), -np.cumsum(load)[:-1] / 2e3, atol=1e-5)
+
+
+@only_float32
+def test_a_steep_wall_of_the_valley_is_no_kink(dtype, rng):
+    for _ in range(3):
+        X, y, least = counts(rng, 300, 100, rows=1500)
+        res = minimize(poisson, np.zeros(300), (X, y), maxfev=1500)
+        assert "kink" not in res.message
+        assert not res.success or res.fun < least + 0.5
