@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.common import minimize
+from tests.common import least_squares, minimize
 
 
 @pytest.mark.parametrize("n", [4, 50])
@@ -55,3 +55,23 @@ def test_a_rate_whose_slope_has_underflowed_comes_back(more, dtype):
 def test_but_an_unused_variable_stays(dtype):
     res = minimize(lambda p: (p[0] - 1) ** 2, np.array([0.0, 50]))
     assert res.success and res.x[1] == 50
+
+
+def peak(p, t, y):
+    return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] - y
+
+
+def edge(p, t, y):
+    return p[0] * jax.nn.sigmoid(2 * (t - p[1]) / p[2]) + p[3] - y
+
+
+@pytest.mark.parametrize("gaps", [peak, edge])
+@pytest.mark.parametrize("amplitude", [0, 1])
+def test_a_faint_start_keeps_its_shape_among_the_data(gaps, amplitude, dtype, rng):
+    t = np.linspace(0, 10, 60)
+    for _ in range(10):
+        true = np.array([500, 5, 1.2, 120]) * rng.uniform(0.7, 1.3, 4)
+        start = np.array([amplitude, true[1] + rng.uniform(-1, 1), 1.5, 0])
+        res = least_squares(gaps, start, (t, gaps(true, t, 0)))
+        assert res.success and res.determined
+        assert_allclose(np.abs(res.x), true, rtol=1e-3)
