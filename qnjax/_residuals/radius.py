@@ -17,8 +17,6 @@ MISSED = 0.01
 FORGETTING = 0.7
 # No step moves a variable by more than so many times its scale, unless the last was that linear.
 LONGEST = 10
-# Or by this share of it, while the model is faint beside the data: a width then keeps its sign.
-LONGEST_IF_FAINT = 0.5
 # That bounds the length of the step, which grows with n if all move. So beyond this n it does too.
 MANY = 100
 
@@ -36,11 +34,12 @@ def guarded_scale(run: Run) -> Array:
     """A short column must not let its variable leap many times its size, onto a plateau.
 
     While an amplitude is far too small, x accounts for little of the residuals, and the columns of
-    its shape are all short. At zero it leaves them none, so it can take its whole step at once.
+    its shape are all short: then each variable moves by its scale at most. At zero the amplitude
+    leaves them no column, so it can take its whole step at once.
     """
     work, x, columns = run.work, run.here.x, run.work.model.columns
     is_faint = length(columns * x) < FIRST_SHARE * work.norm
-    usual = xp.where(is_faint, LONGEST_IF_FAINT, LONGEST).astype(x.dtype)
+    usual = xp.where(is_faint, 1, LONGEST).astype(x.dtype)
     longest = xp.fmax(usual, MISSED * work.linearity) * max(len(x) / MANY, 1) ** 0.5
     scales = xp.where(x == 0, xp.maximum(run.scales, 1), run.scales)  # zero has none
     scale = xp.maximum(work.scale, work.radius / longest / scales)
