@@ -79,7 +79,7 @@ def after_descent(task: Task, run: Run, may_probe: Array) -> Run:
     kind = run.restart.move
     found = _after_search(task, run, may_probe & (kind < Move.ALONG.value))
     found = select(kind >= Move.ALONG.value, _after_side(task, run), found)
-    return select(kind == Move.FAR.value, _after_far(run), found)
+    return select(kind == Move.FAR.value, _after_far(task, run), found)
 
 
 def _after_search(task: Task, run: Run, may_probe: Array) -> Run:
@@ -122,7 +122,7 @@ def _after_side(task: Task, run: Run) -> Run:
     return run._replace(finding=finding, restart=restart._replace(move=then, returns=returns))
 
 
-def _after_far(run: Run) -> Run:
+def _after_far(task: Task, run: Run) -> Run:
     """The floor slopes if the parabola along the way dips clearly below the origin.
 
     It may, if the descent has stayed far off in a valley and has not reached its floor: then the
@@ -132,7 +132,8 @@ def _after_far(run: Run) -> Run:
     assert run.restart is not None and run.finding is not None
     restart, origin, end = run.restart, run.restart.origin, run.point
     s, clearly = end.x - origin.x, origin.f - restart.lower
-    slope, d2f = xp.abs(origin.g @ s), xp.abs(s @ (end.g - origin.g))
+    downhill = task.region.restrict(origin.x, -origin.g)  # no dip lies beyond a bound
+    slope, d2f = xp.abs(s @ downhill), xp.abs(s @ (end.g - origin.g))
     t = xp.minimum(slope / d2f, 1)
     dips = t * (slope - t * d2f / 2) > clearly
     way, rise = ends.way_of(run), xp.minimum(end.f - origin.f, s @ (origin.g + end.g) / 2)
