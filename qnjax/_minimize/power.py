@@ -56,8 +56,7 @@ def is_on_floor(run: Run) -> Array:
     assert run.restart is not None
     restart, f = run.restart, run.restart.origin.f
     is_level = xp.abs(run.point.f - f) <= xp.sqrt(run.noise) * xp.sqrt(f - restart.lower)
-    is_kept = largest(ends.way_of(run)) >= ends.KEPT * restart.length
-    return is_level & is_kept & is_among(restart.move, (Move.ALONG, Move.AGAINST))
+    return is_level & _is_kept(run) & is_among(restart.move, (Move.ALONG, Move.AGAINST))
 
 
 def is_only_penalty(task: Task, run: Run) -> Flag:
@@ -136,9 +135,9 @@ def _after_far(task: Task, run: Run) -> Run:
     slope, d2f = xp.abs(s @ downhill), xp.abs(s @ (end.g - origin.g))
     t = xp.minimum(slope / d2f, 1)
     dips = t * (slope - t * d2f / 2) > clearly
-    way, rise = ends.way_of(run), xp.minimum(end.f - origin.f, s @ (origin.g + end.g) / 2)
-    is_valley = ends.curvature(origin, end, way) < FLATTER * restart.curvature
-    has_missed = is_valley & (largest(way) >= ends.KEPT * restart.length) & (rise > clearly)
+    rise = xp.minimum(end.f - origin.f, s @ (origin.g + end.g) / 2)
+    is_valley = ends.curvature(origin, end, ends.way_of(run)) < FLATTER * restart.curvature
+    has_missed = is_valley & _is_kept(run) & (rise > clearly)
     reason = first_of((dips | has_missed, Reason.SLOPING), default=run.finding.reason)
     counts = dips | (run.seen.lowest.f < origin.f - NOISIER * clearly)
     end, lowest = select(counts, (end, run.seen.lowest), (origin, origin))
@@ -148,6 +147,11 @@ def _after_far(task: Task, run: Run) -> Run:
         finding=run.finding._replace(reason=reason),
         restart=restart._replace(move=xp.int32(Move.NONE.value)),
     )
+
+
+def _is_kept(run: Run) -> Array:
+    assert run.restart is not None
+    return largest(ends.way_of(run)) >= ends.KEPT * run.restart.length
 
 
 def _is_steep(task: Task, run: Run) -> Array:
