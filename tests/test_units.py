@@ -129,6 +129,52 @@ def test_nor_among_many_variables(dtype, rng):
         assert_allclose(res.x[:4], [unit, 0.3 * unit, 1, 0.5], rtol=1e-2)
 
 
+def tiny_units(dtype):
+    return (1e-11, 1e-13) if dtype == np.float32 else (1e-16, 1e-34, 1e-60)
+
+
+@pytest.mark.parametrize("n", [1, 10, 60])
+@pytest.mark.parametrize("is_expanded", [False, True])
+def test_a_minimiser_far_below_where_the_descent_ends(is_expanded, n, dtype, rng):
+    """Without its constant term, f is exactly zero at zero."""
+
+    def error(w, X, y):
+        return jnp.mean((X @ w) * (X @ w - 2 * y)) if is_expanded else squared_error(w, X, y)
+
+    X = rng.normal(size=(3 * n + 10, n)) * rng.uniform(0.3, 3, n)
+    y = X @ rng.uniform(0.5, 2, n) + rng.normal(0, 0.1, len(X))
+    for unit in tiny_units(dtype):
+        res = minimize(error, np.ones(n), (X, y * unit))
+        assert res.success
+        assert_allclose(res.x / unit, np.linalg.lstsq(X, y)[0], rtol=5e-3)
+
+
+def test_the_first_search_reaches_a_tiny_amplitude(dtype, rng):
+    """While that is zero, a step in the other variable crosses the poles."""
+    t = np.linspace(0.1, 4, 30)
+    y = 2 * t / (0.6 + t) + rng.normal(0, 1e-4, 30)
+
+    def error(p, y):
+        return jnp.sum((p[0] * t / (p[1] + t) - y) ** 2)
+
+    for unit in tiny_units(dtype):
+        res = minimize(error, np.array([0.0, 1.0]), (y * unit,))
+        assert res.determined
+        assert_allclose(res.x / np.array([unit, 1]), [2, 0.6], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [lambda x: jnp.sum(jnp.sin(x + np.pi) ** 2) + x @ x / 2, lambda x: x @ x + 1e-25],
+    ids=["rounding", "constant"],
+)
+def test_not_all_that_is_left_at_zero_hides_a_minimiser(error, rng):
+    for start in rng.uniform(-0.6, 0.6, (6, 3)):
+        res = minimize(error, start)
+        assert res.determined
+        assert_allclose(res.x, 0, atol=1e-12)
+
+
 POSITIVE = qnjax.Constraint(lambda p, y: p[-1], 0)
 
 

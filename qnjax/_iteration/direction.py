@@ -22,6 +22,8 @@ FIRST_STEP = 0.3
 # The default takes a step on trust up to this share of the scale of the variables: with a model,
 # and without. A longer one must prove itself.
 TRUSTED = (0.1, 0.01)
+# The first search shortens its step at least until that promises this share of f.
+FAINT = 1e-3
 # A changed direction must keep this share of the slope: Dai and Liao's need not lead downhill.
 DOWNHILL = 1e-3
 
@@ -48,11 +50,14 @@ def along(problem: Problem, state: State, here: Point, d: Vector, noise: Scalar 
     )
     trusted = xp.where(state.model.pairs > 0, *TRUSTED).astype(f.dtype) / per_scale
     noise = stopping.allowed_noise(problem, f, noise)
+    # A variable at zero has no last place, and before the first step its floor is only a guess.
+    shortest = problem.layout.eps / per_size
+    shortest = xp.where(state.nit == 0, xp.fmin(shortest, FAINT * xp.abs(f / slope)), shortest)
     line = Line(
         value=f,
         slope=slope,
         noise=noise,
-        shortest=problem.layout.eps / per_size,
+        shortest=shortest,
         longest=stopping.far(f.dtype) / stopping.NEAR_ZERO / per_size,  # just past the horizon
         squared_length=d @ d if isinstance(problem.plan.line_search, YuanWeiLu) else 0 * f,
         trusted=trusted if problem.plan.adaptive else xp.full_like(f, xp.inf),

@@ -15,9 +15,7 @@ from qnjax._verdict.differences import Checks
 class Curvature(NamedTuple):
     newton: Vector  # Newton's step, with |G| for G
     gain: Array  # the fall in f that it predicts
-    weak: (
-        Vector  # the direction that f determines least, as long as the candidate's vicinity allows
-    )
+    weak: Vector  # the direction that f determines least, one vicinity long
     d2f: Array  # the second derivative of f along `weak`
     least: Array  # the curvature there, relative to that of the variables
     resolution: Array  # below which that is not told from zero

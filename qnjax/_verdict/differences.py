@@ -165,11 +165,8 @@ def multiply(
     end, probes = probe_while(lambda a: (a.tries == 0) | (a.factor != 1), attempt, start, probes)
 
     base, lengths = end.base or at.point, stencil.stretched(end.stretch)
-    s, y, unit = (
-        probes.last.x - base.x,
-        (probes.last.g - base.g) * stencil.free,
-        direction / lengths,
-    )
+    s, y = probes.last.x - base.x, (probes.last.g - base.g) * stencil.free
+    unit = direction / lengths
     along, square, sy, response = totals(
         [s / lengths * unit, unit * unit, abs(s * y)], [y * lengths]
     )

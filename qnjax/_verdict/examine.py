@@ -58,18 +58,14 @@ def examine(at: Candidate, probes: Probes) -> tuple[Verdict, Probes]:
     noise, wanted = newton.noise, wanted & ~newton.lower
     refused = wanted & (newton.made > 0) & judge.is_unspent(at, noise, curvature)
     cut_off, shortest = refused & (newton.blocked > 0), probes.last.x - at.point.x
-    blocked, obstructed = (
-        blocked | cut_off,
-        select(cut_off, curvature.newton * newton.blocked, obstructed),
-    )
+    blocked |= cut_off
+    obstructed = select(cut_off, curvature.newton * newton.blocked, obstructed)
     wanted &= ~blocked
 
     weak, probes = try_weakest_direction(at, probes, noise, curvature, wanted)
     cut_off = (weak.blocked != 0) & ~weak.lower
-    blocked, obstructed = (
-        blocked | cut_off,
-        select(cut_off, curvature.weak * weak.blocked, obstructed),
-    )
+    blocked |= cut_off
+    obstructed = select(cut_off, curvature.weak * weak.blocked, obstructed)
     wanted &= ~weak.lower & ~blocked
 
     is_proven = at.is_whole & (curvature.margin > 1) & (weak.confirmed | (weak.made == 0))
