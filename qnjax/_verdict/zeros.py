@@ -36,8 +36,8 @@ def try_zeros(
 ) -> tuple[Zeros, Probes]:
     """At a `point` to which f has had this `fall`, which counts as one at least.
 
-    Unless f has risen, the second trial goes a little downhill from zero: rounding has slopes, but
-    no fall. The third moves the other variables. If they do far more to f, its units are theirs.
+    The second trial goes a little downhill from zero: rounding has slopes, but no fall.
+    The third moves the other variables. If they do far more to f, its units are theirs.
     """
     x, f, g = point[:3]
     is_small = each(xp.less, abs(x), floor)
@@ -54,8 +54,7 @@ def try_zeros(
         is_real = xp.where(largest(up) > 0, _follows_slopes(zero, last), is_degenerate)
         is_own = found.rise * NEAR_ZERO > xp.abs((last.x - x) @ (last.g - g))
         found = select(xp.where(trial == 1, is_real, is_own), found, none)
-        following = xp.where((trial == 0) & (risen.rise > 0), 2, trial + 1)
-        return (following, select(trial == 0, shown, found)), probes
+        return (trial + 1, select(trial == 0, shown, found)), probes
 
     def going(old: tuple[Array, Zeros]) -> Array:
         return wanted & ((old[0] == 0) | ((old[0] < 3) & (old[1].rise > 0)))
