@@ -149,6 +149,23 @@ def test_a_minimiser_far_below_where_the_descent_ends(is_expanded, n, dtype, rng
         assert_allclose(res.x / unit, np.linalg.lstsq(X, y)[0], rtol=5e-3)
 
 
+def test_a_logarithm_near_zero_is_no_noise(dtype, rng):
+    """Nor does f pass for zero, though it is tiny and infinite at zero."""
+
+    def divergence(w, X, y):
+        return jnp.sum(X @ w - y * jnp.log(X @ w))
+
+    unit, successes = 1e-10 if dtype == np.float32 else 1e-16, 0
+    for _ in range(8):
+        X = np.abs(rng.normal(size=(40, 6)))
+        right = rng.uniform(0.5, 2, 6)
+        res = minimize(divergence, np.ones(6), (X, X @ right * unit), bounds=(0, np.inf))
+        if res.success:
+            assert_allclose(res.x / unit, right, atol=0.1)
+            successes += 1
+    assert successes >= 6
+
+
 def test_the_first_search_reaches_a_tiny_amplitude(dtype, rng):
     """While that is zero, a step in the other variable crosses the poles."""
     t = np.linspace(0.1, 4, 30)

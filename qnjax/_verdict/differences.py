@@ -85,9 +85,8 @@ def stencil_at(at: Candidate, noise: Array) -> Stencil:
     least = where(each(xp.greater, noticed, 0), least, at.sizes * h)
     lengths = each(xp.clip, noticed, least, at.scales * (h * longer))
     if not isinstance(at.region, Box):
-        return Stencil(
-            free=where(at.frozen, 0, full_like(x, 1)), g=g, lengths=lengths, longest=longest
-        )
+        free = where(at.frozen, 0, full_like(x, 1))
+        return Stencil(free=free, g=g, lengths=lengths, longest=longest)
     low, high = at.region
     # A bound holds a variable if f would notice its leaving, and not its going the rest of the way.
     gap, slope = where(each(xp.greater, g, 0), x - low, high - x), abs(g)

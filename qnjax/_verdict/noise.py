@@ -110,7 +110,8 @@ def _with_sample(at: Candidate, old: _Samples, change: Change) -> _Samples:
     must_show = (xp.abs(change.foreseen) >= rounding) | at.has_cancelled | at.own_jac
     blind = (change.seen == 0) & must_show
     this = np.arange(SAMPLES, dtype=np.int32) == old.made
-    deviations = xp.where(this & ~(blind & stretched), change.deviation, old.deviations)
+    is_bend = change.is_abrupt(rounding) & (change.excess == 0)  # as of a logarithm near zero
+    deviations = xp.where(this & ~((blind | is_bend) & stretched), change.deviation, old.deviations)
 
     furthest = at.eps ** (FURTHEST - JITTER)
     grows = blind & (old.stretch < furthest)

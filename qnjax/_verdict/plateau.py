@@ -34,9 +34,8 @@ def find_fall(
         is_lower, is_level, probes = trial(xp.exp(old.next), probes)
         level = xp.where(is_level, old.next, old.level)
         higher = xp.where(is_level, xp.minimum(old.higher, 0), old.next)
-        return _Bracket(
-            found=is_lower, level=level, higher=higher, next=(level + higher) / 2
-        ), probes
+        new = _Bracket(found=is_lower, level=level, higher=higher, next=(level + higher) / 2)
+        return new, probes
 
     def going(old: _Bracket) -> Array:
         return wanted & ~old.found & (old.higher - old.level >= EDGE)

@@ -65,8 +65,10 @@ def try_newton_step(
     at: Candidate, probes: Probes, noise: Noise, curvature: Curvature, wanted: Array
 ) -> tuple[NewtonTrials, Probes]:
     """Try it if it should gain more than the noise, and then a quarter of it, and so on."""
-    moves, vanishing = newton_moves(at, curvature, noise), at.stopped_by(Stop.VANISHING)
     gain, slope = curvature.gain, at.point.g @ curvature.newton
+    # If it leaves most of f, that is not on its way to zero, and no gain is too small to try for.
+    at = at._replace(zero=xp.where(2 * gain > xp.abs(at.point.f), at.zero, 0))
+    moves, vanishing = newton_moves(at, curvature, noise), at.stopped_by(Stop.VANISHING)
 
     def attempt(old: NewtonTrials, probes: Probes) -> tuple[NewtonTrials, Probes]:
         t = xp.exp2(-2 * old.made.astype(gain.dtype))
